@@ -1,0 +1,1 @@
+"""One function and one result class for each command."""

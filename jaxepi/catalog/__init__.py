@@ -1,0 +1,30 @@
+"""The models that ship with jaxepi. No other package knows any of them."""
+
+import functools
+from collections.abc import Callable
+
+from jaxepi.catalog import classics, seiqs, siqr, siqs_growth, siqs_saturated, staged_siqrs
+from jaxepi.model.model import Model
+
+MODELS: dict[str, Callable[[], Model]] = {
+    build.__name__: build
+    for build in (
+        siqr.siqr_delay,
+        siqr.siqr_noise,
+        staged_siqrs.staged_siqrs,
+        siqs_saturated.siqs_saturated,
+        seiqs.seiqs_delay,
+        seiqs.seiqs_pulse,
+        siqs_growth.siqs_growth,
+        classics.sir,
+        classics.seir,
+        classics.sis,
+    )
+}
+"""The function that builds each model. Its docstring describes the model."""
+
+
+@functools.cache
+def build(name: str) -> Model:
+    """A catalog model. It is built once, so that later calls reuse its compiled programs."""
+    return MODELS[name]()

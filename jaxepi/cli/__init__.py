@@ -1,0 +1,1 @@
+"""The jaxepi command: one thin module for each subcommand."""

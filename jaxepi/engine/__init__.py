@@ -1,0 +1,1 @@
+"""From one step to an ensemble. Only this package steps through time."""

@@ -1,0 +1,1 @@
+"""What needs sampling: almost-sure and moment exponents, with intervals and verdicts."""

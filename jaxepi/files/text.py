@@ -1,0 +1,114 @@
+"""Reads text files as people save them, and writes files whole or not at all."""
+
+import codecs
+import os
+import tomllib
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from jaxepi.errors import InputError, choose
+
+LARGEST_TOML = 5_000_000
+"""The most bytes in a model or claim file."""
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    """The content of a file of at most `limit` bytes."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(limit + 1)
+    except OSError as error:
+        raise InputError(f"the file cannot be read: {error.strerror}") from None
+    if len(content) > limit:
+        raise InputError(f"the file is larger than the limit of {limit / 1e6:g} MB")
+    return content
+
+
+def unicode_encoding(content: bytes) -> str:
+    """The form of Unicode that a byte-order mark or the zero bytes show, and otherwise UTF-8."""
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    head = content[:2000]
+    if head.count(0) > len(head) / 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return "utf-8-sig"
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """The tables of a TOML file."""
+    content = read_bytes(path, LARGEST_TOML)
+    try:
+        text = content.decode(unicode_encoding(content))
+        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except UnicodeDecodeError as error:
+        line = content[: error.start].count(b"\n") + 1
+        raise InputError(f"line {line} is not UTF-8. Save the file as UTF-8") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"not valid TOML: {error}{_quoted_line(text, str(error))}") from None
+    except (RecursionError, ValueError):
+        raise InputError("the file nests too deeply, or holds a number with too many digits") from None
+
+
+def _quoted_line(text: str, message: str) -> str:
+    number = message.rpartition("at line ")[2].partition(",")[0]
+    if not number.isdigit():
+        return ""
+    line = text.splitlines()[int(number) - 1].strip()[:200]
+    hint = ". Put a name that is not plain ASCII in quotes" if not line.partition("=")[0].isascii() else ""
+    return f": {line}{hint}"
+
+
+def table(content: Any, keys: Collection[str] | None = None, required: Collection[str] = ()) -> Mapping[str, Any]:
+    """`content`, if it is a TOML table with no key outside `keys` and every key of `required`."""
+    if not isinstance(content, dict):
+        raise InputError(f"expected a table of keys and values, not {content!r}")
+    for key in content if keys is not None else ():
+        choose("key", key, keys or ())
+    for key in required:
+        if key not in content:
+            raise InputError(f"the key {key!r} is missing")
+    return content
+
+
+def typed(content: Mapping[str, Any], key: str, kind: type, default: Any = None) -> Any:
+    """The value of an optional key, which must be of the given kind."""
+    if key in content and not isinstance(content[key], kind):
+        wanted = {str: "text in quotes", bool: "true or false", list: "a list in [ ]", dict: "a table"}[kind]
+        raise InputError(f"{key} must be {wanted}, not {content[key]!r}")
+    return content.get(key, default)
+
+
+def check_writable(path: Path, suffixes: Collection[str] | None = None) -> None:
+    """Refuses a file that cannot be written, before any time is spent on its content."""
+    if suffixes is not None and path.suffix.lower() not in suffixes:
+        raise InputError(f"cannot write {path}: the name must end in {' or '.join(suffixes)}")
+    if not path.parent.is_dir():
+        raise InputError(f"cannot write {path}: the folder {path.parent} does not exist")
+    if path.is_dir() or not os.access(path.parent, os.W_OK):
+        raise InputError(f"cannot write {path}: {'it is a folder' if path.is_dir() else 'permission denied'}")
+
+
+@contextmanager
+def atomically(path: Path) -> Iterator[Path]:
+    """Gives a scratch name to write to, and moves it over `path` once the writing has succeeded."""
+    check_writable(path)
+    scratch = path.with_name(f".{path.stem}.{os.getpid()}.partial{path.suffix}")
+    try:
+        yield scratch
+        with scratch.open("rb+") as file:
+            os.fsync(file.fileno())
+        scratch.replace(path)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from None
+    finally:
+        scratch.unlink(missing_ok=True)

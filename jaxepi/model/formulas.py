@@ -1,0 +1,119 @@
+"""Turns expressions into the functions that a model is declared with."""
+
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+from jaxepi.errors import InputError, finite, located
+from jaxepi.model import arithmetic
+from jaxepi.model.axes import Axis
+from jaxepi.model.expressions import Node, parse
+from jaxepi.model.parts import Rate
+
+
+def tree_of(given: Any) -> Node:
+    """The tree of an expression, or of a plain number."""
+    return parse(given) if isinstance(given, str) else Node("number", repr(finite("the value", given)))
+
+
+class Scope:
+    """The names that the expressions of one model may use.
+
+    Args:
+        state: The compartments, and any definitions that are already functions of (x, p).
+        parameters: The parameters.
+        axis: The axis, which brings coordinates and operations.
+        definitions: Named expressions.
+    """
+
+    def __init__(
+        self, state: Collection[str], parameters: Collection[str], axis: Axis, definitions: Mapping[str, Any] | None = None
+    ) -> None:
+        self._parameters = [*parameters, *axis.coordinates]
+        self._operations = list(axis.operations)
+        self._definitions: dict[str, Node] = {}
+        for name, given in (definitions or {}).items():
+            with located(f"definition {name!r}"):
+                self._definitions[name] = tree_of(given)
+        self._state = [*state, *self._definitions]
+        for name, tree in self._definitions.items():
+            with located(f"definition {name!r}"):
+                self.check(tree)
+        self._needs: dict[str, set[str]] = {}
+        for name in arithmetic.in_order(self._definitions):
+            self._needs[name] = self._varying(self._definitions[name])
+
+    @property
+    def names(self) -> list[str]:
+        """Every name that has a value."""
+        return [*self._state, *self._parameters, "t"]
+
+    def check(self, tree: Node, calls: Collection[str] = ()) -> None:
+        """Refuses an expression that uses a name wrongly."""
+        past = [name for name in self._state if name not in arithmetic.FUNCTIONS]
+        arithmetic.check(tree, self.names, [*past, *self._operations, *calls])
+        for node in tree.walk():
+            if node.kind == "call" and node.text in past:
+                arithmetic.delay_in(node)
+
+    def _varying(self, tree: Node) -> set[str]:
+        """The time, compartments and operations that an expression reads, through its definitions too."""
+        used = {node.text for node in tree.walk() if node.kind in ("name", "call")}
+        direct = used & {"t", *self._state, *self._operations} - set(self._definitions)
+        return direct.union(*(self._needs[name] for name in used & set(self._definitions)))
+
+    def rate(self, given: Any) -> Rate:
+        """The function of (x, p) that an expression describes."""
+        tree = given if isinstance(given, Node) else tree_of(given)
+        self.check(tree)
+        return lambda x, p: self.evaluate(tree, x, p)
+
+    def evaluate(self, tree: Node, x: Any, p: Any, special: Callable[[Node], Any] = lambda _: None) -> Any:
+        """The value of a checked expression. `special` may give the value of any name or call first."""
+
+        def meaning(node: Node) -> Any:
+            name = node.text
+            if (value := special(node)) is not None:
+                return value
+            if node.kind == "name":
+                return x.t if name == "t" else x[name] if name in self._state else p[name] if name in self._parameters else None
+            if name in self._operations:
+                return x[name](*(arithmetic.evaluate(part, meaning) for part in node.parts))
+            if name in self._state and name not in arithmetic.FUNCTIONS:
+                return x.ago(arithmetic.evaluate(arithmetic.delay_in(node), meaning))[name]
+            return None
+
+        return arithmetic.evaluate(tree, meaning)
+
+    def definitions(self) -> dict[str, Rate]:
+        """The definitions, as functions of (x, p)."""
+        return {name: self.rate(tree) for name, tree in self._definitions.items()}
+
+    def of_time(self, given: Any, allowed: Collection[str] = ("t",)) -> Callable[[Any, Any], Any]:
+        """The function of (t, p) that an expression in the time and the parameters describes."""
+        tree = tree_of(given)
+        self.check(tree)
+        if refused := sorted(self._varying(tree) - set(allowed)):
+            raise InputError(f"only {'the time and ' * ('t' in allowed)}parameters can be used here, not {refused[0]}")
+
+        def function(t: Any, p: Any) -> Any:
+            known = {"t": t}
+
+            def meaning(node: Node) -> Any:
+                if node.text in self._definitions and node.kind == "call":
+                    raise InputError(f"{node.text}(t - ...) cannot be used here")
+                if node.text in self._definitions and node.text not in known:
+                    known[node.text] = arithmetic.evaluate(self._definitions[node.text], meaning)
+                if node.kind != "name":
+                    return None
+                return p[node.text] if node.text in self._parameters else known.get(node.text)
+
+            return arithmetic.evaluate(tree, meaning)
+
+        return function
+
+    def setting(self, given: Any) -> Any:
+        """A number or a list as it is, and an expression in the parameters as a function of p."""
+        if not isinstance(given, str):
+            return given
+        function = self.of_time(given, allowed=())
+        return lambda p: function(None, p)

@@ -1,0 +1,100 @@
+"""How jaxepi uses JAX: devices, precision, compiler options and the compilation cache."""
+
+import functools
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxepi.errors import InputError, ResultWarning, whole
+
+
+def cores() -> int:
+    """The number of cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def claim_cores() -> bool:
+    """Asks JAX for one CPU device a core, unless the user chose a number. False if JAX had already started."""
+    chosen = jax.config.values["jax_num_cpu_devices"] >= 0 or "host_platform_device_count" in os.getenv("XLA_FLAGS", "")
+    if not chosen:
+        try:
+            jax.config.update("jax_num_cpu_devices", cores())
+        except RuntimeError:
+            return False
+    return True
+
+
+@functools.cache
+def _available() -> tuple[Any, ...]:
+    if not claim_cores() and on_cpu() and jax.local_device_count() < cores():
+        warnings.warn(
+            f"JAX started before jaxepi could ask for all {cores()} cores. To use them, set the environment "
+            f"variable JAX_NUM_CPU_DEVICES={cores()}, or build a model before any other JAX call.",
+            ResultWarning,
+            stacklevel=2,
+        )
+    return tuple(jax.local_devices())
+
+
+def devices(count: int | None = None) -> tuple[Any, ...]:
+    """The first `count` devices of this process, or all of them."""
+    available = _available()
+    if count is not None and whole("devices", count) > len(available):
+        raise InputError(f"devices is {count}, but JAX sees only {len(available)}")
+    return available[:count]
+
+
+def on_cpu() -> bool:
+    """Whether programs run on the CPU, which wants small tiles where an accelerator wants wide ones."""
+    claim_cores()
+    return jax.default_backend() == "cpu"
+
+
+@contextmanager
+def double_precision() -> Iterator[None]:
+    """Makes float64 available inside, and leaves the caller's setting as it was. Also a decorator."""
+    claim_cores()
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        yield
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """`jax.jit` with the widest CPU vectors. JAX takes such options only on an outermost jit."""
+    return jax.jit(function, compiler_options={"xla_cpu_prefer_vector_width": 512} if on_cpu() else None)
+
+
+def on_each(function: Callable[[Any, Any], Any], chosen: tuple[Any, ...]) -> Any:
+    """Compiles `function(own, shared)` to run on every device at once.
+
+    `own` and the result have a leading axis with one entry a device.
+    """
+
+    def on_one(own: Any, shared: Any) -> Any:
+        return jax.tree.map(lambda leaf: leaf[None], function(jax.tree.map(lambda leaf: leaf[0], own), shared))
+
+    split = PartitionSpec("device")
+    mesh = Mesh(np.array(chosen), ("device",))
+    return compiled(
+        jax.shard_map(on_one, mesh=mesh, in_specs=(split, PartitionSpec()), out_specs=split, check_vma=False)
+    )
+
+
+def cache_compilations() -> None:
+    """Keeps compiled programs in the user's cache folder, unless JAX has been given a folder already."""
+    from platformdirs import user_cache_path
+
+    if jax.config.values["jax_compilation_cache_dir"] is None:
+        folder = user_cache_path("jaxepi") / "compiled"
+        try:
+            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        except OSError:
+            return  # A read-only home costs compile time and nothing else.
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
