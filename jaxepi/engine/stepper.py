@@ -96,6 +96,18 @@ class Stepper:
             y = combine(y, (1, across(lambda y: self.system.jump(t, y, self.values, tick.fires))(y)))
         return Paths(y, ring), record
 
+    def lagged(self, paths: Paths, tick: Tick) -> State:
+        """The delayed values with which a step of a scheme that is not dense will start."""
+        if not paths.ring:
+            return ()
+        reading = self.history.read(self.history.write(paths.ring, tick.look, paths.y), tick.look)[0]
+        return self._lag(*reading)(paths.y)
+
+    def _lag(self, past: State, present: State | None) -> Lag:
+        if present is None:
+            return lambda _: past
+        return lambda y: tuple(a + w * y[v] for a, w, (_, v) in zip(past, present, self.system.reads, strict=True))
+
     def _step_and_store(self, y: State, ring: Ring, tick: Tick) -> tuple[Record, Ring]:
         def once(carry: tuple[Any, Ring], _: None = None) -> tuple[tuple[Record, Ring], None]:
             record = self._step(y, carry[1], tick, ())
@@ -112,13 +124,8 @@ class Stepper:
         readings = self.history.read(ring, tick.look) if ring else dict.fromkeys((0, 0.5, 1), Reading(()))
         t, h = tick.t.astype(self.plan.dtype), tick.h.astype(self.plan.dtype)
 
-        def lag(past: State, present: State | None) -> Lag:
-            if present is None:
-                return lambda _: past
-            return lambda y: tuple(a + w * y[v] for a, w, (_, v) in zip(past, present, system.reads, strict=True))
-
         def one_path(y: State, pasts: list[State], dw: State) -> Record:
-            lags = {stage: lag(past, readings[stage].present) for stage, past in zip(readings, pasts, strict=True)}
+            lags = {stage: self._lag(past, readings[stage].present) for stage, past in zip(readings, pasts, strict=True)}
             field = Field(system, self.values, t, h, lags)
             if system.spread is None:
                 return Record((y, *scheme.step(field, y, dw)), lags[0](y))

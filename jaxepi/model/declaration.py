@@ -7,9 +7,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxepi.errors import InputError, choose, located
+from jaxepi.errors import InputError, choose, located, positive
 from jaxepi.model.axes import Axis
-from jaxepi.model.parts import Flow, Pulse, Rate
+from jaxepi.model.parts import Flow, Pulse, Rate, Setting
 from jaxepi.model.system import Array, Shape, Values
 from jaxepi.model.views import Parameters, Reader, StateView
 
@@ -28,6 +28,7 @@ class Declaration:
     calculus: str
     nonnegative: bool
     axis: Axis
+    period: Setting | None
 
     def __post_init__(self) -> None:
         if not self.compartments:
@@ -133,6 +134,12 @@ class Declaration:
         known = {name: values[name] for name in self.parameters}
         dtype = jnp.result_type(float, *values.values())
         return Parameters(known | {name: grid.astype(dtype) for name, grid in self.axis.coordinates.items()})
+
+    def period_in(self, values: Values) -> float | None:
+        """The declared period of the rates, if there is one."""
+        if self.period is None:
+            return None
+        return positive("period", self.period(self.parameter_view(values)) if callable(self.period) else self.period)
 
     def call(self, function: Rate, t: Array, read: Reader, look_back: Callable[[Array], Reader], values: Values) -> Array:
         """Calls a user's function of (x, p)."""

@@ -41,8 +41,8 @@ class Equations:
             return sqrt(jnp.maximum(self.evaluate(("rate", flow), t, y, lagged, values), 0))
         return run_needed(jax.make_jaxpr(lambda: self.evaluate(("noise", flow), t, y, lagged, values))())[0]
 
-    def net(self, moves: Iterable[tuple[Flow | Pulse, Array]], dtype: Any) -> State:
-        """What each compartment gains when each flow or pulse moves its amount."""
+    def net(self, moves: Iterable[tuple[Flow | Pulse, Array]], dtype: Any, losses: int = -1) -> State:
+        """What each compartment gains when each flow or pulse moves its amount. `losses` weighs what sources give."""
         axis = self.declared.axis
         gain: dict[str, Array] = {}
         for part, amount in moves:
@@ -50,8 +50,9 @@ class Equations:
                 amount = amount * jnp.asarray(axis.entry, dtype)
             if part.target is not None:
                 gain[part.target] = gain[part.target] + amount if part.target in gain else amount
-            if part.source is not None:
-                gain[part.source] = gain[part.source] - amount if part.source in gain else -amount
+            if part.source is not None and losses:
+                lost = -amount if losses < 0 else amount
+                gain[part.source] = gain[part.source] + lost if part.source in gain else lost
         return tuple(jnp.broadcast_to(jnp.asarray(gain.get(name, 0), dtype), axis.shape) for name in self.declared.names)
 
     def initial(self, values: Values) -> State:

@@ -67,8 +67,9 @@ class Model:
             calculus,
             nonnegative,
             axis or Axis(),
+            period,
         )
-        self.name, self.source, self._period = name, source, period
+        self.name, self.source = name, source
         given = parameters | {key: value for key, value in compartments.items() if not callable(value)}
         self._values = {key: _number(key, value) for key, value in given.items()}
         self._declare(declared)
@@ -119,14 +120,6 @@ def equations_of(model: Model) -> Equations:
     return model._equations
 
 
-def period_of(model: Model, values: Values) -> float | None:
-    """The declared period of the rates, if there is one."""
-    period = model._period
-    if period is None:
-        return None
-    return positive("period", period(equations_of(model).declared.parameter_view(values)) if callable(period) else period)
-
-
 def on_axis(model: Model, declared: Declaration) -> Model:
     """The same model under a declaration that differs in its axis."""
     changed = copy.copy(model)
@@ -153,7 +146,7 @@ def check_values(model: Model, values: Values) -> None:
             if finite(f"the time of pulse {name!r}", time) < 0:
                 raise InputError(f"pulse {name!r} fires at t = {float(time):g}, before the start at t = 0")
     declared.axis.check(declared.names, declared.parameter_view(values))
-    period_of(model, values)
+    declared.period_in(values)
 
 
 def _check_start(declared: Declaration, values: Values) -> None:

@@ -1,12 +1,13 @@
 """The equations that the engine steps and the theory differentiates. They know no names."""
 
+import itertools
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 Array = Any
 """A JAX array, a tracer, or the NumPy array or number that stands for one."""
@@ -77,7 +78,7 @@ class System:
 
 def count(shapes: tuple[Shape, ...]) -> int:
     """The number of scalars in arrays of these shapes."""
-    return sum(int(np.prod(shape)) for shape in shapes)
+    return sum(map(math.prod, shapes))
 
 
 def flatten(state: State) -> Array:
@@ -87,7 +88,7 @@ def flatten(state: State) -> Array:
 
 def unflatten(vector: Array, shapes: tuple[Shape, ...]) -> State:
     """The inverse of `flatten`, along the last axis."""
-    edges = np.cumsum([0, *(int(np.prod(shape)) for shape in shapes)])
+    edges = list(itertools.accumulate(map(math.prod, shapes), initial=0))
     return tuple(
         vector[..., low:high].reshape(vector.shape[:-1] + shape)
         for low, high, shape in zip(edges[:-1], edges[1:], shapes, strict=True)

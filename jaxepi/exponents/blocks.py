@@ -1,0 +1,109 @@
+"""Splits a linearisation into blocks that can be measured one at a time.
+
+Ordered by who feeds whom, the blocks make a triangular system, whose exponent is the largest of theirs. So a fast
+compartment is measured on the subsystem that feeds it, and two blocks with nearly equal rates cause no slow transient.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from jaxepi.engine.tangent import Tangent
+from jaxepi.exponents.base import TRAJECTORY, Base, Motion
+from jaxepi.theory.conservation import null_space
+from jaxepi.theory.equilibria import DISEASE_FREE
+from jaxepi.theory.linear import Linear, blocks, reach
+from jaxepi.theory.local import Local
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Compartments that all act on each other around one base. `feeds` says which compartments they reach."""
+
+    local: Local
+    base: Base
+    variables: tuple[int, ...]
+    feeds: np.ndarray
+
+    @cached_property
+    def index(self) -> np.ndarray:
+        """The block's scalars."""
+        return self.local.entries(self.variables)
+
+    @cached_property
+    def linears(self) -> list[Linear]:
+        """Its part of each of the base's linearisations."""
+        return [linear.block(self.index) for linear in self.base.linears]
+
+    @cached_property
+    def jumps(self) -> list[np.ndarray]:
+        """Its part of each linearised pulse."""
+        return [jump[np.ix_(self.index, self.index)] for jump in self.base.jumps]
+
+    @cached_property
+    def constant(self) -> bool:
+        """Whether its coefficients are the same wherever the base goes."""
+        if self.base.motion is Motion.STILL:
+            return True
+        if self.base.forcing.varies or self.base.motion is Motion.FREE and len(self.linears) < 2:
+            return False
+        first = self.linears[0]
+        return all(
+            a.shape == b.shape and np.allclose(a, b, rtol=1e-12, atol=0)
+            for other in self.linears
+            for a, b in ((first.drift, other.drift), (first.noise, other.noise))
+        )
+
+    @property
+    def noisy(self) -> bool:
+        """Whether its growth is random."""
+        return any(len(linear.noise) for linear in self.linears) or (self.base.noisy and not self.constant)
+
+    @property
+    def in_family(self) -> bool:
+        """Whether a family of solutions can run through it. The infected of a disease-free state never make one."""
+        return self.base.family > 0 and not (self.base.kind == DISEASE_FREE and self.local.infected[self.index].any())
+
+    @cached_property
+    def conserved(self) -> np.ndarray:
+        """Orthonormal columns w for which w · x is a total that the block conserves."""
+        if not self.in_family:
+            return np.zeros((len(self.index), 0))
+        matrices = [m for linear in self.linears for m in (*linear.drift, *linear.noise.reshape(-1, *linear.drift.shape[1:]))]
+        rows = np.concatenate([matrix.T for matrix in matrices + self.jumps])
+        return null_space(rows, np.abs(rows).max(axis=0))
+
+    @cached_property
+    def tangent(self) -> Tangent:
+        """The system that the ensemble runs."""
+        local, base, parent = self.local, self.base, self.local.equations.system()
+        orbit = base.orbit
+        steady = orbit is not None and np.ptp(orbit.states, axis=(0, 1)).max() <= 1e-12 * np.abs(orbit.states).max()
+        moving = tuple(
+            variable
+            for variable in range(len(parent.shapes))
+            if not (self.constant or steady) and (base.motion is Motion.FREE or not local.infected[variable * local.cells])
+        )
+        owners = np.repeat(np.arange(len(parent.brownians)), [np.prod(shape, dtype=int) for shape in parent.brownians])
+        acting = np.full(len(owners), base.noisy and bool(moving))
+        for linear in base.linears:
+            acting |= linear.noise[..., self.index, :][..., self.index].any(axis=(1, 2, 3))
+        brownians = tuple(map(int, np.unique(owners[acting])))
+        return Tangent(parent, self.variables, moving, brownians, own_past=base.kind == TRAJECTORY and bool(moving))
+
+    @property
+    def names(self) -> str:
+        """Its compartments, for a message."""
+        return ", ".join(self.local.declared.names[variable] for variable in self.variables)
+
+
+def blocks_of(local: Local, base: Base) -> list[Block]:
+    """The blocks that have an exponent. Along an infection-free process only the infected do."""
+    links = np.any([*(linear.links for linear in base.linears), *(jump != 0 for jump in base.jumps)], axis=0)
+    count = len(local.declared.names)
+    links = links.reshape(count, local.cells, count, local.cells).any(axis=(1, 3))
+    measured = local.infected[:: local.cells] if base.motion is Motion.PROCESS else np.ones(count, bool)
+    links &= measured & measured[:, None]
+    closure = reach(links)
+    return [Block(local, base, tuple(map(int, v)), closure[:, v[0]]) for v in blocks(links) if measured[v[0]]]

@@ -1,0 +1,175 @@
+"""Finds the disease-free equilibrium, and searches for all the others."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from jaxepi.model.declaration import Declaration
+from jaxepi.model.sets import Sets
+from jaxepi.theory.conservation import Surface, null_space
+from jaxepi.theory.linear import Linear, blocks
+from jaxepi.theory.local import Local, scale_of
+from jaxepi.theory.newton import solve_steady
+from jaxepi.theory.roots import rightmost_roots
+
+DISEASE_FREE, ENDEMIC, OTHER = "disease-free", "endemic", "other"
+_ROOT_ACCURACY = 1e-9
+
+
+@dataclass(frozen=True)
+class Equilibrium:
+    """A steady state of the equations without noise.
+
+    Attributes:
+        kind: Disease-free, endemic, or other in a model that names no infected.
+        state: Its n scalars.
+        linear: The linearisation there.
+        family: The number of directions in which it has other equilibria for neighbours.
+        nonnegative: Whether no compartment is below zero.
+    """
+
+    kind: str
+    state: np.ndarray
+    linear: Linear
+    family: int
+    nonnegative: bool
+
+    @cached_property
+    def root(self) -> complex | None:
+        """The rightmost characteristic root, with the family's zeros left out. None if that leaves no root."""
+        roots = rightmost_roots(self.linear, self.family)
+        return complex(roots[0]) if len(roots) else None
+
+    @property
+    def accuracy(self) -> float:
+        """A real part smaller than this cannot be told from zero."""
+        return _ROOT_ACCURACY * self.linear.rate
+
+
+def describe(local: Local, sets: Sets, states: np.ndarray, families: np.ndarray) -> list[Equilibrium]:
+    """The Equilibrium at each of `states`."""
+    sizes = np.maximum(scale_of(states), 1e-3 * scale_of(local.start(sets)))[:, 0]
+    found = []
+    for x, size, family, linear in zip(states, sizes, families, local.linears(sets, 0.0, local.steady(states)), strict=True):
+        ill = np.abs(x[local.infected]).max(initial=0) > 1e-9 * size
+        kind = ENDEMIC if ill else DISEASE_FREE if local.infected.any() else OTHER
+        floor = -max(1e-10, local.declared.axis.undershoot) * size
+        found.append(Equilibrium(kind, x, linear, int(family), bool(x.min() >= floor)))
+    return found
+
+
+def neutral_in(linear: Linear) -> int:
+    """The number of independent constant solutions of a linear equation."""
+    return sum(
+        null_space(part.drift.sum(axis=0), np.abs(part.drift).sum(axis=0).max(axis=0)).shape[1]
+        for part in map(linear.block, blocks(linear.links))
+    )
+
+
+def source_of(declared: Declaration, compartment: str) -> str | None:
+    """The uninfected compartment from which an infected one is fed, by the shortest chain of flows."""
+    ordered = sorted(declared.flows, key=lambda name: name not in declared.new_infections)
+    reached = [compartment]
+    for target in reached:
+        for flow in (declared.flows[name] for name in ordered):
+            if flow.target == target and flow.source is not None and flow.source not in reached:
+                if flow.source not in declared.infected:
+                    return flow.source
+                reached.append(flow.source)
+    return None
+
+
+def healthy_start(local: Local, sets: Sets) -> np.ndarray:
+    """The initial state, with the infected put back where infection draws them from."""
+    declared, start = local.declared, local.start(sets)
+    for name in declared.infected:
+        if (source := source_of(declared, name)) is not None:
+            start[:, local.entries([declared.index(source)])] += start[:, local.entries([declared.index(name)])]
+    return start * ~local.infected
+
+
+def disease_free(local: Local, sets: Sets) -> list[Equilibrium | None]:
+    """For each set, the equilibrium without infection that the healthy start leads to, or None.
+
+    A model that names no infected gets the equilibrium that Newton's method finds from its initial state.
+    """
+    free, start = ~local.infected, healthy_start(local, sets)
+    surface = Surface.through(local, sets, start, free)
+    states = solve_steady(local, sets, start, free, surface)
+    if local.infected.any() and free.any():
+        # Newton's method is as content with an empty population that would grow, as with the one that it grows into.
+        doubtful = np.flatnonzero(~_attracts(local, sets, states, free))
+        others = _from_many_starts(local, sets.take(doubtful), free, surface.take(doubtful), 16)
+        for index, candidates in zip(doubtful, others, strict=True):
+            good = candidates[_attracts(local, sets.take(np.full(len(candidates), index)), candidates, free)]
+            if len(good):
+                states[index] = good[np.abs(good - start[index]).sum(axis=1).argmin()]
+
+    drift = local.drift(sets, 0.0, local.steady(states))
+    closed = np.abs(drift.value) <= 1e-11 * drift.gross
+    exists = np.isfinite(states).all(axis=1) & closed[:, local.infected].all(axis=1)
+    exists &= np.isfinite(drift.jacobian).all(axis=(1, 2))
+    described = iter(describe(local, sets.take(exists), states[exists], surface.dimension[exists]))
+    return [next(described) if present else None for present in exists]
+
+
+def _attracts(local: Local, sets: Sets, states: np.ndarray, free: np.ndarray) -> np.ndarray:
+    slope = local.summed(local.drift(sets, 0.0, local.steady(states)).jacobian)[:, free][..., free]
+    defined = np.isfinite(slope).all(axis=(1, 2)) & np.isfinite(states).all(axis=1)
+    roots = np.linalg.eigvals(np.where(defined[:, None, None], slope, 0))
+    allowed = (states >= -max(1e-10, local.declared.axis.undershoot) * scale_of(states)).all(axis=1)
+    stable = roots.real.max(axis=1, initial=-np.inf) <= 1e-9 * np.abs(roots).max(axis=1, initial=0)
+    return defined & stable & (allowed | (not local.declared.nonnegative))
+
+
+def _from_many_starts(local: Local, sets: Sets, free: np.ndarray, surface: Surface, starts: int) -> np.ndarray:
+    """(B, starts, n) Newton's results, from the start and from states 1e-4 to 100 times its size, some with negatives."""
+    rng, compartments = np.random.default_rng(0), len(local.declared.names)
+    factors = 10 ** (rng.uniform(-1.5, 2, (starts, 1)) + rng.uniform(-2.5, 0, (starts, compartments)) * rng.random((starts, 1)))
+    factors *= np.where(rng.random((starts, compartments)) < np.arange(starts)[:, None] % 3 // 2 * 0.4, -1, 1)
+    # Over an axis, every guess has the profile of the whole initial population.
+    profile = np.abs(surface.start).reshape(len(sets), compartments, local.cells).max(axis=1)
+    profile = np.where(profile.any(axis=1, keepdims=True), profile, 1)
+    guesses = (factors[None, :, :, None] * profile[:, None, None, :]).reshape(len(sets), starts, local.size) * free
+    guesses[:, 0] = surface.start
+    owner = np.repeat(np.arange(len(sets)), starts)
+    found = solve_steady(local, sets.take(owner), guesses.reshape(-1, local.size), free, surface.take(owner))
+    return found.reshape(guesses.shape)
+
+
+def all_equilibria(local: Local, sets: Sets, starts: int = 192) -> list[list[Equilibrium]]:
+    """For each set, the distinct equilibria that a search finds: the disease-free first, then by their infected total.
+
+    Of a family, only the member that keeps the totals of the initial state is listed.
+    """
+    everything, start = np.ones(local.size, bool), local.start(sets)
+    surface = Surface.through(local, sets, start, everything)
+    healthy = disease_free(local, sets)
+    results = _from_many_starts(local, sets, everything, surface, starts if local.cells == 1 else min(starts, 12))
+    owners, states = [], []
+    for index, (candidates, first) in enumerate(zip(results, healthy, strict=True)):
+        known = [] if first is None else [first.state]
+        candidates = candidates[np.isfinite(candidates).all(axis=1)]
+        sizes = np.maximum(scale_of(candidates), 1e-3 * scale_of(start[index]))
+        if first is not None and first.family and local.infected.any():
+            ill = (np.abs(candidates[:, local.infected]) > 1e-9 * sizes).any(axis=1)
+            candidates, sizes = candidates[ill], sizes[ill]
+        new = np.ones(len(candidates), bool)
+        while known or new.any():
+            if not known:
+                known = [candidates[new.argmax()]]
+                owners.append(index)
+                states.append(known[0])
+            new &= (np.abs(candidates - known.pop()) > 1e-7 * sizes).any(axis=1)
+
+    found: list[list[Equilibrium]] = [[] for _ in healthy]
+    described = describe(local, sets.take(owners), np.reshape(states, (-1, local.size)), surface.dimension[owners])
+    for index, equilibrium in zip(owners, described, strict=True):
+        found[index].append(equilibrium)
+
+    def order(equilibrium: Equilibrium) -> tuple[bool, bool, float]:
+        counted = equilibrium.state[local.infected] if equilibrium.kind == ENDEMIC else equilibrium.state
+        return equilibrium.kind == ENDEMIC, not equilibrium.nonnegative, counted.sum()
+
+    return [([] if first is None else [first]) + sorted(rest, key=order) for first, rest in zip(healthy, found, strict=True)]

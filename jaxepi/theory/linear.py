@@ -1,0 +1,132 @@
+"""A linear delay equation, and its approximation by an ordinary one."""
+
+import functools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Linear:
+    """dx = Σ_k drift[k] x(t − delays[k]) dt + Σ_j Σ_k noise[j, k] x(t − delays[k]) dW_j. The first delay is 0."""
+
+    delays: np.ndarray
+    drift: np.ndarray
+    noise: np.ndarray
+
+    @property
+    def size(self) -> int:
+        """The dimension of x."""
+        return self.drift.shape[-1]
+
+    def block(self, index: np.ndarray) -> "Linear":
+        """The equations of some components, with the others held at zero. Terms that vanish are left out."""
+        drift, noise = self.drift[:, index][..., index], self.noise[:, :, index][..., index]
+        late = (self.delays > 0) & (drift.any(axis=(1, 2)) | noise.any(axis=(0, 2, 3)))
+        now = self.delays == 0
+        noise = noise[noise.any(axis=(1, 2, 3))]
+        return Linear(
+            np.concatenate([[0], self.delays[late]]),
+            np.concatenate([drift[now].sum(axis=0, keepdims=True), drift[late]]),
+            np.concatenate([noise[:, now].sum(axis=1, keepdims=True), noise[:, late]], axis=1),
+        )
+
+    def quiet(self) -> "Linear":
+        """The equation without its noise."""
+        return replace(self, noise=self.noise[:0])
+
+    def shifted(self, rate: float) -> "Linear":
+        """The equation of x · exp(−rate t)."""
+        fade = np.exp(-rate * self.delays)[:, None, None]
+        drift = self.drift * fade
+        drift[0] -= rate * np.eye(self.size)
+        return Linear(self.delays, drift, self.noise * fade)
+
+    def within(self, basis: np.ndarray) -> "Linear":
+        """The equation on an invariant subspace with these orthonormal columns."""
+        return Linear(self.delays, basis.T @ self.drift @ basis, basis.T @ self.noise @ basis)
+
+    @property
+    def links(self) -> np.ndarray:
+        """links[i, j] says whether x_j acts on x_i."""
+        return self.drift.any(axis=0) | self.noise.any(axis=(0, 1))
+
+    @property
+    def rate(self) -> float:
+        """A bound on how fast the drift moves x, whatever the units of its components."""
+        return spectral_radius(np.abs(self.drift).sum(axis=0))
+
+    @property
+    def variance(self) -> float:
+        """The like bound for the noise: the variance that it adds to log |x| in unit time."""
+        return spectral_radius((np.abs(self.noise).sum(axis=1) ** 2).sum(axis=0))
+
+    def frequency(self, real_part: float) -> float:
+        """A bound on the imaginary part of every characteristic root to the right of `real_part`."""
+        fade = np.exp(np.minimum(-real_part * self.delays, 500))
+        coupling = np.einsum("k,kij->ij", fade, np.abs(self.drift)) - np.diag(np.abs(np.diag(self.drift[0])))
+        return spectral_radius(coupling)
+
+
+def spectral_radius(matrix: np.ndarray) -> float:
+    """The largest modulus of an eigenvalue."""
+    return float(np.abs(matrix if matrix.size < 2 else np.linalg.eigvals(matrix)).max(initial=0))
+
+
+def reach(links: np.ndarray) -> np.ndarray:
+    """reach[i, j] says whether j acts on i through any chain of links, or is i."""
+    closure = links | np.eye(len(links), dtype=bool)
+    while not np.array_equal(closure, wider := closure.astype(np.float32) @ closure.astype(np.float32) > 0):
+        closure = wider
+    return closure
+
+
+def blocks(links: np.ndarray) -> list[np.ndarray]:
+    """The largest groups whose members all act on each other. The spectrum is the union of theirs."""
+    closure = reach(links)
+    mutual = closure & closure.T
+    return [np.flatnonzero(mutual[first]) for first in np.unique(mutual.argmax(axis=1))] if len(links) else []
+
+
+@functools.cache
+def _delay_line(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """(A, b, c, d) with s' = A s + b u and u(t − 1) ≈ c s + d u: collocation at the Gauss points, in Legendre's basis.
+
+    Its transfer function is the diagonal Padé approximant of exp(−z), so it passes every frequency at full strength.
+    """
+    degree = np.arange(order)
+    right = np.sqrt(2 * degree + 1)
+    left, through = right * (-1.0) ** degree, (-1.0) ** order
+    derivative = np.tril(2 * np.outer(right, right) * ((degree[:, None] - degree) % 2))
+    out = right - through * left
+    return derivative - np.outer(right, out), left - through * right, out, through
+
+
+def delayed_signals(linear: Linear) -> list[np.ndarray]:
+    """For each positive delay, orthonormal rows that span the combinations of x which are read with it."""
+    signals = []
+    for k in range(1, len(linear.delays)):
+        rows = np.concatenate([linear.drift[k], *linear.noise[:, k]])
+        rows = rows[rows.any(axis=1)]
+        _, weights, directions = np.linalg.svd(rows / np.abs(rows).max(axis=1, keepdims=True), full_matrices=False)
+        signals.append(directions[weights > 1e-13 * weights.max(initial=0)])
+    return signals
+
+
+def without_delays(linear: Linear, order: int) -> tuple[np.ndarray, np.ndarray]:
+    """The drift (M, M) and the noise (motions, size, M) of an ordinary equation whose first components are x."""
+    n, signals = linear.size, delayed_signals(linear)
+    total = n + order * sum(map(len, signals))
+    inner, entry, out, through = _delay_line(order)
+    matrix, reads = np.zeros((total, total)), np.zeros((len(linear.delays), n, total))
+    reads[0, :, :n] = np.eye(n)
+    start = n
+    for k, signal in enumerate(signals, 1):
+        for row in signal:
+            line = slice(start, start := start + order)
+            matrix[line, line] = inner / linear.delays[k]
+            matrix[line, :n] = np.outer(entry, row) / linear.delays[k]
+            reads[k, :, line] = np.outer(row, out)
+        reads[k, :, :n] = through * signal.T @ signal
+    matrix[:n] = (linear.drift @ reads).sum(axis=0)
+    return matrix, (linear.noise @ reads).sum(axis=1)

@@ -1,0 +1,53 @@
+"""R0 as the spectral radius of the next-generation operator."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxepi.model.sets import Sets
+from jaxepi.theory.equilibria import Equilibrium
+from jaxepi.theory.linear import spectral_radius
+from jaxepi.theory.local import Local
+from jaxepi.theory.roots import rightmost_roots
+
+
+def reproduction_numbers(local: Local, sets: Sets, healthy: list[Equilibrium | None]) -> np.ndarray:
+    """ρ(F V⁻¹) at each disease-free equilibrium, or NaN where it does not exist.
+
+    F holds the new infections and −V the other flows of the infected. A delay changes when an infection happens and
+    not how many do, so each is the sum of its present and delayed parts.
+    """
+    numbers = np.full(len(sets), np.nan)
+    if not local.declared.new_infections:
+        return numbers
+    states = np.array([np.zeros(local.size) if point is None else point.state for point in healthy])
+    drift = local.drift(sets, 0.0, local.steady(states))
+    new, whole = (local.summed(part)[:, local.infected][..., local.infected] for part in (drift.infection, drift.jacobian))
+    for index, point in enumerate(healthy):
+        if point is not None and np.linalg.slogdet(new[index] - whole[index])[0]:
+            numbers[index] = spectral_radius(np.linalg.solve(new[index] - whole[index], new[index]))
+    return numbers
+
+
+def broken_conditions(local: Local, sets: Sets, healthy: Equilibrium) -> list[str]:
+    """The conditions of van den Driessche and Watmough that fail for one set, as sentences."""
+    infected, others = np.flatnonzero(local.infected), np.flatnonzero(~local.infected)
+    new = local.by_delay(local.drift(sets, 0.0, local.steady(healthy.state[None])).infection)[0]
+    transfers = replace(healthy.linear, drift=healthy.linear.drift - new).block(infected)
+    moves = transfers.drift.sum(axis=0)
+    names = np.repeat(local.declared.names, local.cells)[infected]
+    # Transport along an axis has negative weights of its own, within one compartment.
+    taking = np.argwhere((moves < -healthy.accuracy) & (names[:, None] != names))
+    broken = []
+    if new[:, infected][..., infected].min() < -healthy.accuracy and local.declared.axis.entry is None:
+        broken.append("a flow of new infections is negative")
+    if len(taking):
+        broken.append(f"{names[taking[0, 1]]} drains {names[taking[0, 0]]} even when that is empty")
+    if rightmost_roots(transfers)[0].real > -healthy.accuracy:
+        broken.append("the infected do not die out when new infections are switched off")
+    if np.abs(healthy.linear.drift[:, infected][..., others]).max(initial=0) > healthy.accuracy:
+        broken.append("uninfected compartments give rise to infection")
+    roots = rightmost_roots(healthy.linear.block(others), healthy.family) if len(others) else []
+    if len(roots) and roots[0].real > healthy.accuracy:
+        broken.append("the disease-free state is unstable even without infection")
+    return broken

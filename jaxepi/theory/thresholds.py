@@ -1,0 +1,102 @@
+"""The values of one parameter at which stability changes."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxepi.errors import ComputationError
+from jaxepi.model.sets import Sets
+from jaxepi.model.system import Values
+from jaxepi.progress import track
+from jaxepi.theory.conservation import Surface
+from jaxepi.theory.equilibria import DISEASE_FREE, Equilibrium, all_equilibria, describe, healthy_start
+from jaxepi.theory.forcing import forcing_of
+from jaxepi.theory.local import Local
+from jaxepi.theory.newton import solve_steady
+from jaxepi.theory.periodic import periodic_orbit
+
+SCANNED = 129
+"""How many values are scanned. A window of instability that falls between two of them is missed."""
+
+
+class Threshold(NamedTuple):
+    """At `value`, an equilibrium of the kind `at` is stable on the side `stable`. A Hopf point has a frequency."""
+
+    value: float
+    at: str
+    frequency: float | None
+    stable: str
+
+
+def scan(low: float, high: float, number: int = SCANNED) -> np.ndarray:
+    """Values from `low` to `high`, evenly spaced in the logarithm if they span more than two decades."""
+    return np.geomspace(low, high, number) if 0 < 100 * low < high else np.linspace(low, high, number)
+
+
+def equilibrium_thresholds(local: Local, values: Values, name: str, grid: np.ndarray) -> list[Threshold]:
+    """Follows each stable equilibrium to the neighbouring values of `grid`, and bisects where it stops being one."""
+
+    def stable(point: Equilibrium) -> bool:
+        allowed = point.nonnegative or not local.declared.nonnegative
+        return allowed and point.root is not None and point.root.real < 0
+
+    def follow(point: Equilibrium, value: float) -> Equilibrium | None:
+        sets = Sets.of(values, {name: [value]})
+        healthy = point.kind == DISEASE_FREE
+        free = ~local.infected if healthy else np.ones(local.size, bool)
+        surface = Surface.through(local, sets, healthy_start(local, sets) if healthy else local.start(sets), free)
+        state = solve_steady(local, sets, point.state[None], free, surface)
+        if not np.isfinite(state).all():
+            return None
+        (moved,) = describe(local, sets, state, surface.dimension)
+        return moved if moved.kind == point.kind and stable(moved) else None
+
+    found: list[Threshold] = []
+    points = all_equilibria(local, Sets.of(values, {name: grid}), starts=48)
+    for index in track(range(len(grid)), "thresholds"):
+        for point in filter(stable, points[index]):
+            for neighbour in (n for n in (index - 1, index + 1) if 0 <= n < len(grid)):
+                end = _end_of_branch(follow, point, grid[index], grid[neighbour])
+                if end is not None and not any(t.at == end.at and np.isclose(t.value, end.value, 1e-7, 0) for t in found):
+                    found.append(end)
+    return sorted(found)
+
+
+def _end_of_branch(
+    follow: Callable[[Equilibrium, float], Equilibrium | None], point: Equilibrium, value: float, goal: float
+) -> Threshold | None:
+    side, first, stride = "below" if goal > value else "above", point, goal - value
+    while abs(stride) > 1e-12 * max(abs(value), 1e-3 * abs(goal)):
+        tried = goal if abs(stride) >= abs(goal - value) else value + stride
+        if (moved := follow(point, tried)) is None:
+            stride = (tried - value) / 2
+        elif tried == goal:
+            return None
+        else:
+            point, value = moved, tried
+    # A branch may also end by turning negative, which is no change of stability.
+    if point.root is None or abs(point.root.real) > 1e-4 * first.linear.rate:
+        return None
+    return Threshold(float(value), point.kind, point.root.imag if point.root.imag > 1e-4 * first.linear.rate else None, side)
+
+
+def orbit_thresholds(local: Local, values: Values, name: str, grid: np.ndarray) -> list[Threshold]:
+    """The values at which the infection's Floquet multiplier crosses 1."""
+    from scipy.optimize import brentq
+
+    index = np.flatnonzero(local.infected) if local.infected.any() else np.arange(local.size)
+
+    def growth(value: float) -> float:
+        sets = Sets.of(values, {name: [value]})
+        forcing = forcing_of(local, sets)
+        if forcing.varies and forcing.period is None:
+            raise ComputationError(f"at {name} = {value:g} the pulses and rates have no common period")
+        multiplier = periodic_orbit(local, sets, forcing.period or 1.0).multiplier(index)
+        return np.log(np.clip(abs(multiplier or 0), 1e-300, 1e300))
+
+    grows = np.array([growth(value) > 0 for value in track(list(grid), "thresholds")])
+    return [
+        Threshold(brentq(growth, grid[i], grid[i + 1], xtol=1e-14, rtol=1e-11), DISEASE_FREE, None, "above" if grows[i] else "below")
+        for i in np.flatnonzero(grows[1:] != grows[:-1])
+    ]
