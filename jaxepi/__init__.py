@@ -10,36 +10,67 @@ from jaxepi.errors import ComputationError, InputError, ResultWarning
 from jaxepi.version import __version__
 
 if TYPE_CHECKING:
+    from jaxepi import pure
+    from jaxepi.api.analyze import analyze
+    from jaxepi.api.check import check
+    from jaxepi.api.fit import fit
     from jaxepi.api.simulate import simulate
     from jaxepi.api.stability import stability
+    from jaxepi.api.sweep import sweep
+    from jaxepi.files.contacts import read_groups
     from jaxepi.files.models import load
+    from jaxepi.files.table import Table
+    from jaxepi.model.age import Age
+    from jaxepi.model.groups import Groups
     from jaxepi.model.model import Model
     from jaxepi.model.parts import Flow, Pulse
+    from jaxepi.model.space import Space
 
 _HOMES = {
+    "Age": "model.age",
     "Flow": "model.parts",
+    "Groups": "model.groups",
     "Model": "model.model",
     "Pulse": "model.parts",
+    "Space": "model.space",
+    "Table": "files.table",
+    "analyze": "api.analyze",
+    "check": "api.check",
+    "fit": "api.fit",
     "load": "files.models",
+    "read_groups": "files.contacts",
     "simulate": "api.simulate",
     "stability": "api.stability",
+    "sweep": "api.sweep",
 }
 
 __all__ = [
+    "Age",
     "ComputationError",
     "Flow",
+    "Groups",
     "InputError",
     "Model",
     "Pulse",
     "ResultWarning",
+    "Space",
+    "Table",
     "__version__",
+    "analyze",
+    "check",
+    "fit",
     "load",
+    "pure",
+    "read_groups",
     "simulate",
     "stability",
+    "sweep",
 ]
 
 
 def __getattr__(name: str) -> Any:
+    if name == "pure":
+        return import_module("jaxepi.pure")
     if name not in _HOMES:
         raise AttributeError(f"module 'jaxepi' has no attribute {name!r}")
     return getattr(import_module(f"jaxepi.{_HOMES[name]}"), name)

@@ -30,7 +30,9 @@ def track(items: Sequence[T], label: str) -> Iterator[T]:
             now = time.monotonic()
             if now >= due and done:
                 line = f"{label}: {done / len(items):.0%}, about {(now - start) * (len(items) / done - 1):.0f} s left"
-                print(f"\r{line}\033[K" if terminal else line, end="" if terminal else "\n", file=sys.stderr, flush=True)
+                print(
+                    f"\r{line}\033[K" if terminal else line, end="" if terminal else "\n", file=sys.stderr, flush=True
+                )
                 due, shown = now + (0.2 if terminal else _LOG_SECONDS), True
             yield item
     finally:

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 
-from jaxepi.catalog import classics, seiqs, siqr, siqs_growth, siqs_saturated, staged_siqrs
+from jaxepi.catalog import classics, seiqs, siqr, siqr_age, siqs_growth, siqs_saturated, staged_siqrs
 from jaxepi.model.model import Model
 
 MODELS: dict[str, Callable[[], Model]] = {
@@ -11,11 +11,13 @@ MODELS: dict[str, Callable[[], Model]] = {
     for build in (
         siqr.siqr_delay,
         siqr.siqr_noise,
+        siqr_age.siqr_age,
         staged_siqrs.staged_siqrs,
         siqs_saturated.siqs_saturated,
         seiqs.seiqs_delay,
         seiqs.seiqs_pulse,
         siqs_growth.siqs_growth,
+        siqs_growth.siqs_spatial,
         classics.sir,
         classics.seir,
         classics.sis,

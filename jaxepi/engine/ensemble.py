@@ -3,22 +3,24 @@
 import functools
 import math
 import os
-import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxepi import runtime
+from jaxepi import cluster, runtime
+from jaxepi.engine.jobs import Store, accumulate, pipelined
 from jaxepi.engine.mesh import Plan
 from jaxepi.engine.stream import Program, Shared, Tile, run_tile
 from jaxepi.engine.watches import Watch
 from jaxepi.errors import InputError
 from jaxepi.model.axes import Axis
 from jaxepi.model.system import System, count
-from jaxepi.progress import track
+
+_CHUNK = 2**18
+"""The paths that a process runs before it reports them. No tile is wider."""
 
 
 @dataclass(frozen=True)
@@ -106,68 +108,82 @@ def compiled_tiles(program: Program, devices: tuple[Any, ...]) -> Any:
     return runtime.on_each(functools.partial(run_tile, program), devices)
 
 
-def pipelined(launch: Callable[[Any], Any], jobs: Sequence[Any], label: str) -> Iterator[Any]:
-    """Yields the result of each job while the next one already runs. Ctrl-C is heard even during a long job."""
-    pending = None
-    for job in track(jobs, label):
-        pending, done = launch(job), pending
-        if done is not None:
-            yield _wait(done)
-    yield _wait(pending)
-
-
-def _wait(result: Any) -> Any:
-    start, first = time.monotonic(), jax.tree.leaves(result)[0]
-    while not first.is_ready():
-        time.sleep(min(0.05, max(3e-4, (time.monotonic() - start) / 4)))
-    return result
-
-
-def run_ensemble(program: Program, shared: Shared, devices: tuple[Any, ...], keep: int = 0) -> Summary:
+def run_ensemble(
+    program: Program, shared: Shared, devices: tuple[Any, ...], keep: int = 0, store: Store | None = None
+) -> Summary:
     """Runs `shared.paths` paths, and keeps the saved states of the first `keep`."""
     paths, width = int(shared.paths), program.width
     devices = devices[: math.ceil(paths / width)]
-    tiles, pairs = compiled_tiles(program, devices), np.arange(max(1, width // 2) * len(devices)).reshape(len(devices), -1)
-    moments: Any = None
-    kept, notes = [], []
-    firsts = range(0, paths, width * len(devices))
-    for first, batch in zip(firsts, pipelined(lambda f: tiles(pairs + f // 2, shared), firsts, "paths"), strict=True):
-        tile: Tile = jax.device_get(batch if first < keep else batch._replace(states=()))
-        for device in range(len(devices)):
-            part = tile.alive[device], [m[device] for m in tile.mean], [s[device] for s in tile.squares]
-            moments = part if moments is None else _merged(moments, part)
-        notes.append(jax.tree.map(_side_by_side, (tile.survived, tile.notes)))
-        kept += [tuple(_side_by_side(part)[..., : keep - first] for part in tile.states)] if tile.states else []
+    tiles, stride = compiled_tiles(program, devices), width * len(devices)
+    pairs = np.arange(max(1, width // 2) * len(devices)).reshape(len(devices), -1)
+    # A checkpoint counts chunks, so their length must not depend on the machines.
+    length = _CHUNK if store else max(stride, min(_CHUNK, 2 ** math.ceil(math.log2(max(1, paths / cluster.size())))))
 
-    survived, watched = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., :paths], *notes)
-    alive, mean, squares = moments
-    dead = np.arange(len(alive))[:, None] >= survived[:keep]
-    states = tuple(np.concatenate(parts, axis=-1)[..., :paths] for parts in zip(*kept, strict=True))
-    for series in states if dead.any() else ():
+    def run_chunk(start: int) -> _Part:
+        end = min(start + length, paths)
+        firsts = range(start, end, stride)
+        parts = []
+        for first, batch in zip(
+            firsts, pipelined(lambda f: tiles(pairs + f // 2, shared), firsts, "paths"), strict=True
+        ):
+            tile = jax.device_get(batch if first < keep else batch._replace(states=()))
+            parts += [
+                _part_of(tile, device, keep - first - device * width)
+                for device in range(len(devices))
+                if first + device * width < end
+            ]
+        return _joined(parts)
+
+    def like() -> _Part:
+        return _Part(*jax.eval_shape(tiles, pairs, shared))
+
+    whole = accumulate(run_chunk, range(0, paths, length), _joined, "paths", store, like)
+    survived, notes = jax.tree.map(lambda part: part[..., :paths], (whole.survived, whole.notes))
+    kept = tuple(series[..., :paths] for series in whole.kept)
+    dead = np.arange(len(whole.alive))[:, None] >= survived[:keep]
+    for series in kept if dead.any() else ():
         np.moveaxis(series, -1, 1)[dead] = np.nan
+
+    def where_alive(series: np.ndarray) -> np.ndarray:
+        return np.where(_along(whole.alive, series) > 0, series, np.nan)
+
+    sd = (np.sqrt(squares / np.maximum(_along(whole.alive, squares) - 1, 1)) for squares in whole.squares)
     return Summary(
-        alive.astype(int),
-        tuple(np.where(_along(alive, m) > 0, m, np.nan) for m in mean),
-        tuple(np.where(_along(alive, s) > 0, np.sqrt(s / np.maximum(_along(alive, s) - 1, 1)), np.nan) for s in squares),
-        states,
-        survived,
-        watched,
+        whole.alive.astype(int), tuple(map(where_alive, whole.mean)), tuple(map(where_alive, sd)), kept, survived, notes
     )
 
 
-def _side_by_side(parts: np.ndarray) -> np.ndarray:
-    return np.concatenate(list(parts), axis=-1)
+class _Part(NamedTuple):
+    """Consecutive paths, reduced."""
+
+    alive: np.ndarray
+    mean: tuple[np.ndarray, ...]
+    squares: tuple[np.ndarray, ...]
+    kept: tuple[np.ndarray, ...]
+    survived: np.ndarray
+    notes: tuple[Any, ...]
+
+
+def _part_of(tile: Tile, device: int, keep: int) -> _Part:
+    own = jax.tree.map(lambda part: part[device], tile)
+    kept = tuple(series[..., : max(keep, 0)] for series in own.states or (mean[..., None] for mean in own.mean))
+    return _Part(own.alive, own.mean, own.squares, kept, own.survived, own.notes)
 
 
 def _along(number: np.ndarray, like: np.ndarray) -> np.ndarray:
     return number.reshape(-1, *[1] * (like.ndim - 1))
 
 
-def _merged(old: Any, new: Any) -> Any:
-    """Chan's update of the count, the means and the sums of squared deviations."""
-    number = old[0] + new[0]
-    share = new[0] / np.maximum(number, 1)
-    gaps = [b - a for a, b in zip(old[1], new[1], strict=True)]
-    mean = [a + _along(share, a) * gap for a, gap in zip(old[1], gaps, strict=True)]
-    squares = [a + b + _along(share * old[0], a) * gap**2 for a, b, gap in zip(old[2], new[2], gaps, strict=True)]
-    return number, mean, squares
+def _joined(parts: Sequence[_Part]) -> _Part:
+    """The sum of squares of the whole is that within the parts plus that between their means."""
+    counts = np.array([part.alive for part in parts])
+    alive, means, squares = counts.sum(axis=0), [], []
+    for own, within in zip(
+        *(zip(*column, strict=True) for column in zip(*(part[1:3] for part in parts), strict=True)), strict=True
+    ):
+        stacked = np.array(own)
+        weights = counts.reshape(counts.shape + (1,) * (stacked.ndim - 2))
+        means.append((weights / np.maximum(_along(alive, own[0]), 1) * stacked).sum(axis=0))
+        squares.append(sum(within) + (weights * (stacked - means[-1]) ** 2).sum(axis=0))
+    each = jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=-1), *(part[3:] for part in parts))
+    return _Part(alive, tuple(means), tuple(squares), *each)

@@ -58,14 +58,20 @@ def plan_for(system: System, scheme: Scheme, delays: np.ndarray, pulses: tuple[i
         raise InputError(f"the scheme {scheme.name} cannot take noise. Choose another, or switch the noise off")
     if steps > MOST_STEPS:
         raise InputError(f"the run needs {steps:.3g} steps, and the limit is {MOST_STEPS:.3g}. Raise dt or lower until")
-    events = event_count(delays.shape[-1], pulses, _KINK_LEVELS if scheme.dense else 0)
-    if events > MOST_EVENTS:
-        raise InputError(f"the run has {events:,} pulses and kinks, and the limit is {MOST_EVENTS:,}. Lower until")
+    events = check_events(delays.shape[-1], pulses, _KINK_LEVELS if scheme.dense else 0)
     reach = min(delays.max(initial=0), steps) + events if scheme.dense else delays.max(initial=0)
     # Sizes are rounded up, so that a nearby delay needs no new program.
     unit = 2 ** max(3, int(reach).bit_length() - 2)
     ring = unit * math.ceil((reach + 3) / unit) if system.reads else 0
     return Plan(scheme, ring, pulses, overlap=bool(delays.min(initial=1) < 1))
+
+
+def check_events(delays: int, pulses: Sequence[int], levels: int) -> int:
+    """The number of events in a run, if that is within the limit."""
+    events = event_count(delays, pulses, levels)
+    if events > MOST_EVENTS:
+        raise InputError(f"the run has {events:,} pulses and kinks, and the limit is {MOST_EVENTS:,}. Lower until")
+    return events
 
 
 class Mesh:

@@ -94,7 +94,9 @@ class _Run:
     def start(self) -> Paths:
         y, ring = self.stepper.start(self.width)
         z = noise.draw(noise.fast_normals, self.system.shapes, self.lane.seed, self.pairs, jnp.zeros(1), noise.START)
-        factors = [1 + (self.lane.scatter if v < self.first else 0.5) * self.mirrored(part[0]) for v, part in enumerate(z)]
+        factors = [
+            1 + (self.lane.scatter if v < self.first else 0.5) * self.mirrored(part[0]) for v, part in enumerate(z)
+        ]
         return Paths(tuple(map(jnp.multiply, y, factors)), {v: buffer * factors[v] for v, buffer in ring.items()})
 
     def normals(self, steps: Array) -> State:
@@ -103,7 +105,8 @@ class _Run:
         own, other = (self.stepper.normals(lane.seed, self.pairs, whole, family) for family in (0, noise.SECOND_HALF))
         share, sign = jnp.where(lane.halves, 0.5**0.5, 1), jnp.where(lane.halves, 1 - 2 * (steps % 2), 0)
         return tuple(
-            self.mirrored(share * (a + sign.reshape(-1, *[1] * (a.ndim - 1)) * b)) for a, b in zip(own, other, strict=True)
+            self.mirrored(share * (a + sign.reshape(-1, *[1] * (a.ndim - 1)) * b))
+            for a, b in zip(own, other, strict=True)
         )
 
     def present(self, y: State) -> Array:
@@ -124,7 +127,9 @@ class _Run:
             return jax.grad(pushed)(tuple(jnp.zeros(shape) for shape in self.system.brownians))
 
         factor = self.lane.power * tick.root / (self.present(paths.y) + remembered)
-        return tuple(jnp.clip(factor * part, -1, 1) for part in across(gradient)(paths.y, self.stepper.lagged(paths, tick)))
+        return tuple(
+            jnp.clip(factor * part, -1, 1) for part in across(gradient)(paths.y, self.stepper.lagged(paths, tick))
+        )
 
     def advance(self, paths: Paths, first: Array, last: Array, remembered: Array) -> tuple[Paths, Array]:
         """Steps from node `first` to node `last`, and returns the log of the likelihood ratio of the tilt."""
@@ -183,9 +188,16 @@ class _Run:
         gained = jnp.where(power == 0, gain.sum(axis=1) / total, top + jnp.log(total / sound.sum(axis=1)))
         diversity = (total**2 / (weights**2).sum(axis=1)).mean() / self.population.size
         state = lax.cond(
-            (power != 0) | ~sound.all(), lambda items: self.resampled(items, weights, last), lambda items: items, (paths, remembered)
+            (power != 0) | ~sound.all(),
+            lambda items: self.resampled(items, weights, last),
+            lambda items: items,
+            (paths, remembered),
         )
-        return last, state, Growth(growth.gained + gained, growth.lost + (~sound).sum(), jnp.minimum(growth.diversity, diversity))
+        return (
+            last,
+            state,
+            Growth(growth.gained + gained, growth.lost + (~sound).sum(), jnp.minimum(growth.diversity, diversity)),
+        )
 
 
 def _per_path(array: Array) -> Array:

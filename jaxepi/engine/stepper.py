@@ -55,7 +55,9 @@ class Stepper:
         """`width` paths at t = 0, before any pulse there."""
         first_total = len(self.system.shapes) - self.system.totals
         y = tuple(
-            jnp.broadcast_to(part.astype(self.plan.dtype if index < first_total else float)[..., None], (*part.shape, width))
+            jnp.broadcast_to(
+                part.astype(self.plan.dtype if index < first_total else float)[..., None], (*part.shape, width)
+            )
             for index, part in enumerate(self.system.initial(self.values))
         )
         return Paths(y, self.history.start(y) if self.system.reads else {})
@@ -125,7 +127,9 @@ class Stepper:
         t, h = tick.t.astype(self.plan.dtype), tick.h.astype(self.plan.dtype)
 
         def one_path(y: State, pasts: list[State], dw: State) -> Record:
-            lags = {stage: self._lag(past, readings[stage].present) for stage, past in zip(readings, pasts, strict=True)}
+            lags = {
+                stage: self._lag(past, readings[stage].present) for stage, past in zip(readings, pasts, strict=True)
+            }
             field = Field(system, self.values, t, h, lags)
             if system.spread is None:
                 return Record((y, *scheme.step(field, y, dw)), lags[0](y))

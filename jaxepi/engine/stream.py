@@ -88,7 +88,9 @@ def run_tile(program: Program, pairs: Array, shared: Shared) -> Tile:
         given = inputs(first + jnp.arange(block))
 
         def step(index: Array, state: tuple[Paths, Any]) -> tuple[Paths, Any]:
-            tick, z = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, 0, False, allow_negative_indices=False), given)
+            tick, z = jax.tree.map(
+                lambda a: lax.dynamic_index_in_dim(a, index, 0, False, allow_negative_indices=False), given
+            )
             paths, record = stepper.advance(state[0], tick, z)
             return paths, watched(state[1], tick, record, paths.y)
 

@@ -51,7 +51,9 @@ def _system(tangent: Tangent) -> System:
         arguments = []
         for place, rest in zip(places, (fixed, [jnp.zeros_like(part) for part in fixed]), strict=True):
             now = tuple(y[place[v]] if v in place else rest[v] for v in range(len(rest)))
-            past = (lagged[wanted.index(Read(k, place[v]))] if lagged and v in place else rest[v] for k, v in parent.reads)
+            past = (
+                lagged[wanted.index(Read(k, place[v]))] if lagged and v in place else rest[v] for k, v in parent.reads
+            )
             arguments.append((now, tuple(past)))
         base, change = jax.jvp(function, *arguments)
         return tuple(base[v] for v in moving) + tuple(change[v] for v in perturbed)
@@ -76,7 +78,9 @@ def _system(tangent: Tangent) -> System:
         delays=lambda values: [parent.delays(values)[k] for k in delays],
         initial=lambda values: with_ones({v: values[base_key(v)] for v in moving}),
         history=(lambda t, values: with_ones(parent.past(t, values))) if tangent.own_past else None,
-        drift=lambda t, y, lagged, values: linearised(lambda y, lagged: parent.drift(t, y, lagged, values), y, lagged, values),
+        drift=lambda t, y, lagged, values: linearised(
+            lambda y, lagged: parent.drift(t, y, lagged, values), y, lagged, values
+        ),
         noise=noise,
         schedules=parent.schedules,
         jump=lambda t, y, values, fires: linearised(lambda y, _: parent.jump(t, y, values, fires), y, (), values),

@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxepi.engine.events import event_count
 from jaxepi.engine.mesh import Plan
 from jaxepi.engine.stepper import Paths, Record, Stepper
 from jaxepi.model.system import Array, State, System, Values
 
+_TILE = 1024
 _STORED_STEPS = 2**22
 """Beyond this many scalars over all steps, the backward pass recomputes blocks of steps instead of storing them."""
 
@@ -61,7 +63,38 @@ def trajectory(
     start = stepper.start(width)
     if recompute:
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: block((start, None), jnp.array(0))[0][1]))
-        (_, records), _ = lax.scan(jax.checkpoint(block, prevent_cse=False), (start, blank), jnp.arange(0, total, length))
+        (_, records), _ = lax.scan(
+            jax.checkpoint(block, prevent_cse=False), (start, blank), jnp.arange(0, total, length)
+        )
     else:
         (_, records), _ = block((start, None), jnp.array(0))
     return jax.vmap(stepper.within, (0, 0, 0, None, None))(records, holding, times, seed, pairs)
+
+
+def ensemble_trajectory(
+    system: System, plan: Plan, values: Values, dt: Array, times: Array, grid_steps: int, seed: Array, paths: int
+) -> State:
+    """`trajectory` for the first `paths` paths. A CPU takes them in tiles, which the backward pass runs again."""
+    width = min(paths + paths % 2, _TILE) if jax.default_backend() == "cpu" else paths + paths % 2
+    if paths == 1:
+        return trajectory(system, plan, values, dt, times, grid_steps, seed)
+
+    def tile(pairs: Array) -> State:
+        return trajectory(system, plan, values, dt, times, grid_steps, seed, pairs)
+
+    pairs = jnp.arange(-(-paths // width) * width // 2).reshape(-1, width // 2)
+    tiles = lax.map(jax.checkpoint(tile, prevent_cse=False) if len(pairs) > 1 else tile, pairs)
+    return tuple(jnp.moveaxis(part, 0, -2).reshape(*part.shape[1:-1], -1)[..., :paths] for part in tiles)
+
+
+def serves(system: System, plan: Any, values: Values, dt: Array | None, until: float) -> Array:
+    """Whether a Plan, or with no `dt` an adaptive Method, has room for the delays and the pulses of these values."""
+    delays = jnp.array(system.delays(values), float)
+    valid = (delays >= 0).all()
+    if dt is not None and system.reads:
+        events = event_count(len(delays), plan.pulses, plan.levels)
+        reach = jnp.minimum(delays, until) / dt + events if plan.scheme.dense else delays / dt
+        valid &= ((reach <= plan.ring - 2) & (plan.overlap | (delays >= dt * (1 - 1e-6)))).all()
+    for (times, every), number in zip(system.schedules(values), plan.pulses, strict=True):
+        valid &= every is None or times[0] + number * every > until
+    return valid

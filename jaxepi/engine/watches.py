@@ -22,7 +22,8 @@ class Watch(Protocol):
         """The notes after a step that ended in `y`."""
 
 
-def _is_negative(part: Array, floor: Array, undershoot: float) -> Array:
+def is_negative(part: Array, floor: Array, undershoot: float) -> Array:
+    """For each path, whether a compartment is below its floor anywhere."""
     axes = tuple(range(part.ndim - 1))
     return part.min(axes) < floor.astype(part.dtype) - (undershoot * jnp.abs(part).max(axes) if undershoot else 0)
 
@@ -42,7 +43,7 @@ class Negative:
     def _marked(self, words: list[Array], y: State, floors: Array) -> list[Array]:
         for index in range(len(floors)):
             bit = np.uint32(1 << index % 32)
-            words[index // 32] |= jnp.where(_is_negative(y[index], floors[index], self.undershoot), bit, np.uint32(0))
+            words[index // 32] |= jnp.where(is_negative(y[index], floors[index], self.undershoot), bit, np.uint32(0))
         return words
 
     @staticmethod
@@ -87,12 +88,12 @@ class Crossings:
 
     def start(self, stepper: Stepper, y: State, floors: Array) -> list[Crossing]:
         lagged = tuple(y[read.variable] for read in stepper.system.reads)
-        times = (jnp.where(_is_negative(y[i], floors[i], self.undershoot), 0.0, jnp.inf) for i in self.compartments)
+        times = (jnp.where(is_negative(y[i], floors[i], self.undershoot), 0.0, jnp.inf) for i in self.compartments)
         return [Crossing(time, jnp.zeros_like(time), y, lagged, y) for time in times]
 
     def update(self, notes: Any, stepper: Stepper, tick: Tick, record: Record, y: State, floors: Array) -> Any:
         def noted(index: int, old: Crossing) -> Crossing:
-            now = jnp.isinf(old.time) & _is_negative(y[index], floors[index], self.undershoot)
+            now = jnp.isinf(old.time) & is_negative(y[index], floors[index], self.undershoot)
             new = Crossing(tick.t + tick.h, tick.t, record.polynomial[0], record.lagged, evaluate(record.polynomial, 1))
             return jax.tree.map(lambda a, b: jnp.where(now, a, b), new, old)
 

@@ -38,15 +38,16 @@ def assess(
     feeding: list[Any] = []
     for base in track(bases, "linear theory"):
         try:
-            feeding.append(_feeding(local, base, groups))
-            for block in dict.fromkeys(block for found in feeding[-1].values() for block in found):
+            found: Any = _feeding(local, base, groups)
+            for block in dict.fromkeys(block for parts in found.values() for block in parts):
                 for power in powers:
                     try:
                         exponents[block, power] = exact.exponent(block, power, effort)
                     except _NeedsSampling:
                         wanted.append((block, power if block.noisy else ALMOST_SURE))
         except ComputationError as error:
-            feeding[len(feeding) - (not isinstance(base, ComputationError)) :] = [error]
+            found = error
+        feeding.append(found)
 
     wanted = list(dict.fromkeys(wanted))
     sampled = dict(zip(wanted, sample([first_attempt(*key, effort) for key in wanted], effort), strict=True))
@@ -56,7 +57,9 @@ def assess(
             return exponents[block, power]
         result = sampled[block, power if block.noisy else ALMOST_SURE]
         if not math.isfinite(result.value):
-            raise ComputationError(f"the paths blew up while {block.names} was measured. If the model is stiff, lower --dt")
+            raise ComputationError(
+                f"the paths blew up while {block.names} was measured. If the model is stiff, lower --dt"
+            )
         if not block.noisy:
             return _scaled(result, power)
         return _beside_exact(result, exact.mean_square(block), block) if power == MEAN_SQUARE else result
@@ -77,7 +80,9 @@ def _feeding(local: Local, base: Found, groups: Mapping[str, Sequence[int]]) -> 
         raise base
     blocks = [] if base.obstacle else blocks_of(local, base)
     return {
-        group: [block for block in blocks if block.feeds[list(variables)].any()] if _measurable(local, base, variables) else []
+        group: [block for block in blocks if block.feeds[list(variables)].any()]
+        if _measurable(local, base, variables)
+        else []
         for group, variables in groups.items()
     }
 
@@ -147,7 +152,9 @@ class _Exact:
 
         def solve(block: Block) -> float | None:
             complement = np.linalg.svd(block.conserved)[0][:, block.conserved.shape[1] :]
-            return mean_square_exponent(block.linears[0].within(complement) if block.conserved.size else block.linears[0])
+            return mean_square_exponent(
+                block.linears[0].within(complement) if block.conserved.size else block.linears[0]
+            )
 
         return self._once("square", block, solve) if block.constant else None
 

@@ -8,7 +8,15 @@ import numpy as np
 from jaxepi.errors import ComputationError
 from jaxepi.model.sets import Sets
 from jaxepi.theory.conservation import conserved, sample_states
-from jaxepi.theory.equilibria import DISEASE_FREE, ENDEMIC, OTHER, Equilibrium, all_equilibria, disease_free, healthy_start
+from jaxepi.theory.equilibria import (
+    DISEASE_FREE,
+    ENDEMIC,
+    OTHER,
+    Equilibrium,
+    all_equilibria,
+    disease_free,
+    healthy_start,
+)
 from jaxepi.theory.forcing import Forcing, forcing_of
 from jaxepi.theory.linear import Linear
 from jaxepi.theory.local import Local, scale_of
@@ -71,7 +79,10 @@ def find_bases(local: Local, sets: Sets, at: str) -> list[Found]:
     forcings = [forcing_of(local, one) for one in each]
     if at == TRAJECTORY:
         starts = local.start(sets)
-        return [_moving(local, Base(one, at, Motion.FREE, x, forcing=f)) for one, x, f in zip(each, starts, forcings, strict=True)]
+        return [
+            _moving(local, Base(one, at, Motion.FREE, x, forcing=f))
+            for one, x, f in zip(each, starts, forcings, strict=True)
+        ]
     chosen = [_endemic(local, points) for points in all_equilibria(local, sets)] if at == ENDEMIC else None
     points = disease_free(local, sets) if chosen is None else [point for point, _ in chosen]
     noise = _Inspection(local, sets, np.array([np.zeros(local.size) if p is None else p.state for p in points]), at)
@@ -85,7 +96,9 @@ def find_bases(local: Local, sets: Sets, at: str) -> list[Found]:
                 raise _missing(local, at)
             else:
                 notes = () if chosen is None else chosen[index][1]
-                still = Base(one, point.kind, Motion.STILL, point.state, [noise.linears[index]], point.family, notes=notes)
+                still = Base(
+                    one, point.kind, Motion.STILL, point.state, [noise.linears[index]], point.family, notes=notes
+                )
                 found.append(noise.applied(still, [index]))
         except ComputationError as error:
             found.append(error)
@@ -108,7 +121,9 @@ def _endemic(local: Local, points: list[Equilibrium]) -> tuple[Equilibrium | Non
     if len(candidates) < 2:
         return next(iter(candidates), None), ()
     best = min(candidates, key=lambda point: (point.root or 0).real)
-    return best, (f"There are {len(candidates)} such equilibria. This is the most stable without noise; `analyze` lists all.",)
+    return best, (
+        f"There are {len(candidates)} such equilibria. This is the most stable without noise; `analyze` lists all.",
+    )
 
 
 def _forced(local: Local, one: Sets, forcing: Forcing, at: str) -> Base:
@@ -159,7 +174,9 @@ class _Inspection:
         watched = local.infected if local.infected.any() and at != ENDEMIC else np.ones(local.size, bool)
         nudge = local.steady(watched * np.linspace(1, 2, local.size)) * size
         near, nearer = (np.abs(local.noise(sets, t, z + e * nudge).value - noise.value) / e for e in (1e-5, 1e-9))
-        rough = (~(nearer <= 1.3 * near + 1e-5 * np.abs(noise.value)) | ~np.isfinite(noise.jacobian).all(axis=3)).any(axis=1)
+        rough = (~(nearer <= 1.3 * near + 1e-5 * np.abs(noise.value)) | ~np.isfinite(noise.jacobian).all(axis=3)).any(
+            axis=1
+        )
         names = np.repeat(local.declared.names, local.cells)
         for index in range(len(z)):
             if (rough[index] & watched & ~self.moves[index]).any():

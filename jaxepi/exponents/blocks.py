@@ -70,7 +70,9 @@ class Block:
         """Orthonormal columns w for which w · x is a total that the block conserves."""
         if not self.in_family:
             return np.zeros((len(self.index), 0))
-        matrices = [m for linear in self.linears for m in (*linear.drift, *linear.noise.reshape(-1, *linear.drift.shape[1:]))]
+        matrices = [
+            m for linear in self.linears for m in (*linear.drift, *linear.noise.reshape(-1, *linear.drift.shape[1:]))
+        ]
         rows = np.concatenate([matrix.T for matrix in matrices + self.jumps])
         return null_space(rows, np.abs(rows).max(axis=0))
 
@@ -83,7 +85,8 @@ class Block:
         moving = tuple(
             variable
             for variable in range(len(parent.shapes))
-            if not (self.constant or steady) and (base.motion is Motion.FREE or not local.infected[variable * local.cells])
+            if not (self.constant or steady)
+            and (base.motion is Motion.FREE or not local.infected[variable * local.cells])
         )
         owners = np.repeat(np.arange(len(parent.brownians)), [np.prod(shape, dtype=int) for shape in parent.brownians])
         acting = np.full(len(owners), base.noisy and bool(moving))

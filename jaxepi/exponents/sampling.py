@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxepi import runtime
-from jaxepi.engine.ensemble import pipelined
+from jaxepi import cluster, runtime
 from jaxepi.engine.events import pulse_counts
+from jaxepi.engine.jobs import pipelined
 from jaxepi.engine.mesh import plan_for
 from jaxepi.engine.population import WINDOWS, Growth, Lane, Population, compiled_lanes
 from jaxepi.engine.tangent import base_key
@@ -116,10 +116,16 @@ def _run_group(attempts: list[Attempt], effort: Effort, serials: _Serials) -> li
     first = attempts[0]
     tangent, sets = first.block.tangent, [_with_base(attempt) for attempt in attempts]
     system, values = tangent.system, [one.values(0) for one in sets]
-    steps = np.array([[float(delay) / a.dt for delay in system.delays(v)] for a, v in zip(attempts, values, strict=True)])
-    counts = np.max([pulse_counts(system.schedules(v), a.window * (WINDOWS + 1)) for a, v in zip(attempts, values, strict=True)], 0)
+    steps = np.array(
+        [[float(delay) / a.dt for delay in system.delays(v)] for a, v in zip(attempts, values, strict=True)]
+    )
+    counts = np.max(
+        [pulse_counts(system.schedules(v), a.window * (WINDOWS + 1)) for a, v in zip(attempts, values, strict=True)], 0
+    )
     pulses = tuple(1 << int(number - 1).bit_length() for number in counts)
-    plan = plan_for(system, first.scheme, np.concatenate([steps, steps / 2]), pulses, max(a.until / a.dt for a in attempts))
+    plan = plan_for(
+        system, first.scheme, np.concatenate([steps, steps / 2]), pulses, max(a.until / a.dt for a in attempts)
+    )
     population = Population(tangent, plan, sets[0].columns, ISLANDS, first.size)
 
     columns = max(attempt.block.conserved.shape[1] for attempt in attempts)
@@ -150,7 +156,9 @@ def _lanes(attempt: Attempt, row: np.ndarray, columns: int, seed: int, serial: i
     conserved = np.pad(block.conserved, ((0, 0), (0, columns - block.conserved.shape[1])))
     # Without noise, only different starts make the paths of a chaotic trajectory independent.
     scatter = 1e-6 if block.base.motion is Motion.FREE and not block.base.noisy else 0.0
-    fine = Lane(row, attempt.power, attempt.dt, True, attempt.window, attempt.span, memory, conserved, scatter, seed, serial)
+    fine = Lane(
+        row, attempt.power, attempt.dt, True, attempt.window, attempt.span, memory, conserved, scatter, seed, serial
+    )
     return fine, fine._replace(dt=2 * attempt.dt, halves=False, span=attempt.span // 2)
 
 
@@ -160,11 +168,19 @@ def _launch(population: Population, lanes: list[Lane], devices: tuple[Any, ...])
     order = np.argsort([-lane.window / lane.dt for lane in lanes], kind="stable")
     stacked = Lane(*map(np.array, zip(*lanes, lanes[0]._replace(window=-1.0), strict=True)))
     stacked = stacked._replace(power=stacked.power.astype(float))
-    calls = np.pad(order, (0, -len(order) % per_call), constant_values=len(lanes)).reshape(-1, per_call // len(devices), len(devices))
+    calls = np.pad(order, (0, -len(order) % per_call), constant_values=len(lanes)).reshape(
+        -1, per_call // len(devices), len(devices)
+    )
     program = compiled_lanes(population, devices)
-    batches = pipelined(lambda rows: program(Lane(*(part[rows.T] for part in stacked)), ()), list(calls), "exponents")
-    joined = (np.concatenate([np.swapaxes(p, 0, 1).reshape(per_call, *p.shape[2:]) for p in parts]) for parts in zip(*map(jax.device_get, batches), strict=True))
-    return Growth(*(part[np.argsort(order)] for part in joined))
+
+    def run(own: Sequence[np.ndarray]) -> list[Growth]:
+        batches = pipelined(lambda rows: program(Lane(*(part[rows.T] for part in stacked)), ()), own, "exponents")
+        return [
+            jax.tree.map(lambda a: np.swapaxes(a, 0, 1).reshape(per_call, *a.shape[2:]), jax.device_get(b))
+            for b in batches
+        ]
+
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[np.argsort(order)], *cluster.deal(run, list(calls)))
 
 
 def _exponent(attempt: Attempt, growth: Growth) -> Exponent:

@@ -91,7 +91,9 @@ class Attempt:
     def tolerance(self, value: float) -> float:
         """The half-width to aim for. A slow model gets a tighter one, in proportion to its rates."""
         share = 0.01 if self.block.noisy else 0.0005
-        return max(min(0.015, share * (self.scales.rate + self.scales.variance)) * max(1, self.power / 2), 0.02 * abs(value))
+        return max(
+            min(0.015, share * (self.scales.rate + self.scales.variance)) * max(1, self.power / 2), 0.02 * abs(value)
+        )
 
 
 def first_attempt(block: Block, power: float, effort: Effort) -> Attempt:
@@ -101,7 +103,9 @@ def first_attempt(block: Block, power: float, effort: Effort) -> Attempt:
     around = [linear.block(moving) for linear in base.linears] if len(moving) else []
     linears = (block.linears[:1] if block.constant else block.linears) + around
     scales = Scales(
-        float(np.quantile([linear.rate for linear in linears], 0.9)) if around else max(linear.rate for linear in linears),
+        float(np.quantile([linear.rate for linear in linears], 0.9))
+        if around
+        else max(linear.rate for linear in linears),
         max(linear.variance for linear in linears),
         np.unique(np.concatenate([linear.delays for linear in linears])),
     )

@@ -5,29 +5,41 @@ from pathlib import Path
 from typing import Any
 
 from jaxepi.errors import InputError, located
+from jaxepi.files.contacts import read_groups
+from jaxepi.files.table import Table
 from jaxepi.files.text import read_toml, table, typed
+from jaxepi.model.age import Age
 from jaxepi.model.axes import Axis
 from jaxepi.model.formulas import Scope
+from jaxepi.model.groups import Groups
 from jaxepi.model.model import Model
 from jaxepi.model.parts import Flow, Pulse
+from jaxepi.model.series import Series
+from jaxepi.model.space import Space
 
-_TABLES = ["compartments", "parameters", "definitions", "history", "flows", "pulses"]
+_TABLES = ["compartments", "parameters", "definitions", "history", "flows", "pulses", "tables"]
+_AXES = ["groups", "age", "space"]
 _SETTINGS = ["infected", "calculus", "nonnegative", "period", "name", "source"]
 
 
 def read_model(path: Path) -> Model:
     """The model in a TOML file. docs/model-file.md gives the format."""
-    content = table(read_toml(path), [*_TABLES, *_SETTINGS], required=["compartments"])
-    compartments, parameters, definitions, history, flows, pulses = (typed(content, key, dict, {}) for key in _TABLES)
-    axis = Axis()
-    scope = Scope(compartments, parameters, axis, definitions)
+    content = table(read_toml(path), [*_TABLES, *_AXES, *_SETTINGS], required=["compartments"])
+    compartments, parameters, definitions, history, flows, pulses, tables = (
+        typed(content, key, dict, {}) for key in _TABLES
+    )
+    axis = _axis(content, path.parent)
+    series = _each("table", tables, lambda given: _series(given, path.parent))
+    scope = Scope([*compartments, *series], parameters, axis, definitions)
+    if isinstance(axis, Space):
+        axis.coefficients = _each("diffusion of", axis.coefficients, scope.setting)
     with located("period"):
         period = scope.setting(content.get("period"))
     infected = content.get("infected", [])
     return Model(
         compartments=_each("compartment", compartments, scope.setting),
         parameters=parameters,
-        definitions=scope.definitions(),
+        definitions=series | scope.definitions(),
         history=_each("history of", history, scope.of_time),
         flows=_each("flow", flows, lambda given: _flow(given, scope)),
         pulses=_each("pulse", pulses, lambda given: _pulse(given, scope)),
@@ -47,6 +59,36 @@ def _each(kind: str, entries: Mapping[str, Any], read: Callable[[Any], Any]) -> 
         with located(f"{kind} {name!r}"):
             found[name] = read(given)
     return found
+
+
+def _axis(content: Mapping[str, Any], folder: Path) -> Axis:
+    kinds = [kind for kind in _AXES if kind in content]
+    if len(kinds) > 1:
+        raise InputError(f"a model has one axis, and this one has both {kinds[0]} and {kinds[1]}")
+    for kind in kinds:
+        with located(kind):
+            if kind == "age":
+                typed(keys := table(content[kind], ["oldest", "bands", "breaks"], ["oldest"]), "breaks", list)
+                return Age(**keys)
+            if kind == "space":
+                typed(
+                    keys := table(content[kind], ["length", "cells", "diffusion", "boundary"], ["length"]),
+                    "diffusion",
+                    dict,
+                )
+                return Space(**keys)
+            keys = table(content[kind], ["names", "contacts"])
+            if isinstance(keys.get("contacts"), str):
+                return read_groups(folder / keys["contacts"], keys.get("names"))
+            return Groups(table(keys, required=["names"])["names"], keys.get("contacts"))
+    return Axis()
+
+
+def _series(given: Any, folder: Path) -> Series:
+    keys = table(given, ["file", "column", "time", "start", "where", "dates", "decimal", "sheet"], ["file", "column"])
+    texts = {key: typed(keys, key, str) for key in ("time", "dates", "decimal", "sheet")}
+    data = Table(folder / typed(keys, "file", str), start=keys.get("start"), where=typed(keys, "where", dict), **texts)
+    return data.series(typed(keys, "column", str))
 
 
 def _names(given: list[Any]) -> list[str]:

@@ -8,16 +8,30 @@ from pathlib import Path
 from jaxepi import catalog
 from jaxepi.errors import InputError, choose, located
 from jaxepi.files.model_file import read_model
+from jaxepi.files.stored import read_fitted
 from jaxepi.model.model import Model
 from jaxepi.runtime import claim_cores
 
 ModelLike = Model | str | os.PathLike[str]
 
 
-def load(model: ModelLike) -> Model:
-    """A model from the catalog, from a TOML file, or from `file.py:name`, which runs that Python file."""
-    if isinstance(model, Model):
-        return model
+def load(model: ModelLike, *, fitted: str | os.PathLike[str] | None = None) -> Model:
+    """A model, ready for the other calls.
+
+    Args:
+        model: A catalog name, a TOML file, `file.py:name` (which runs that file), a model, or the result of a fit.
+        fitted: A saved fit, whose values the model then takes.
+    """
+    if fitted is None:
+        return _found(model)
+    found = _found(model)
+    with located(os.fspath(fitted)):
+        return found.set(**read_fitted(Path(fitted)))
+
+
+def _found(model: ModelLike) -> Model:
+    if isinstance(fitted := getattr(model, "model", model), Model):
+        return fitted
     if not isinstance(model, str | os.PathLike):
         raise InputError(f"expected a model, a catalog name or a path, not {model!r}")
     given = os.fspath(model)

@@ -2,11 +2,14 @@
 
 from collections.abc import Mapping
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.model.parts import Rate
 from jaxepi.model.system import Array, Shape
 from jaxepi.model.views import Parameters
+
+MOST_CELLS = 2**22
 
 
 class Axis:
@@ -21,11 +24,13 @@ class Axis:
         entry: The density that one newborn adds, if the axis has births.
         diffuses: Whether `spread` does anything.
         undershoot: How far below zero, relative to its largest value, the discretisation itself may take a compartment.
+        steady_undershoot: The same at a steady state, which has no jumps.
     """
 
     entry: np.ndarray | None = None
     diffuses = False
     undershoot = 0.0
+    steady_undershoot = 0.0
 
     def __init__(self) -> None:
         self.shape: Shape = ()
@@ -42,8 +47,19 @@ class Axis:
         """A compartment after it has diffused for a time h."""
         return y
 
+    def diffusion(self, name: str, y: Array, p: Parameters) -> Array:
+        """The rate at which `spread` changes a compartment."""
+        return 0 * y
+
     def check(self, names: tuple[str, ...], p: Parameters) -> None:
         """Refuses compartments or parameters that the axis cannot work with."""
+
+    def check_population(self, population: np.ndarray) -> None:
+        """Warns of an initial population that does not suit the axis."""
+
+    def profile(self, y: np.ndarray) -> tuple[Mapping[str, np.ndarray], np.ndarray]:
+        """Compartments whose last dimensions are the axis, as a reader wants them, with their labels."""
+        return self.labels, y
 
     def coarser(self) -> "Axis | None":
         """The axis at half the resolution, which measures the discretisation error. None if there is no such error."""
@@ -51,4 +67,5 @@ class Axis:
 
     def total(self, y: Array) -> Array:
         """The total of a compartment whose last dimensions are the axis."""
+        y = y if hasattr(y, "dtype") else jnp.asarray(y, float)
         return (y * self.weights.astype(y.dtype)).sum(axis=tuple(range(-len(self.shape), 0)))

@@ -53,7 +53,9 @@ class Declaration:
         for kind, names in kinds.items():
             for name in names:
                 if not isinstance(name, str) or not name.isidentifier():
-                    raise InputError(f"{name!r} cannot name a {kind}: use letters, digits and _, and start with a letter")
+                    raise InputError(
+                        f"{name!r} cannot name a {kind}: use letters, digits and _, and start with a letter"
+                    )
                 if name in taken:
                     raise InputError(f"{name!r} cannot name a {kind}: it is already {taken[name]}")
                 taken[name] = f"a {kind}"
@@ -141,7 +143,9 @@ class Declaration:
             return None
         return positive("period", self.period(self.parameter_view(values)) if callable(self.period) else self.period)
 
-    def call(self, function: Rate, t: Array, read: Reader, look_back: Callable[[Array], Reader], values: Values) -> Array:
+    def call(
+        self, function: Rate, t: Array, read: Reader, look_back: Callable[[Array], Reader], values: Values
+    ) -> Array:
         """Calls a user's function of (x, p)."""
         p = self.parameter_view(values)
         return function(StateView(t, read, look_back, {**self.definitions, **self.axis.operations}, p), p)

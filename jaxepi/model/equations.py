@@ -53,7 +53,9 @@ class Equations:
             if part.source is not None and losses:
                 lost = -amount if losses < 0 else amount
                 gain[part.source] = gain[part.source] + lost if part.source in gain else lost
-        return tuple(jnp.broadcast_to(jnp.asarray(gain.get(name, 0), dtype), axis.shape) for name in self.declared.names)
+        return tuple(
+            jnp.broadcast_to(jnp.asarray(gain.get(name, 0), dtype), axis.shape) for name in self.declared.names
+        )
 
     def initial(self, values: Values) -> State:
         """The state at t = 0. A number in `values` takes the place of a declared expression."""
@@ -125,7 +127,9 @@ class Equations:
             return y + tuple(jnp.zeros(shape, y[0].dtype) for shape in counted)
 
         def drift(t: Array, y: State, lagged: State, values: Values) -> State:
-            change = gains({name: self.evaluate(("rate", name), t, y, lagged, values) for name in declared.flows}, y[0].dtype)
+            change = gains(
+                {name: self.evaluate(("rate", name), t, y, lagged, values) for name in declared.flows}, y[0].dtype
+            )
             return tuple(map(axis.transport, y[:size], change[:size])) + change[size:]
 
         def noise(t: Array, y: State, lagged: State, values: Values, dw: State) -> State:
@@ -133,6 +137,9 @@ class Equations:
             for name in self.noisy if noisy else ():
                 step = dw[list(declared.brownians).index(declared.brownian_of(name))]
                 if not (isinstance(step, float) and step == 0):
+                    if declared.brownians[declared.brownian_of(name)]:
+                        # Noise of each cell's own is white along the axis, so its effect does not depend on the grid.
+                        step = step * jnp.asarray(axis.weights**-0.5, y[0].dtype)
                     moved[name] = self.amplitude(name, t, y, lagged, values) * step
             return gains(moved, y[0].dtype)
 
@@ -145,7 +152,9 @@ class Equations:
 
         def spread(y: State, h: Array, values: Values) -> State:
             p = declared.parameter_view(values)
-            return tuple(axis.spread(name, part, h, p) for name, part in zip(declared.names, y, strict=False)) + y[size:]
+            return (
+                tuple(axis.spread(name, part, h, p) for name, part in zip(declared.names, y, strict=False)) + y[size:]
+            )
 
         return System(
             shapes=(axis.shape,) * size + counted,

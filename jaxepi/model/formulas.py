@@ -26,7 +26,11 @@ class Scope:
     """
 
     def __init__(
-        self, state: Collection[str], parameters: Collection[str], axis: Axis, definitions: Mapping[str, Any] | None = None
+        self,
+        state: Collection[str],
+        parameters: Collection[str],
+        axis: Axis,
+        definitions: Mapping[str, Any] | None = None,
     ) -> None:
         self._parameters = [*parameters, *axis.coordinates]
         self._operations = list(axis.operations)
@@ -67,6 +71,18 @@ class Scope:
         self.check(tree)
         return lambda x, p: self.evaluate(tree, x, p)
 
+    def of_present(self, given: Any) -> Rate:
+        """The same for an expression that may not read the past."""
+        tree = given if isinstance(given, Node) else tree_of(given)
+        self.refuse_past(tree)
+        return self.rate(tree)
+
+    def refuse_past(self, tree: Node) -> None:
+        """Refuses an expression with a delay in it."""
+        for node in tree.walk():
+            if node.kind == "call" and node.text in self._state and node.text not in arithmetic.FUNCTIONS:
+                raise InputError(f"{node} reads the past, which only the rates and noise of flows can do")
+
     def evaluate(self, tree: Node, x: Any, p: Any, special: Callable[[Node], Any] = lambda _: None) -> Any:
         """The value of a checked expression. `special` may give the value of any name or call first."""
 
@@ -75,7 +91,15 @@ class Scope:
             if (value := special(node)) is not None:
                 return value
             if node.kind == "name":
-                return x.t if name == "t" else x[name] if name in self._state else p[name] if name in self._parameters else None
+                return (
+                    x.t
+                    if name == "t"
+                    else x[name]
+                    if name in self._state
+                    else p[name]
+                    if name in self._parameters
+                    else None
+                )
             if name in self._operations:
                 return x[name](*(arithmetic.evaluate(part, meaning) for part in node.parts))
             if name in self._state and name not in arithmetic.FUNCTIONS:

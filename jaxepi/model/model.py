@@ -1,7 +1,9 @@
 """The model: a declaration, and the numbers that go with it."""
 
 import copy
+import hashlib
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from types import MappingProxyType
 from typing import Any
 
@@ -56,6 +58,8 @@ class Model:
         source: str = "",
     ) -> None:
         parameters = dict(parameters or {})
+        if not isinstance(axis, Axis | None):
+            raise InputError(f"the axis must be jaxepi.Groups, Age or Space, not {axis!r}")
         declared = Declaration(
             dict(compartments),
             tuple(parameters),
@@ -73,6 +77,8 @@ class Model:
         given = parameters | {key: value for key, value in compartments.items() if not callable(value)}
         self._values = {key: _number(key, value) for key, value in given.items()}
         self._declare(declared)
+        if declared.axis.shape and declared.nonnegative:
+            declared.axis.check_population(np.sum(self._equations.initial(self._values), axis=0))
 
     def _declare(self, declared: Declaration) -> None:
         self._equations = Equations(declared, discover(declared, self._values))
@@ -120,11 +126,27 @@ def equations_of(model: Model) -> Equations:
     return model._equations
 
 
-def on_axis(model: Model, declared: Declaration) -> Model:
-    """The same model under a declaration that differs in its axis."""
+def redeclared(model: Model, values: Values | None = None, **changes: Any) -> Model:
+    """The same model with some fields of its declaration, and some of its values, replaced."""
     changed = copy.copy(model)
-    changed._declare(declared)
+    changed._values = model._values | dict(values or {})
+    changed._declare(replace(equations_of(model).declared, **changes))
     return changed
+
+
+def without_noise(model: Model) -> Model:
+    """The model with the noise taken off every flow."""
+    flows = equations_of(model).declared.flows
+    return redeclared(model, flows={name: replace(flow, noise=None, brownian=None) for name, flow in flows.items()})
+
+
+def coarser(model: Model) -> Model | None:
+    """The model on an axis of half the resolution. None if it needs none, or has values that are tied to the cells."""
+    axis = equations_of(model).declared.axis.coarser()
+    try:
+        return None if axis is None else redeclared(model, axis=axis)
+    except InputError:
+        return None
 
 
 def settable(model: Model, name: str) -> str:
@@ -149,11 +171,34 @@ def check_values(model: Model, values: Values) -> None:
     declared.period_in(values)
 
 
+def fingerprint(model: Model) -> str:
+    """A digest of what the equations compute at one odd state. It does not depend on how they are written."""
+    system, values, rng = equations_of(model).system(), model.values, np.random.default_rng(0)
+    y, lagged, dw = (
+        tuple(rng.uniform(0.5, 1.5, shape) for shape in shapes)
+        for shapes in (system.shapes, [system.shapes[read.variable] for read in system.reads], system.brownians)
+    )
+
+    def probe(t: Any) -> Any:
+        rest = (
+            system.jump(t, y, values, np.ones(len(system.schedules(values)), bool)),
+            system.spread and system.spread(y, t, values),
+        )
+        start = system.initial(values), system.past(-t, values), system.delays(values), system.schedules(values)
+        return system.drift(t, y, lagged, values), system.noise(t, y, lagged, values, dw), rest, start
+
+    numbers = jax.tree.leaves(jax.jit(jax.vmap(probe))(np.geomspace(0.37, 3700, 13)))
+    text = " ".join([*model.compartments, *model.infected, *(f"{x:.9g}" for part in numbers for x in np.ravel(part))])
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
 def _check_start(declared: Declaration, values: Values) -> None:
     def check(where: str, function: Callable[..., Any]) -> None:
         with blamed(where):
             jax.eval_shape(
-                lambda t, given: check_shape(function(t, declared.parameter_view(given)), declared.axis.shape), 0.0, values
+                lambda t, given: check_shape(function(t, declared.parameter_view(given)), declared.axis.shape),
+                0.0,
+                values,
             )
 
     for name, start in declared.compartments.items():

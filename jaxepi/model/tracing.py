@@ -49,7 +49,9 @@ def blamed(where: str) -> Iterator[None]:
             raise InputError(f"{type(error).__name__}: {str(error).partition(chr(10))[0]}") from error
 
 
-def _record(declared: Declaration, key: Key, t: Array, y: State, values: Values) -> tuple[Any, list[Array], list[set[int]]]:
+def _record(
+    declared: Declaration, key: Key, t: Array, y: State, values: Values
+) -> tuple[Any, list[Array], list[set[int]]]:
     """Calls a function, and returns its value, the delay of each `ago`, and the compartments read through it."""
     delays: list[Array] = []
     read: list[set[int]] = []

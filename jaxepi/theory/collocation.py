@@ -89,7 +89,10 @@ class Pieces:
             entries.append((back, row * n + i, column * n + j, matrices[(*where, i, j)]))
         back, row, column, value = map(np.concatenate, zip(*entries, strict=True))
         size, deepest = count * (DEGREE + 1) * n, 1 + int(delays.max() / self.period + 1e-9)
-        return [coo_array((value[back == m], (row[back == m], column[back == m])), (size, size)).tocsc() for m in range(deepest + 1)]
+        return [
+            coo_array((value[back == m], (row[back == m], column[back == m])), (size, size)).tocsc()
+            for m in range(deepest + 1)
+        ]
 
 
 def dominant_multiplier(operator: list[Any], neutral: int = 0) -> complex | None:
@@ -107,7 +110,9 @@ def dominant_multiplier(operator: list[Any], neutral: int = 0) -> complex | None
     matrix = np.zeros((ends[-1], ends[-1]))
     matrix[: ends[0]] = solved[kept[0]]
     for m in range(1, len(kept)):
-        matrix[np.arange(ends[m - 1], ends[m]), ends[m - 1] - len(kept[m - 1]) + np.searchsorted(kept[m - 1], kept[m])] = 1
+        matrix[
+            np.arange(ends[m - 1], ends[m]), ends[m - 1] - len(kept[m - 1]) + np.searchsorted(kept[m - 1], kept[m])
+        ] = 1
     if not np.isfinite(matrix).all():
         return complex(np.inf)
     if len(matrix) > 120:

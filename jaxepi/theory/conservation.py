@@ -28,12 +28,18 @@ def conserved(local: Local, sets: Sets, start: np.ndarray, free: np.ndarray, per
     number, n = free.sum() + 4, local.size
     states = sample_states(local, start, free, number).reshape(-1, n)
     repeated, times = sets.repeat(number), np.tile(np.linspace(0, period, number + 1)[:-1], len(sets))
-    drift = local.drift(repeated, times, local.steady(states))
+    value, sizes = local.change(repeated, times, local.steady(states))
     pulses = len(local.declared.pulses) if period else 0
-    jumps = [local.jump(repeated, times, states, np.tile(one, (len(states), 1)))[0] for one in np.eye(pulses, dtype=bool)]
+    jumps = [
+        local.jump(repeated, times, states, np.tile(one, (len(states), 1)))[0] for one in np.eye(pulses, dtype=bool)
+    ]
     changes, gross = (
-        np.nan_to_num(np.concatenate([part.reshape(len(sets), number, n)[..., free] for part in parts], axis=1), posinf=0, neginf=0)
-        for parts in ([drift.value, *jumps], [drift.gross, *map(np.abs, jumps)])
+        np.nan_to_num(
+            np.concatenate([part.reshape(len(sets), number, n)[..., free] for part in parts], axis=1),
+            posinf=0,
+            neginf=0,
+        )
+        for parts in ([value, *jumps], [sizes, *map(np.abs, jumps)])
     )
     projectors = np.zeros((len(sets), n, n))
     for index in range(len(sets) if free.any() else 0):

@@ -51,10 +51,12 @@ def describe(local: Local, sets: Sets, states: np.ndarray, families: np.ndarray)
     """The Equilibrium at each of `states`."""
     sizes = np.maximum(scale_of(states), 1e-3 * scale_of(local.start(sets)))[:, 0]
     found = []
-    for x, size, family, linear in zip(states, sizes, families, local.linears(sets, 0.0, local.steady(states)), strict=True):
+    for x, size, family, linear in zip(
+        states, sizes, families, local.linears(sets, 0.0, local.steady(states)), strict=True
+    ):
         ill = np.abs(x[local.infected]).max(initial=0) > 1e-9 * size
         kind = ENDEMIC if ill else DISEASE_FREE if local.infected.any() else OTHER
-        floor = -max(1e-10, local.declared.axis.undershoot) * size
+        floor = -max(1e-10, local.declared.axis.steady_undershoot) * size
         found.append(Equilibrium(kind, x, linear, int(family), bool(x.min() >= floor)))
     return found
 
@@ -118,7 +120,7 @@ def _attracts(local: Local, sets: Sets, states: np.ndarray, free: np.ndarray) ->
     slope = local.summed(local.drift(sets, 0.0, local.steady(states)).jacobian)[:, free][..., free]
     defined = np.isfinite(slope).all(axis=(1, 2)) & np.isfinite(states).all(axis=1)
     roots = np.linalg.eigvals(np.where(defined[:, None, None], slope, 0))
-    allowed = (states >= -max(1e-10, local.declared.axis.undershoot) * scale_of(states)).all(axis=1)
+    allowed = (states >= -max(1e-10, local.declared.axis.steady_undershoot) * scale_of(states)).all(axis=1)
     stable = roots.real.max(axis=1, initial=-np.inf) <= 1e-9 * np.abs(roots).max(axis=1, initial=0)
     return defined & stable & (allowed | (not local.declared.nonnegative))
 
@@ -126,7 +128,9 @@ def _attracts(local: Local, sets: Sets, states: np.ndarray, free: np.ndarray) ->
 def _from_many_starts(local: Local, sets: Sets, free: np.ndarray, surface: Surface, starts: int) -> np.ndarray:
     """(B, starts, n) Newton's results, from the start and from states 1e-4 to 100 times its size, some with negatives."""
     rng, compartments = np.random.default_rng(0), len(local.declared.names)
-    factors = 10 ** (rng.uniform(-1.5, 2, (starts, 1)) + rng.uniform(-2.5, 0, (starts, compartments)) * rng.random((starts, 1)))
+    factors = 10 ** (
+        rng.uniform(-1.5, 2, (starts, 1)) + rng.uniform(-2.5, 0, (starts, compartments)) * rng.random((starts, 1))
+    )
     factors *= np.where(rng.random((starts, compartments)) < np.arange(starts)[:, None] % 3 // 2 * 0.4, -1, 1)
     # Over an axis, every guess has the profile of the whole initial population.
     profile = np.abs(surface.start).reshape(len(sets), compartments, local.cells).max(axis=1)
@@ -172,4 +176,6 @@ def all_equilibria(local: Local, sets: Sets, starts: int = 192) -> list[list[Equ
         counted = equilibrium.state[local.infected] if equilibrium.kind == ENDEMIC else equilibrium.state
         return equilibrium.kind == ENDEMIC, not equilibrium.nonnegative, counted.sum()
 
-    return [([] if first is None else [first]) + sorted(rest, key=order) for first, rest in zip(healthy, found, strict=True)]
+    return [
+        ([] if first is None else [first]) + sorted(rest, key=order) for first, rest in zip(healthy, found, strict=True)
+    ]

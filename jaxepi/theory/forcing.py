@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.model.equations import Equations
-from jaxepi.model.system import Array, State, Values
 from jaxepi.model.sets import Sets
+from jaxepi.model.system import Array, State, Values
 from jaxepi.theory.conservation import sample_states
 from jaxepi.theory.local import Local
 
@@ -38,7 +38,9 @@ def forcing_of(local: Local, sets: Sets) -> Forcing:
 def common_multiple(periods: list[float]) -> float | None:
     """The least common multiple of some periods, if it is at most a few hundred times the first."""
     ratios = [Fraction(period / periods[0]).limit_denominator(400) for period in periods]
-    if any(abs(float(ratio) * periods[0] - period) > 1e-9 * period for ratio, period in zip(ratios, periods, strict=True)):
+    if any(
+        abs(float(ratio) * periods[0] - period) > 1e-9 * period for ratio, period in zip(ratios, periods, strict=True)
+    ):
         return None
     multiple = math.lcm(*(ratio.numerator for ratio in ratios))
     return periods[0] * multiple if multiple <= 400 else None
@@ -69,7 +71,9 @@ def _period_of_rates(local: Local, sets: Sets) -> list[float | None]:
 
     grid = np.geomspace(1e-3, 1e5, 6000)
     scan = mismatch(grid, 48)
-    dips = np.flatnonzero((scan[1:-1] <= scan[:-2]) & (scan[1:-1] < scan[2:]) & (scan[1:-1] < 0.2 * np.maximum.accumulate(scan)[1:-1]))
+    dips = np.flatnonzero(
+        (scan[1:-1] <= scan[:-2]) & (scan[1:-1] < scan[2:]) & (scan[1:-1] < 0.2 * np.maximum.accumulate(scan)[1:-1])
+    )
     for dip in dips[:12]:
         low, high = grid[dip], grid[dip + 2]
         for _ in range(14):

@@ -17,6 +17,8 @@ from jaxepi.model.sets import Columns, Sets, unpack
 from jaxepi.model.system import Array, State, Values, count, flatten, unflatten
 from jaxepi.theory.linear import Linear
 
+LARGEST = 2500
+"""The most scalars in a state that is linearised."""
 _MOST_ENTRIES = 3e8
 
 
@@ -56,7 +58,9 @@ class Local:
         self.delay_count = len(equations.structure.origins)
         self.origin = np.concatenate([np.arange(self.size), *(self.entries([read.variable]) for read in reads)])
         """For each entry of a point, the scalar of the state that it is a value of."""
-        self.delay = np.concatenate([np.zeros(self.size, int), *(np.full(self.cells, 1 + read.delay) for read in reads)])
+        self.delay = np.concatenate(
+            [np.zeros(self.size, int), *(np.full(self.cells, 1 + read.delay) for read in reads)]
+        )
         """For each entry of a point, 0 for the present, or 1 + the index of its delay."""
         self.infected = np.isin(np.arange(self.size), self.entries(map(self.declared.index, self.declared.infected)))
         self._programs: dict[Any, Any] = {}
@@ -92,7 +96,19 @@ class Local:
 
     def drift(self, sets: Sets, t: Any, z: np.ndarray) -> Drift:
         """The drift without noise, and its derivatives."""
+        if self.size > LARGEST:
+            raise InputError(
+                f"the theory takes up to {LARGEST:,} unknowns, and the model has {self.size:,}. Use fewer cells"
+            )
         return self.map(self._drift, sets, t, z)
+
+    def change(self, sets: Sets, t: Any, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The `value` and `gross` of `drift`. A large model is spared the derivatives."""
+        return self.map(self._change, sets, t, z) if self.size > 16 else self.drift(sets, t, z)[::2]
+
+    def reaction(self, sets: Sets, t: Any, z: np.ndarray) -> np.ndarray:
+        """The drift without diffusion."""
+        return self.map(self._reaction, sets, t, z)
 
     def noise(self, sets: Sets, t: Any, z: np.ndarray) -> Noise:
         """The noise and its derivatives."""
@@ -142,13 +158,30 @@ class Local:
         def parts(z: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
             y, lagged = self.split(z)
             rates = {name: equations.evaluate(("rate", name), t, y, lagged, values) for name in declared.flows}
-            new = equations.net(((declared.flows[name], rates[name]) for name in declared.new_infections), float, losses=0)
-            gross = equations.net(((declared.flows[name], jnp.abs(rate)) for name, rate in rates.items()), float, losses=1)
-            value = flatten(self.system.drift(t, y, lagged, values))
+            new = equations.net(
+                ((declared.flows[name], rates[name]) for name in declared.new_infections), float, losses=0
+            )
+            gross = equations.net(
+                ((declared.flows[name], jnp.abs(rate)) for name, rate in rates.items()), float, losses=1
+            )
+            value = flatten(self.system.drift(t, y, lagged, values)) + self._diffusion(y, values)
             return (value, flatten(new)), (value, jnp.maximum(jnp.abs(flatten(gross)), jnp.abs(value)))
 
         (jacobian, infection), (value, gross) = jax.jacfwd(parts, has_aux=True)(z)
         return Drift(value, jacobian, gross, infection)
+
+    def _reaction(self, values: Values, t: Array, z: Array) -> Array:
+        return flatten(self.system.drift(t, *self.split(z), values))
+
+    def _change(self, values: Values, t: Array, z: Array) -> tuple[Array, Array]:
+        return self._drift(values, t, z)[::2]
+
+    def _diffusion(self, y: State, values: Values) -> Array:
+        """The engine takes diffusion apart from the drift, and the theory needs their sum."""
+        axis, p = self.declared.axis, self.declared.parameter_view(values)
+        if not axis.diffuses:
+            return 0.0
+        return flatten(tuple(axis.diffusion(name, part, p) for name, part in zip(self.declared.names, y, strict=True)))
 
     def _noise(self, values: Values, t: Array, z: Array) -> Noise:
         system = self.equations.system()
@@ -159,8 +192,10 @@ class Local:
 
             return jax.vmap(column)(jnp.eye(count(system.brownians)))
 
-        drift = jax.jacfwd(lambda z: flatten(system.drift(t, *self.split(z), values)))(z)
-        return Noise(columns(z), jax.jacfwd(columns)(z), drift)
+        def drift(z: Array) -> Array:
+            return flatten(system.drift(t, *self.split(z), values)) + self._diffusion(self.split(z)[0], values)
+
+        return Noise(columns(z), jax.jacfwd(columns)(z), jax.jacfwd(drift)(z))
 
     def _jump(self, values: Values, t: Array, x: Array, fires: Array) -> tuple[Array, Array]:
         def change(x: Array) -> Array:
@@ -181,6 +216,12 @@ def _batched(function: Callable[..., Any], columns: Columns) -> Any:
 def local_of(equations: Equations) -> Local:
     """The one Local of a model, which keeps its compiled programs."""
     return Local(equations)
+
+
+def totals_of(local: Local, x: np.ndarray) -> dict[str, float]:
+    """Each compartment of one state, summed over any axis."""
+    totals = x.reshape(-1, local.cells) @ local.declared.axis.weights.ravel()
+    return dict(zip(local.declared.names, map(float, totals), strict=True))
 
 
 def scale_of(x: np.ndarray) -> np.ndarray:

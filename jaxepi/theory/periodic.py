@@ -1,5 +1,6 @@
 """The infection-free periodic orbit under pulses or seasonal forcing, its Floquet multipliers, and the periodic R0."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,9 +42,11 @@ class Orbit:
 
     def multiplier(self, index: np.ndarray, neutral: int = 0) -> complex | None:
         """The dominant Floquet multiplier of some scalars, with the others held on the orbit."""
-        return dominant_multiplier(self.pieces.operator(self.delays, _within(self.drift, index), _within(self.jumps, index)), neutral)
+        return dominant_multiplier(
+            self.pieces.operator(self.delays, _within(self.drift, index), _within(self.jumps, index)), neutral
+        )
 
-    def reproduction_number(self, infected: np.ndarray) -> float:
+    def reproduction_number(self, infected: np.ndarray, guess: float | None = None) -> float:
         """The number by which new infections must be divided for the multiplier to be 1. NaN if there is none."""
         from scipy.optimize import brentq
 
@@ -53,15 +56,19 @@ class Orbit:
         births = self.pieces.operator(self.delays, new, None)
         rest = self.pieces.operator(self.delays, _within(self.drift, infected) - new, _within(self.jumps, infected))
 
+        @functools.cache
         def growth(log_divisor: float) -> float:
             multiplier = dominant_multiplier([a + b * np.exp(-log_divisor) for a, b in zip(rest, births, strict=True)])
             return np.log(np.clip(abs(multiplier or 0), 1e-300, 1e300))
 
         # Start from the ratio of the means, so that the rates stay in the range that the pieces resolve.
         lengths = np.diff(self.pieces.edges)[:, None, None]
-        made, lost = ((part.sum(axis=2).mean(axis=1) * lengths).sum(axis=0) for part in (new, new - _within(self.drift, infected)))
+        made, lost = (
+            (part.sum(axis=2).mean(axis=1) * lengths).sum(axis=0) for part in (new, new - _within(self.drift, infected))
+        )
         near = np.log(max(np.abs(np.linalg.eigvals(np.linalg.lstsq(lost, made)[0])).max(), 1e-12))
-        stride = 0.1 * (sign := 1 if growth(near) > 0 else -1)
+        near = np.log(guess) if guess else near
+        stride = (1e-3 if guess else 0.1) * (sign := 1 if growth(near) > 0 else -1)
         while sign * growth(near + stride) > 0:
             near, stride = near + stride, 2 * stride
             if abs(stride) > 30:
@@ -84,7 +91,10 @@ def periodic_orbit(local: Local, sets: Sets, period: float, refinement: int = 1)
         raise ComputationError("cannot place a periodic orbit in a family whose conserved total includes a delay")
     guess = start if steady is None else steady.state[None]
     delays = np.concatenate([[0], local.delays(sets)[0]])
-    rate = max(linear.rate for linear in local.linears(sets.repeat(8), np.arange(8) * period / 8, local.steady(guess.repeat(8, 0))))
+    rate = max(
+        linear.rate
+        for linear in local.linears(sets.repeat(8), np.arange(8) * period / 8, local.steady(guess.repeat(8, 0)))
+    )
     pieces, fires = _cut(local, sets, period, delays[1:], rate, refinement)
 
     count, n, index = len(fires), local.size, np.flatnonzero(free)
@@ -95,9 +105,15 @@ def periodic_orbit(local: Local, sets: Sets, period: float, refinement: int = 1)
         drift = local.drift(sets.repeat(len(times)), times, points)
         before = np.roll(states[:, -1], 1, axis=0)
         change, jumps = local.jump(sets.repeat(count), pieces.edges[:-1], before, fires)
-        coefficients, infection = (local.by_delay(a).reshape(count, DEGREE, -1, n, n) for a in (drift.jacobian, drift.infection))
+        coefficients, infection = (
+            local.by_delay(a).reshape(count, DEGREE, -1, n, n) for a in (drift.jacobian, drift.infection)
+        )
         residual = np.concatenate(
-            [(states[:, 0] - before - change)[:, None], pieces.derivative(states) - drift.value.reshape(count, DEGREE, n)], 1
+            [
+                (states[:, 0] - before - change)[:, None],
+                pieces.derivative(states) - drift.value.reshape(count, DEGREE, n),
+            ],
+            1,
         )
         residual[0, 0, index] += projector @ (states[0, 0] - start[0])[index]
         step = np.zeros(0)
@@ -116,9 +132,13 @@ def periodic_orbit(local: Local, sets: Sets, period: float, refinement: int = 1)
     return Orbit(pieces, states, points, delays, coefficients, infection, jumps, surface.projector[0])
 
 
-def _cut(local: Local, sets: Sets, period: float, delays: np.ndarray, rate: float, refinement: int) -> tuple[Pieces, np.ndarray]:
+def _cut(
+    local: Local, sets: Sets, period: float, delays: np.ndarray, rate: float, refinement: int
+) -> tuple[Pieces, np.ndarray]:
     """Pieces with an edge at each pulse and at its echoes through the delays, and which pulses fire at each edge."""
-    schedules = [(float(times[0]), float(every)) for times, every in local.system.schedules(sets.values(0)) if every is not None]
+    schedules = [
+        (float(times[0]), float(every)) for times, every in local.system.schedules(sets.values(0)) if every is not None
+    ]
     origin = schedules[0][0] if schedules else 0.0
     firings = [(first - origin + every * np.arange(round(period / every))) % period for first, every in schedules]
     pulses = np.concatenate([np.zeros(0), *firings])
@@ -126,8 +146,13 @@ def _cut(local: Local, sets: Sets, period: float, delays: np.ndarray, rate: floa
     marks = np.sort(np.concatenate([[0, period], pulses, ((pulses[:, None] + shifts) % period).ravel()]))
     marks = marks[np.diff(marks, prepend=-period) > 1e-9 * period]
     marks[-1] = period
-    density = refinement * np.clip(rate * period / 2, 24 if local.equations.structure.timed else 6, _MOST_PIECES) / period
-    parts = (np.linspace(a, b, int(np.ceil((b - a) * density - 1e-9)) + 1)[:-1] for a, b in zip(marks[:-1], marks[1:], strict=True))
+    density = (
+        refinement * np.clip(rate * period / 2, 24 if local.equations.structure.timed else 6, _MOST_PIECES) / period
+    )
+    parts = (
+        np.linspace(a, b, int(np.ceil((b - a) * density - 1e-9)) + 1)[:-1]
+        for a, b in zip(marks[:-1], marks[1:], strict=True)
+    )
     edges = np.concatenate([*parts, [period]])
     fires = np.zeros((len(edges) - 1, len(schedules)), bool)
     for pulse, times in enumerate(firings):

@@ -42,7 +42,9 @@ def _collocated(linear: Linear, number: int) -> np.ndarray:
     while True:
         roots = np.linalg.eigvals(without_delays(linear, order)[0]).astype(complex)
         edge = roots.real.max()
-        if needed(edge) < order + 1 or (order == most and (linear.size >= _LARGE_BLOCK or needed(max(edge, 0)) <= most)):
+        if needed(edge) < order + 1 or (
+            order == most and (linear.size >= _LARGE_BLOCK or needed(max(edge, 0)) <= most)
+        ):
             return roots
         if order == most:
             raise ComputationError(f"the delay {longest:g} is too long beside the rates to resolve the rightmost root")

@@ -58,7 +58,9 @@ def equilibrium_thresholds(local: Local, values: Values, name: str, grid: np.nda
         for point in filter(stable, points[index]):
             for neighbour in (n for n in (index - 1, index + 1) if 0 <= n < len(grid)):
                 end = _end_of_branch(follow, point, grid[index], grid[neighbour])
-                if end is not None and not any(t.at == end.at and np.isclose(t.value, end.value, 1e-7, 0) for t in found):
+                if end is not None and not any(
+                    t.at == end.at and np.isclose(t.value, end.value, 1e-7, 0) for t in found
+                ):
                     found.append(end)
     return sorted(found)
 
@@ -78,7 +80,9 @@ def _end_of_branch(
     # A branch may also end by turning negative, which is no change of stability.
     if point.root is None or abs(point.root.real) > 1e-4 * first.linear.rate:
         return None
-    return Threshold(float(value), point.kind, point.root.imag if point.root.imag > 1e-4 * first.linear.rate else None, side)
+    return Threshold(
+        float(value), point.kind, point.root.imag if point.root.imag > 1e-4 * first.linear.rate else None, side
+    )
 
 
 def orbit_thresholds(local: Local, values: Values, name: str, grid: np.ndarray) -> list[Threshold]:
@@ -97,6 +101,11 @@ def orbit_thresholds(local: Local, values: Values, name: str, grid: np.ndarray) 
 
     grows = np.array([growth(value) > 0 for value in track(list(grid), "thresholds")])
     return [
-        Threshold(brentq(growth, grid[i], grid[i + 1], xtol=1e-14, rtol=1e-11), DISEASE_FREE, None, "above" if grows[i] else "below")
+        Threshold(
+            brentq(growth, grid[i], grid[i + 1], xtol=1e-14, rtol=1e-11),
+            DISEASE_FREE,
+            None,
+            "above" if grows[i] else "below",
+        )
         for i in np.flatnonzero(grows[1:] != grows[:-1])
     ]

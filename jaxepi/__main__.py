@@ -1,0 +1,5 @@
+"""`python -m jaxepi`."""
+
+from jaxepi.cli.main import run
+
+run()

@@ -1,0 +1,81 @@
+"""Checks of the arguments that several calls share."""
+
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxepi import cluster, runtime
+from jaxepi.errors import InputError, choose, finite, located, positive, whole
+from jaxepi.exponents.settings import Effort
+from jaxepi.files.stored import Checkpoint
+from jaxepi.model.model import Model, fingerprint
+
+MOST_TIMES = 1_000_000
+PLACES = ("disease-free", "endemic", "trajectory")
+PathLike = str | os.PathLike[str]
+
+
+def times(given: Any) -> np.ndarray:
+    """Saved times, which must not decrease or lie before the start."""
+    listed = given if isinstance(given, Iterable) and np.ndim(given) else [given]
+    saved = np.array([finite("each time", time) for time in listed])
+    if not 0 < len(saved) <= MOST_TIMES:
+        raise InputError(f"give between 1 and {MOST_TIMES:,} times")
+    if saved[0] < 0 or (np.diff(saved) <= 0).any():
+        raise InputError("the times must increase, from 0 or later")
+    return saved
+
+
+def tolerance(rtol: Any) -> float:
+    """A relative tolerance that float64 can meet."""
+    if not 1e-14 <= finite("rtol", rtol) <= 0.1:
+        raise InputError(f"rtol must lie between 1e-14 and 0.1, not {rtol!r}")
+    return float(rtol)
+
+
+def names(kind: str, given: str | Iterable[str] | None, known: Iterable[str]) -> tuple[str, ...]:
+    """Some of the `known` names, given as a list or with commas between them."""
+    listed = [name.strip() for name in given.split(",")] if isinstance(given, str) else given or ()
+    choices = list(known)
+    return tuple(dict.fromkeys(choose(kind, name, choices) for name in listed))
+
+
+def effort(seed: int, paths: int | None, until: float | None, dt: float | None, devices: int | None) -> Effort:
+    """What the user fixed about an ensemble."""
+    runtime.devices(devices)
+    return Effort(
+        whole("seed", seed, 0),
+        None if paths is None else whole("paths", paths, 1, 2**31),
+        None if until is None else positive("until", until),
+        None if dt is None else positive("dt", dt),
+        devices,
+    )
+
+
+def each_value(model: Model, name: str, values: Iterable[float]) -> None:
+    """Refuses a range unless the model can run at both of its ends."""
+    for value in (min(values), max(values)):
+        with located(f"with {name} = {value:g}"):
+            model.set(**{name: value})
+
+
+def checkpoint(path: PathLike | None, resume: bool, model: Model, settings: Mapping[str, Any]) -> Checkpoint | None:
+    """The checkpoint of a run, if one is wanted. Of many processes, only the first touches the file."""
+    if path is None:
+        if resume:
+            raise InputError("--resume needs the file to go on from, as --checkpoint FILE")
+        return None
+    values = {name: np.asarray(value).tolist() for name, value in model.values.items()}
+    store = Checkpoint(Path(path), {"equations": fingerprint(model), "values": values, **settings})
+    refusal = None
+    try:
+        if cluster.leads():
+            store.open(resume)
+    except InputError as error:
+        refusal = str(error)
+    if refusal := cluster.gather(refusal)[0]:
+        raise InputError(refusal)
+    return store

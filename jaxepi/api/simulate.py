@@ -1,0 +1,133 @@
+"""`jaxepi.simulate`."""
+
+import functools
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxepi import runtime
+from jaxepi.api import checks
+from jaxepi.api.record import announced, beyond_tables, run_record
+from jaxepi.engine.adaptive import SOLVERS
+from jaxepi.engine.ensemble import memory_of
+from jaxepi.engine.schemes import SCHEMES, Scheme
+from jaxepi.errors import InputError, choose, located, whole
+from jaxepi.files.models import ModelLike, load
+from jaxepi.model.equations import Equations
+from jaxepi.model.formulas import Scope
+from jaxepi.model.model import Model, coarser, equations_of
+from jaxepi.model.parts import Rate
+from jaxepi.model.sets import Sets
+from jaxepi.results.simulation import Simulation, summarised
+from jaxepi.simulation.pace import default_horizon
+from jaxepi.simulation.request import Condition, Outcome, Request
+from jaxepi.simulation.run import run_simulation
+from jaxepi.theory.local import local_of
+
+_BAND_PATHS = 4096
+
+
+@runtime.double_precision()
+def simulate(
+    model: ModelLike,
+    *,
+    until: float | None = None,
+    times: Sequence[float] | None = None,
+    paths: int | None = None,
+    dt: float | None = None,
+    scheme: str | Scheme | None = None,
+    noise: bool = True,
+    rtol: float = 1e-8,
+    totals: str | Iterable[str] = (),
+    passage: str | Rate | None = None,
+    keep: int = 0,
+    float32: bool = False,
+    precise_noise: bool = False,
+    seed: int = 0,
+    devices: int | None = None,
+    checkpoint: checks.PathLike | None = None,
+    resume: bool = False,
+) -> Simulation:
+    """Runs a model over an ensemble of Brownian paths, or solves it without noise.
+
+    Args:
+        model: A model, a catalog name, a path, or the result of a fit.
+        until: The horizon, with 101 evenly spaced saved times. By default it follows from the model's rates.
+        times: The saved times, in place of those.
+        paths: The number of paths, by default 4,096. Without noise there is one.
+        dt: The step. By default it is chosen, and without noise it adapts.
+        scheme: "euler", "milstein", "weak2", "rk4", the adaptive "tsit5" or "kvaerno5", or a `pure.Scheme`.
+        noise: False switches the noise off.
+        rtol: The tolerance of an adaptive solve.
+        totals: The flows whose running totals are wanted.
+        passage: A condition such as "I < 1", or a function of (x, p). Each path reports when it first holds.
+        keep: How many whole paths to keep, counted from the first.
+        float32: Computes the state in single precision. Time and totals stay in double.
+        precise_noise: Draws the noise in double precision, which reaches 8.2 standard deviations and not 6.66.
+        seed: With its index, it decides a path.
+        devices: How many devices to use, by default all.
+        checkpoint: A file in which to keep the work done so far.
+        resume: Goes on from that file.
+    """
+    model, effort = load(model), checks.effort(seed, paths, until, dt, devices)
+    equations, sets = equations_of(model), Sets.of(model.values)
+    noisy, local = noise and bool(equations.noisy), local_of(equations)
+    if not isinstance(scheme, Scheme | None):
+        choose("scheme", scheme, [*SCHEMES, *SOLVERS])
+    with located("passage"):
+        condition = None if passage is None else _condition(equations, passage)
+    flows, kept = checks.names("flow", totals, equations.declared.flows), whole("keep", keep, 0)
+    saved = None if times is None else checks.times(times)
+    if saved is not None and effort.until is not None and saved[-1] > effort.until:
+        raise InputError(f"the time {saved[-1]:g} lies beyond until, which is {effort.until:g}")
+    request = Request(
+        np.linspace(0, effort.until or default_horizon(local, sets), 101) if saved is None else saved,
+        *(noisy, (effort.paths or max(64, 4096 // max(1, local.size // 64))) if noisy else 1, effort.dt, scheme),
+        *(checks.tolerance(rtol), effort.seed, devices, flows, condition),
+        dtype="float32" if float32 else "float64",
+        precise_noise=precise_noise,
+    )
+    each = 8 * len(request.times) * (local.size + local.cells * len(flows))
+    if 3 * min(kept, request.paths) * each + 40 * request.paths > memory_of(runtime.devices(1)[0]):
+        raise InputError("the result would not fit in memory. Lower keep or paths, or save fewer times")
+    settings: dict[str, Any] = {"times": request.times.tolist(), "paths": request.paths, "dt": dt, "noise": noisy}
+    settings |= {"scheme": getattr(scheme, "name", scheme), "totals": flows, "keep": kept, "seed": effort.seed}
+    settings |= {"passage": getattr(passage, "__name__", passage), "float32": float32, "precise_noise": precise_noise}
+    store = checks.checkpoint(checkpoint, resume, model, {"command": "simulate", **settings})
+    request = replace(request, store=store, keep=max(kept, min(_BAND_PATHS, max(32, 200_000_000 // each))))
+
+    outcome = run_simulation(local, sets, request)
+    run = run_record("simulate", model, devices, **settings | outcome.settings, until=request.times[-1])
+    warnings = outcome.warnings + beyond_tables(model, request.times[-1])
+    error = _axis_error(model, request, outcome)
+    return announced(summarised(equations.declared, request, outcome, kept, error, run, warnings))
+
+
+@functools.lru_cache(maxsize=64)
+def _condition(equations: Equations, passage: str | Rate) -> Condition:
+    declared = equations.declared
+    function = passage
+    if not callable(function):
+        function = Scope([*declared.names, *declared.definitions], declared.parameters, declared.axis).of_present(
+            passage
+        )
+    return lambda t, y, values: equations.observe(function, t, y, values)
+
+
+def _axis_error(model: Model, request: Request, outcome: Outcome) -> dict[str, float] | None:
+    """How far each compartment's total moves, without noise, on an axis of half the resolution and with twice the step."""
+    rough = coarser(model)
+    if rough is None:
+        return None
+    quiet = replace(request, noise=False, totals=(), passage=None, explain=False, store=None)
+    if request.noise:
+        quiet = replace(quiet, scheme=None, dt=None)
+    size, series = len(model.compartments), len(model.compartments) + len(request.totals)
+    if request.noise:
+        outcome, series = run_simulation(local_of(equations_of(model)), Sets.of(model.values), quiet), size
+    doubled = replace(quiet, dt=2 * outcome.settings["dt"]) if "dt" in outcome.settings else quiet
+    other = run_simulation(local_of(equations_of(rough)), Sets.of(rough.values), doubled)
+    pairs = zip(model.compartments, outcome.summary.mean[series:], other.summary.mean[size:], strict=False)
+    return {name: float(np.abs(fine - coarse).max()) for name, fine, coarse in pairs}

@@ -1,0 +1,113 @@
+"""`jaxepi.sweep`."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxepi import runtime
+from jaxepi.api import checks
+from jaxepi.api.record import announced, run_record
+from jaxepi.errors import InputError, choose, finite
+from jaxepi.exponents.sweeping import sweep_sets
+from jaxepi.files.models import ModelLike, load
+from jaxepi.files.table import read_columns
+from jaxepi.model.model import Model, equations_of, settable
+from jaxepi.model.sets import Sets
+from jaxepi.results.sweep import Sweep
+from jaxepi.theory.local import local_of
+from jaxepi.theory.r0 import elasticities, r0_of
+
+MOST_SETS = 1_000_000
+
+
+@runtime.double_precision()
+def sweep(
+    model: ModelLike,
+    vary: Mapping[str, Sequence[float]] | None = None,
+    *,
+    table: Any = None,
+    at: str = "disease-free",
+    of: str | Iterable[str] | None = None,
+    fast: bool = False,
+    paths: int | None = None,
+    until: float | None = None,
+    dt: float | None = None,
+    seed: int = 0,
+    devices: int | None = None,
+    checkpoint: checks.PathLike | None = None,
+    resume: bool = False,
+) -> Sweep:
+    """R0 and both exponents over a grid or a table of parameter sets.
+
+    Args:
+        model: A model, a catalog name, a path, or the result of a fit.
+        vary: The values along each axis of a grid. By default, those of the parameter that raises R0 the most.
+        table: In place of a grid, one set a row: a file, a DataFrame, or a mapping of equally long columns.
+        at: "disease-free", "endemic" or "trajectory".
+        of: The compartments to measure, by default the infected.
+        fast: Aims at verdicts only. Paths go where the verdict is still open, and intervals elsewhere stay wide.
+        paths: The number of paths for each set, as in `stability`.
+        until: The horizon.
+        dt: The step.
+        seed: The seed.
+        devices: How many devices to use, by default all.
+        checkpoint: A file in which to keep the work done so far.
+        resume: Goes on from that file.
+    """
+    model, effort = load(model), checks.effort(seed, paths, until, dt, devices)
+    names = checks.names("compartment", of, model.compartments) or model.infected or model.compartments
+    choose("place", at, checks.PLACES)
+    if vary and table is not None:
+        raise InputError("give either a grid with --vary or a --table, not both")
+    given = (
+        _default_grid(model)
+        if not vary and table is None
+        else vary or (table if isinstance(table, Mapping) else read_columns(table))
+    )
+    axes = {settable(model, name): _axis(model, name, values) for name, values in given.items()}
+    shape = tuple(map(len, axes.values()))
+    if table is not None and len(set(shape)) != 1:
+        raise InputError("the columns of the table must be equally long")
+    shape = shape if table is None else shape[:1]
+    if math.prod(shape) > MOST_SETS:
+        raise InputError(f"the sweep has {math.prod(shape):,} sets, and the limit is {MOST_SETS:,}. Vary fewer values")
+    columns = (
+        axes.values() if table is not None else (part.ravel() for part in np.meshgrid(*axes.values(), indexing="ij"))
+    )
+    sets = Sets.of(model.values, dict(zip(axes, columns, strict=True)))
+
+    settings = {"at": at, "of": names, "fast": fast, "paths": paths, "until": until, "dt": dt, "seed": effort.seed}
+    identity = {"command": "sweep", "axes": [(name, axis.tolist()) for name, axis in axes.items()], "shape": shape}
+    store = checks.checkpoint(checkpoint, resume, model, identity | settings)
+    effort = replace(effort, verdicts_only=True, lanes=1, budget=2e7) if fast else effort
+    cells = sweep_sets(
+        local_of(equations_of(model)), sets, at, list(map(model.compartments.index, names)), effort, store
+    )
+    remarks = Counter(filter(None, cells.remarks))
+    warnings = [f"In {number:,} of {len(sets):,} cells: {remark}" for remark, number in remarks.most_common(5)]
+    warnings += [f"{len(remarks) - 5} more remarks are in the saved result."] * (len(remarks) > 5)
+    run = run_record("sweep", model, devices, **settings)
+    return announced(Sweep(axes=axes, _shape=shape, _cells=cells, run=run, warnings=tuple(warnings)))
+
+
+def _axis(model: Model, name: str, values: Any) -> np.ndarray:
+    if np.ndim(values) != 1 or not len(values):
+        raise InputError(f"the values of {name} must be a list of one or more numbers")
+    axis = np.array([finite(f"each value of {name}", value) for value in values])
+    checks.each_value(model, name, axis)
+    return axis
+
+
+def _default_grid(model: Model) -> dict[str, np.ndarray]:
+    """Nine values from half to twice the parameter that raises R0 the most, or else the first one."""
+    local = local_of(equations_of(model))
+    effects = elasticities(local, model.values, r0_of(local, Sets.of(model.values))[0])
+    names = [name for name, value in model.parameters.items() if not np.ndim(value) and value]
+    if not names:
+        raise InputError("say what to vary, with --vary NAME=LOW:HIGH:COUNT")
+    name = max(names, key=lambda name: np.nan_to_num(effects.get(name, 0)))
+    return {name: model.parameters[name] * np.geomspace(0.5, 2, 9)}

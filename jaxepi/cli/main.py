@@ -1,0 +1,89 @@
+"""The `jaxepi` command. Nothing heavy is imported until a command runs, so that help is instant."""
+
+import argparse
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from jaxepi.cli import analyze, check, fit, models, simulate, stability, sweep
+from jaxepi.errors import ComputationError, InputError, ResultWarning, unknown
+from jaxepi.version import __version__
+
+COMMANDS = {
+    module.__name__.rpartition(".")[2]: module for module in (models, simulate, stability, analyze, sweep, check, fit)
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        if message.startswith("unrecognized arguments: --"):
+            flags = [word.strip("[]") for word in self.format_usage().split() if word.startswith("[--")]
+            nearest = difflib.get_close_matches(message.split()[2].partition("=")[0], flags, n=1)
+            message += f". Did you mean {nearest[0]}?" if nearest else ""
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+    """The parser of the whole command, and that of each subcommand."""
+    parser = _Parser(
+        prog="jaxepi", description="Stability of epidemic models with delays and noise, checked by computation."
+    )
+    parser.add_argument("--version", action="version", version=f"jaxepi {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND")
+    each: dict[str, argparse.ArgumentParser] = {}
+    for name, module in COMMANDS.items():
+        each[name] = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
+        module.add_arguments(each[name])
+    return parser, each
+
+
+def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+    if issubclass(category, ResultWarning):
+        print(f"warning: {message}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str]) -> int:
+    """Runs a command, and returns its exit status."""
+    parser, each = parsers()
+    try:
+        if not arguments or arguments[0].startswith("-"):
+            parser.parse_args(arguments)
+            parser.print_help()
+            return 0
+        if arguments[0] not in each:
+            raise unknown("command", arguments[0], each)
+        options = each[arguments[0]].parse_args(arguments[1:])
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", ResultWarning)
+            warnings.showwarning = _show_warning
+            COMMANDS[arguments[0]].run(options)
+    except (InputError, ComputationError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        print("error: out of memory. Lower --paths, save fewer times, or use a coarser axis", file=sys.stderr)
+        return 1
+    return 0
+
+
+def run() -> NoReturn:
+    """The entry point. It leaves without JAX's shutdown, which would wait for running programs and for other processes."""
+    # XLA logs a harmless "error" for each program that it loads from its cache.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    for stream in (sys.stdout, sys.stderr):
+        getattr(stream, "reconfigure", dict)(errors="replace")
+    try:
+        status = main(sys.argv[1:])
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        print("\nStopped. No partial result was written.", file=sys.stderr)
+        status = 130
+    except BrokenPipeError:
+        status = 141
+    sys.stderr.flush()
+    os._exit(status)

@@ -1,0 +1,37 @@
+"""Map R0 and the exponents over a grid or a table of parameter sets."""
+
+import argparse
+from pathlib import Path
+
+from jaxepi.cli import options, session
+from jaxepi.errors import whole
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_model(parser)
+    parser.add_argument(
+        "--vary", action="append", metavar="NAME=LOW:HIGH:COUNT", help="an axis of the grid; repeatable"
+    )
+    parser.add_argument("--table", type=Path, metavar="FILE", help="in place of a grid, a table with one set a row")
+    parser.add_argument("--fast", action="store_true", help="aim at verdicts only, and spend paths where they are open")
+    options.add_place(parser)
+    options.add_ensemble(parser)
+    options.add_checkpoint(parser)
+    options.add_output(parser)
+
+
+def _axis(name: str, text: str) -> list[float]:
+    low, high, given = options.numbers(name, text, "LOW:HIGH:COUNT")
+    count = whole(f"the count of {name}", given, 1, 1_000_000)
+    return [float(f"{low + (high - low) * index / max(1, count - 1):.15g}") for index in range(count)]
+
+
+def run(given: argparse.Namespace) -> None:
+    vary = options.assignments("--vary", given.vary, _axis)
+    model = session.model_of(given)
+    from jaxepi.api.sweep import sweep
+
+    session.report(
+        sweep(model, vary, **options.picked(given, "table at of fast paths until dt seed devices checkpoint resume")),
+        given,
+    )

@@ -1,0 +1,259 @@
+"""Adaptive solves without noise: diffrax's Runge-Kutta pairs inside the method of steps.
+
+Steps end at every event and saved time. Step sizes carry no gradient, but the times of events do, so derivatives in
+the delays are right across jumps.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxepi.engine.events import find_events
+from jaxepi.engine.stream import BLOWN_UP
+from jaxepi.model.system import Array, State, System, Values, flatten, unflatten
+
+SOLVERS = ("tsit5", "kvaerno5")
+RUNNING, DONE, BLEW_UP, STUCK, FORGOT = range(5)
+"""A solve is STUCK if its step has shrunk to nothing, and FORGOT if it needed more past steps than it kept."""
+
+_NODES = (1 - np.cos(np.pi * np.arange(5) / 4)) / 2
+_TO_POWERS = np.linalg.inv(np.vander(_NODES))
+_PASSES = 6
+
+
+@dataclass(frozen=True)
+class Method:
+    """What a solve is compiled for.
+
+    Attributes:
+        system: The equations.
+        solver: One of SOLVERS.
+        ring: How many past steps are kept.
+        pulses: How many firings of each pulse are foreseen.
+        overlap: Whether steps may be longer than a delay, at the price of repeating each until it agrees with itself.
+        marks: `(t, y, values, floors) -> booleans` whose first instants are wanted, or None.
+    """
+
+    system: System
+    solver: str
+    ring: int
+    pulses: tuple[int, ...]
+    overlap: bool
+    marks: Callable[[Array, State, Values, Array], Array] | None = None
+
+
+class Piece(NamedTuple):
+    """One step, or many along a first axis: its start, its length, and its polynomial, highest power first."""
+
+    start: Array
+    length: Array
+    powers: Array
+
+
+class Solve(NamedTuple):
+    """A solve under way. `marked` holds the step in which each mark first held, and `lagged` what that step read."""
+
+    t: Array
+    y: Array
+    h: Array
+    peak: Array
+    status: Array
+    forced: Array
+    steps: Array
+    passed: Array
+    ring: Piece
+    epochs: Array
+    saves: Array
+    saved: Array
+    marked: Piece
+    lagged: Array
+
+
+def kink_levels(delays: int) -> int:
+    """How many delays a kink is followed through. With many delays, the error control finds the later ones."""
+    return 5 if delays < 3 else 2
+
+
+class Problem:
+    """One solve. Build it inside the traced function."""
+
+    def __init__(self, method: Method, values: Values, times: Array, rtol: Array, longest: Array, floors: Array = None):
+        self.method, self.system, self.values = method, method.system, values
+        self.times, self.rtol, self.floors = times, rtol, floors
+        system = self.system
+        self.delays = jnp.array(system.delays(values), float)
+        self.events = find_events(system, values, method.pulses, kink_levels(len(self.delays)))
+        shortest = jnp.min(jnp.where(self.delays > 0, self.delays, jnp.inf), initial=jnp.inf)
+        self.longest = lax.stop_gradient(longest if method.overlap else jnp.minimum(longest, shortest))
+        self.places = unflatten(np.arange(system.size), system.shapes)
+        self.kept = np.unique(np.concatenate([np.zeros(0, int), *(self.places[v].ravel() for _, v in system.reads)]))
+
+    def start(self) -> Solve:
+        """The solve at t = 0, before any pulse there."""
+        y, zero, size = flatten(self.system.initial(self.values)), jnp.zeros((), int), self.method.ring
+        held = self._marks(0.0, y)
+        constant = jnp.zeros((len(held), 5, len(y))).at[:, -1].set(y)
+        reads = sum(self.places[v].size for _, v in self.system.reads)
+        return Solve(
+            *(jnp.zeros(()), y, 1e-4 * self.longest, lax.stop_gradient(jnp.abs(y)), zero + RUNNING, zero, zero, zero),
+            *(Piece(jnp.zeros(size), jnp.ones(size), jnp.zeros((size, 5, len(self.kept)))), jnp.full(size, -1)),
+            *(zero, jnp.full((len(self.times), len(y)), jnp.nan)),
+            *(Piece(jnp.where(held, 0.0, jnp.inf), jnp.zeros(len(held)), constant), jnp.zeros((len(held), reads))),
+        )
+
+    def advance(self, now: Solve) -> Solve:
+        """Tries one step."""
+        events, eps = self.events, jnp.finfo(now.y.dtype).eps
+        event, save = jnp.append(events.times, jnp.inf)[now.passed], self.times[now.saves]
+        event_first = event <= save * (1 + 64 * eps)
+        stop = jnp.where(event_first, event, save)
+        lands = stop - now.t <= now.h * (1 + 1e-9)
+        h = jnp.where(lands, stop - now.t, now.h)
+        y, error, piece, lagged, forgot = self._attempt(now, h)
+
+        size = lax.stop_gradient(self._error_size(now, y, error))
+        # A rate that jumps in time defeats any tolerance, so a step at the limit of rounding is taken as it is.
+        forced = (size > 1) & (h <= 64 * eps * now.t)
+        keep = (size <= 1) | forced
+        grown = lax.stop_gradient(h) * jnp.clip(0.9 * size**-0.2, 0.2, 8)
+        wanted = jnp.clip(
+            jnp.where(keep & lands, jnp.maximum(grown, now.h), grown), 32 * eps * lax.stop_gradient(now.t), self.longest
+        )
+
+        arrives, saves = keep & lands & event_first, keep & lands & ~event_first
+        t, y = jnp.where(keep, jnp.where(lands, stop, now.t + h), now.t), jnp.where(keep, y, now.y)
+        if self.method.pulses:
+            fires = events.fires[now.passed] & arrives
+            y += flatten(self.system.jump(t, unflatten(y, self.system.shapes), self.values, fires))
+        sound = (jnp.abs(y) < BLOWN_UP[str(y.dtype)]).all()
+        count = jnp.where(forced, now.forced + 1, jnp.where(h > 1e3 * eps * now.t, 0, now.forced))
+        status = jnp.select(
+            [forgot, ~sound, (count > 500) | (wanted <= 0), saves & (now.saves + 1 == len(self.times))],
+            [FORGOT, BLEW_UP, STUCK, DONE],
+            RUNNING,
+        )
+
+        # A step that is not kept is written too, to a slot that stays marked as empty.
+        stored, slot = keep & (h > 64 * eps * now.t), now.steps % self.method.ring
+        ring = jax.tree.map(lambda a, b: a.at[slot].set(b), now.ring, piece._replace(powers=piece.powers[:, self.kept]))
+        inside = jax.vmap(lambda f: self._marks(now.t + f * h, jnp.polyval(piece.powers, f)))(_NODES[1:]).any(axis=0)
+        new = keep & jnp.isinf(now.marked.start) & (inside | self._marks(t, y))
+        marked = jax.tree.map(
+            lambda a, b: jnp.where(new.reshape(-1, *[1] * a.ndim), a, b), (piece, lagged), (now.marked, now.lagged)
+        )
+        return Solve(
+            *(t, y, wanted, lax.stop_gradient(jnp.maximum(now.peak, jnp.abs(y))), status, count, now.steps + stored),
+            *(now.passed + arrives, ring, now.epochs.at[slot].set(jnp.where(stored, events.sources[now.passed], -1))),
+            *(now.saves + (saves & sound), now.saved.at[now.saves].set(jnp.where(saves & sound, y, jnp.nan)), *marked),
+        )
+
+    def instants(self, now: Solve) -> tuple[Array, Array]:
+        """When each mark first held, by bisection in its step, and the state then, before any pulse."""
+
+        def locate(index: Array, piece: Piece) -> tuple[Array, Array]:
+            def holds(fraction: Array) -> Array:
+                return self._marks(piece.start + fraction * piece.length, jnp.polyval(piece.powers, fraction))[index]
+
+            def halve(_: Array, ends: Array) -> Array:
+                return ends.at[holds(ends.mean()).astype(int)].set(ends.mean())
+
+            high = jnp.where(jax.vmap(holds)(_NODES), _NODES, 1).min()
+            fraction = lax.fori_loop(0, 40, halve, jnp.array([0, 1]) * high)[1]
+            return piece.start + fraction * piece.length, jnp.polyval(piece.powers, fraction)
+
+        return jax.vmap(locate)(jnp.arange(len(now.lagged)), now.marked)
+
+    def _marks(self, t: Array, y: Array) -> Array:
+        if self.method.marks is None:
+            return jnp.zeros(0, bool)
+        return self.method.marks(t, unflatten(y, self.system.shapes), self.values, self.floors)
+
+    def _error_size(self, now: Solve, y: Array, error: Array) -> Array:
+        """The error over its tolerance, which is relative far down: an epidemic's trough decides its next wave."""
+        peaks = unflatten(now.peak, self.system.shapes)
+        floor = flatten(tuple(jnp.full(p.shape, p.max() * (1e-3 if p.shape else 1e-9)) for p in peaks))
+        sizes = jnp.maximum(jnp.abs(now.y), jnp.abs(y)) + floor + 1e-12 * jnp.maximum(now.peak, jnp.abs(y)).max()
+        size = jnp.max(jnp.abs(error) / jnp.maximum(self.rtol * sizes, jnp.finfo(y.dtype).tiny))
+        return jnp.where(jnp.isfinite(size + y.sum()), size, jnp.inf)
+
+    def _lagged(self, now: Solve, h: Array, guess: Array, t: Array, y: Array) -> tuple[State, Array]:
+        """The delayed values at `t`, where `guess` is the polynomial of the step under way, and whether any is lost."""
+        values, forgot = [], jnp.zeros((), bool)
+        for k, v in self.system.reads:
+            when, epoch, place = t - self.delays[k], self.events.arrived[k, now.passed], self.places[v]
+            newer = ((now.epochs > epoch) | (now.epochs == epoch) & (now.ring.start > when)).sum()
+            known = (now.epochs >= epoch).sum()
+            forgot |= (epoch > 0) & (newer >= self.method.ring - 1)
+            old = jax.tree.map(
+                lambda a, back=jnp.minimum(newer, known - 1): a[(now.steps - 1 - back) % len(a)], now.ring
+            )
+            fraction = jnp.where(
+                (epoch > 0) & (known > 0), (when - old.start) / jnp.where(old.length > 0, old.length, 1), 0
+            )
+            value = jnp.polyval(old.powers[:, np.searchsorted(self.kept, place)], fraction)
+            ahead = (known == 0) | (self.method.overlap & (when > now.t))
+            within = jnp.where(ahead & (when > now.t) & (h > 0), (when - now.t) / jnp.where(h > 0, h, 1), 0)
+            value = jnp.where(ahead, jnp.polyval(guess[:, place], within), value)
+            value = jnp.where(epoch == 0, self.system.past(jnp.where(epoch == 0, when, 0), self.values)[v], value)
+            values.append(jnp.where(self.delays[k] == 0, y[place], value))
+        return tuple(values), forgot
+
+    def _attempt(self, now: Solve, h: Array) -> tuple[Array, Array, Piece, Array, Array]:
+        """The state after h, its error, the step's piece, its delayed values, and whether any of those was lost."""
+        import diffrax
+
+        def change(fraction: Array, y: Array, guess: Array) -> Array:
+            t = now.t + fraction * h
+            lagged = self._lagged(now, h, guess, t, y)[0]
+            return h * flatten(self.system.drift(t, unflatten(y, self.system.shapes), lagged, self.values))
+
+        # The solver sees a step from 0 to 1, so that a step of no length needs no care.
+        term, zero, one = diffrax.ODETerm(change), jnp.zeros(()), jnp.ones(())
+        # Of diffrax's loops over the stages, only the bounded one can be differentiated in both modes.
+        solver: Any = diffrax.Tsit5(scan_kind="bounded")
+        if self.method.solver == "kvaerno5":
+            tolerance: Any = lax.stop_gradient(self.rtol * (1e-6 * now.peak.max() + 1e-300))
+            solver = diffrax.Kvaerno5(
+                scan_kind="bounded", root_finder=diffrax.VeryChord(rtol=self.rtol, atol=tolerance)
+            )
+
+        def once(guess: Array, _: None = None) -> tuple[Array, tuple[Array, Array]]:
+            state = solver.init(term, zero, one, now.y, guess)
+            y, error, dense, *_rest = solver.step(term, zero, one, now.y, guess, state, False)
+            samples = jax.vmap(solver.interpolation_cls(t0=zero, t1=one, **dense).evaluate)(jnp.asarray(_NODES))
+            return (jnp.asarray(_TO_POWERS) @ (samples - now.y)).at[-1].set(now.y), (y, error)
+
+        constant = jnp.zeros((5, len(now.y))).at[-1].set(now.y)
+        if self.method.overlap:
+            powers, (ys, errors) = lax.scan(once, constant, length=_PASSES)
+            y, error = ys[-1], jnp.abs(errors[-1]) + jnp.abs(ys[-1] - ys[-2])
+        else:
+            powers, (y, error) = once(constant)
+        lagged, forgot = self._lagged(now, h, constant, now.t, now.y)
+        return y, error, Piece(now.t, h, powers), flatten(lagged), forgot
+
+
+def run_for(problem: Problem, now: Solve, attempts: int) -> Solve:
+    """Goes on for at most `attempts` steps, in a loop that stops early but has no reverse-mode derivative."""
+    return lax.while_loop(
+        lambda c: (c[0] < attempts) & (c[1].status == RUNNING), lambda c: (c[0] + 1, problem.advance(c[1])), (0, now)
+    )[1]
+
+
+def run_bounded(problem: Problem, attempts: int) -> Solve:
+    """The whole solve, in loops that can be differentiated in both modes and that store about √attempts states."""
+
+    def repeated(step: Callable[[Solve], Solve]) -> Callable[[Solve], Solve]:
+        def body(now: Solve, _: None) -> tuple[Solve, None]:
+            return lax.cond(
+                now.status == RUNNING, jax.checkpoint(step, prevent_cse=False), lambda same: same, now
+            ), None
+
+        return lambda now: lax.scan(body, now, length=int(np.ceil(np.sqrt(attempts))))[0]
+
+    return repeated(repeated(problem.advance))(problem.start())

@@ -1,0 +1,80 @@
+"""R0 and the exponents of many sets of values."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxepi.engine.jobs import Store, accumulate
+from jaxepi.errors import ComputationError
+from jaxepi.exponents.assessment import ALMOST_SURE, MEAN_SQUARE, assess
+from jaxepi.exponents.base import Base, find_bases
+from jaxepi.exponents.exponent import INCONCLUSIVE, STABLE, UNSTABLE
+from jaxepi.exponents.settings import Effort
+from jaxepi.model.sets import Sets
+from jaxepi.theory.local import Local
+from jaxepi.theory.r0 import r0_of
+
+VERDICTS = (STABLE, UNSTABLE, INCONCLUSIVE)
+REGIONS = ("mean-square stable", "almost surely stable only", "unstable", "inconclusive")
+_PIECES = 16
+
+
+class Cells(NamedTuple):
+    """For each set: R0, then (value, low, high) and the index of the verdict for both exponents, and any remark."""
+
+    r0: np.ndarray
+    exponents: np.ndarray
+    verdicts: np.ndarray
+    remarks: np.ndarray
+
+
+def regions_of(verdicts: np.ndarray) -> np.ndarray:
+    """The index in REGIONS for each pair of verdicts. Stability in mean square implies the almost-sure kind."""
+    almost_sure, mean_square = verdicts.T
+    stable, unstable = VERDICTS.index(STABLE), VERDICTS.index(UNSTABLE)
+    conditions = [
+        (mean_square == stable) & (almost_sure != unstable),
+        (almost_sure == stable) & (mean_square == unstable),
+    ]
+    return np.select([*conditions, (almost_sure == unstable) & (mean_square != stable)], [0, 1, 2], 3)
+
+
+def sweep_sets(
+    local: Local, sets: Sets, at: str, variables: Sequence[int], effort: Effort, store: Store | None
+) -> Cells:
+    """Runs the sets in pieces, each with a seed of its own, so that neither processes nor resuming change the result."""
+    length = min(max(4, -(-len(sets) // _PIECES)), 256)
+    seeds = np.random.default_rng(effort.seed).integers(2**32, size=-(-len(sets) // length))
+
+    def run(first: int) -> Cells:
+        piece = sets.take(slice(first, first + length))
+        return _cells(local, piece, at, variables, replace(effort, seed=int(seeds[first // length])))
+
+    def join(parts: Sequence[Cells]) -> Cells:
+        return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+
+    return accumulate(run, range(0, len(sets), length), join, "sweep", store, lambda: Cells(*np.zeros(4)))
+
+
+def _cells(local: Local, sets: Sets, at: str, variables: Sequence[int], effort: Effort) -> Cells:
+    bases = find_bases(local, sets, at)
+    exponents, verdicts = np.full((len(sets), 2, 3), np.nan), np.full((len(sets), 2), VERDICTS.index(INCONCLUSIVE))
+    remarks = []
+    for index, found in enumerate(assess(local, bases, {"of": variables}, (ALMOST_SURE, MEAN_SQUARE), effort)):
+        if isinstance(found, ComputationError) or found["of"] is None:
+            base = bases[index]
+            obstacle = base.obstacle if isinstance(base, Base) else None
+            remarks.append(
+                str(found)
+                if isinstance(found, ComputationError)
+                else obstacle or "These compartments have no exponent."
+            )
+            continue
+        for place, exponent in enumerate(found["of"].values()):
+            exponents[index, place] = exponent.value, *exponent.interval
+            verdicts[index, place] = VERDICTS.index(exponent.verdict)
+        remarks.append(" ".join(caution for exponent in found["of"].values() for caution in exponent.cautions))
+    return Cells(r0_of(local, sets), exponents, verdicts, np.array(remarks, object))

@@ -1,0 +1,141 @@
+"""Reads the cells of a CSV, TSV or xlsx file, with no opinion on what they mean."""
+
+import csv
+import datetime
+import io
+import re
+import zipfile
+from collections import Counter
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jaxepi.errors import InputError, choose
+from jaxepi.files.text import read_bytes, unicode_encoding
+
+LARGEST_TABLE = 100_000_000
+"""The most bytes in a table, and in an xlsx file once unpacked."""
+MOST_CELLS = 20_000_000
+
+Cell = str | float | datetime.datetime
+_SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
+
+
+class Grid(NamedTuple):
+    """The rows that hold anything, their numbers in the file, the separator if any, and how the file was read."""
+
+    rows: list[list[Cell]]
+    lines: list[int]
+    separator: str
+    form: str
+
+
+def read_grid(path: Path, sheet: str | None = None) -> Grid:
+    """The cells of a file. Its content, not its name, says what kind it is."""
+    content = read_bytes(path, LARGEST_TABLE)
+    if content.startswith(b"PK\x03\x04"):
+        return _workbook(content, sheet)
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError("this is an old or protected Excel file. Save it as .xlsx or .csv")
+    if sheet is not None:
+        raise InputError("only an xlsx file has sheets")
+    text, encoding = _decoded(content)
+    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    if "\0" in text:
+        raise InputError("the file is not text. Save the table as .csv or .xlsx")
+    declared = re.match(r'"?sep=(.)"?\n', text)
+    separator = declared[1] if declared else _separator(text)
+    numbered = _split("\n" + text[declared.end() :] if declared else text, separator)
+    return grid_of(numbered, separator, f"{encoding}, {_SEPARATORS.get(separator, separator)}")
+
+
+def grid_of(numbered: Any, separator: str, form: str) -> Grid:
+    """The Grid of some (number, cells) pairs."""
+    rows, lines, cells = [], [], 0
+    for line, row in numbered:
+        if (cells := cells + len(row)) > MOST_CELLS:
+            raise InputError(
+                f"the table has more than the limit of {MOST_CELLS:,} cells. Keep only the columns you need"
+            )
+        cleaned = list(map(_cell, row))
+        while cleaned and cleaned[-1] == "":
+            cleaned.pop()
+        if cleaned:
+            rows.append(cleaned)
+            lines.append(line)
+    if not rows:
+        raise InputError("the table is empty")
+    return Grid(rows, lines, separator, form)
+
+
+def _cell(value: Any) -> Cell:
+    if isinstance(value, str):
+        return value.strip(" \t\n\xa0\u202f\u200b\ufeff")
+    if isinstance(value, datetime.datetime):
+        return value.replace(tzinfo=None)
+    if isinstance(value, datetime.date):
+        return datetime.datetime(value.year, value.month, value.day)
+    return "" if value is None else float(value) if type(value) in (int, float) else str(value)
+
+
+def _decoded(content: bytes) -> tuple[str, str]:
+    encoding = unicode_encoding(content)
+    for tried, name in ((encoding, encoding.upper().removesuffix("-SIG")), ("cp1252", "Windows-1252")):
+        try:
+            return content.decode(tried), name
+        except UnicodeDecodeError:
+            continue
+    return content.decode("latin-1"), "Latin-1"
+
+
+def _split(text: str, separator: str, strict: bool = True) -> Any:
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    try:
+        for row in reader:
+            if (
+                strict
+                and any(cell.count("\n") > 20 for cell in row)
+                or (strict and text.count('"') % 2 and "\n" in "".join(row))
+            ):
+                raise InputError(f"a quotation mark before line {reader.line_num} is never closed")
+            yield reader.line_num, row
+    except csv.Error as error:
+        if strict:
+            raise InputError(f"line {reader.line_num}: {error}") from None
+
+
+def _separator(text: str) -> str:
+    """The separator that gives the most lines the same number of cells. A comma may be a decimal mark, so it yields."""
+    head = text[:200_000]
+
+    def regularity(separator: str) -> float:
+        widths = Counter(len(row) for _, row in _split(head, separator, strict=False) if len(row) > 1)
+        return max(widths.values(), default=0) * {",": 0.9, " ": 0.4}.get(separator, 1)
+
+    return max(_SEPARATORS, key=regularity)
+
+
+def _workbook(content: bytes, sheet: str | None) -> Grid:
+    import openpyxl
+
+    try:
+        if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist()) > 5 * LARGEST_TABLE:
+            raise InputError(
+                f"the workbook unpacks to more than {5 * LARGEST_TABLE / 1e6:g} MB. Save the sheet as .csv"
+            )
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        filled = {
+            page.title: page
+            for page in book.worksheets
+            if any(any(row) for row in page.iter_rows(max_row=200, values_only=True))
+        }
+        if sheet is None and len(filled) != 1:
+            raise InputError(
+                f"choose one of the sheets {', '.join(filled)} with --sheet" if filled else "the table is empty"
+            )
+        page = filled[choose("sheet", sheet or next(iter(filled)), filled)]
+        page.reset_dimensions()
+        return grid_of(enumerate(page.iter_rows(values_only=True), 1), "", f"xlsx, sheet {page.title}")
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise.
+        raise InputError(f"the file is no readable xlsx workbook: {error}") from None

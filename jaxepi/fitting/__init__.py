@@ -1,0 +1,1 @@
+"""Likelihoods, optimisers, intervals and posteriors."""

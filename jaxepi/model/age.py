@@ -1,0 +1,75 @@
+"""Continuous age, by the discontinuous Galerkin method with upwind fluxes, which conserves the population."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.polynomial import legendre
+
+from jaxepi.errors import InputError, finite, positive, whole
+from jaxepi.model.axes import Axis
+from jaxepi.model.system import Array
+
+DEGREE = 5
+_NODES, _WEIGHTS = legendre.leggauss(DEGREE + 1)
+_COEFFICIENTS = np.linalg.inv(legendre.legvander(_NODES, DEGREE))
+
+
+def _basis(points: np.ndarray, derivative: int = 0) -> np.ndarray:
+    """(points, nodes) The weight of each node's value in the polynomial at points of [-1, 1]."""
+    return legendre.legval(points, legendre.legder(_COEFFICIENTS, derivative)).T
+
+
+class Age(Axis):
+    """Makes every compartment a density over age, in which everybody grows older at rate 1.
+
+    Rates may read `p.age` and call `x.integral(v)`. Births are flows with `newborn=True`. Nobody leaves by ageing:
+    those who pass `oldest` stay in the last band.
+
+    Args:
+        oldest: The end of the axis, in the model's unit of time.
+        bands: The number of bands. Each holds a polynomial of degree 5, and the young ones are the narrowest.
+        breaks: Ages at which a rate jumps. Each becomes the edge of a band.
+    """
+
+    undershoot = 0.1
+    steady_undershoot = 1e-4
+
+    def __init__(self, oldest: float, bands: int = 20, breaks: Sequence[float] = ()) -> None:
+        super().__init__()
+        self._given = positive("oldest", oldest), whole("bands", bands, 2, 2000), tuple(breaks)
+        if any(not 0 < finite("a break", age) < oldest for age in breaks):
+            raise InputError(f"each break must lie between 0 and the oldest age, {oldest:g}")
+        graded = oldest * np.linspace(0, 1, int(bands) + 1) ** 1.5
+        near = np.abs(graded[:, None] - np.array(breaks, float)).min(axis=1, initial=np.inf) < np.gradient(graded) / 2
+        self._edges = np.unique([0, *graded[~near], *breaks, oldest])
+        half = np.diff(self._edges)[:, None] / 2
+        ages = (self._edges[:-1, None] + half * (_NODES + 1)).ravel()
+        self.shape, self.labels, self.weights = ages.shape, {"age": ages}, (half * _WEIGHTS).ravel()
+        self.coordinates, self.operations = {"age": ages}, {"integral": lambda x, p: self.total}
+        self.entry = np.pad(_basis(-np.ones(1))[0], (0, len(ages) - len(_NODES))) / self.weights
+
+    def transport(self, y: Array, change: Array) -> Array:
+        """`change` − ∂y/∂a, in weak form."""
+        left, right = _basis(np.array([-1.0, 1.0])).astype(y.dtype)
+        inner = (_WEIGHTS[:, None] * _basis(_NODES, 1)).astype(y.dtype)
+        bands = y.reshape(-1, len(_NODES))
+        leaving = (bands * right).sum(axis=1, keepdims=True)
+        moved = (
+            jnp.matmul(bands, inner, precision="highest")
+            - leaving * right
+            + jnp.pad(leaving[:-1], ((1, 0), (0, 0))) * left
+        )
+        moved = moved.at[-1].add(leaving[-1] * (_WEIGHTS / 2).astype(y.dtype))
+        return change + moved.ravel() / self.weights.astype(y.dtype)
+
+    def profile(self, y: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """The densities at 201 evenly spaced ages."""
+        ages = np.linspace(0, self._edges[-1], 201)
+        band = np.clip(np.searchsorted(self._edges, ages) - 1, 0, None)
+        weights = _basis(2 * (ages - self._edges[band]) / np.diff(self._edges)[band] - 1)
+        return {"age": ages}, (y.reshape(*y.shape[:-1], -1, len(_NODES))[..., band, :] * weights).sum(axis=-1)
+
+    def coarser(self) -> "Age":
+        oldest, bands, breaks = self._given
+        return Age(oldest, max(2, bands // 2), breaks)

@@ -1,0 +1,64 @@
+"""The exponents settling over time, and the curve of moment exponents."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxepi.plots.figure import colour, legend, panels, zero_line
+
+_TITLES = {0.0: "almost-sure exponent", 2.0: "mean-square exponent"}
+
+
+def draw_stability(data: Any) -> Any:
+    """Each running estimate with its sampling error, and at the right the final value with its whole interval."""
+    curve = data.sizes["power"] > 2
+    figure, axes = panels(2 + curve, data.attrs["model"])
+    for one, (power, title) in zip(axes, _TITLES.items(), strict=False):
+        own = data.sel(power=power)
+        end = np.nan_to_num(own["history_time"].values).max() or 1.0
+        for index, group in enumerate(own["of"].values):
+            _draw_estimate(one, own.sel(of=group), end, index)
+        zero_line(one)
+        one.set(xlabel="time", ylabel=title)
+        if one.get_legend_handles_labels()[0]:
+            legend(one)
+        else:
+            one.text(0.5, 0.7, "no finite exponent exists", ha="center", transform=one.transAxes)
+    if curve:
+        moments = data[["exponent", "low", "high"]].isel(power=slice(1, None)).where(np.isfinite)
+        for index, group in enumerate(data["of"].values):
+            own = moments.sel(of=group)
+            axes[2].plot(
+                [0, *own["power"].values],
+                [0, *own["exponent"].values],
+                "o-",
+                color=colour(index),
+                label=group,
+                markersize=3,
+            )
+            axes[2].fill_between(
+                own["power"].values, own["low"].values, own["high"].values, color=colour(index), alpha=0.2
+            )
+        zero_line(axes[2])
+        axes[2].set(xlabel="power p", ylabel="exponent of the p-th moment")
+        legend(axes[2])
+    return figure
+
+
+def _draw_estimate(axes: Any, data: Any, end: float, index: int) -> None:
+    value, low, high = (float(data[key]) for key in ("exponent", "low", "high"))
+    if not np.isfinite(value):
+        return
+    style = {
+        "color": colour(index),
+        "linestyle": ("-", "--", "-.")[index],
+        "label": f"{data['of'].item()}: {data['verdict'].item()}",
+    }
+    time, running, half = (data[key].values for key in ("history_time", "history", "history_half_width"))
+    if np.isnan(time).all():
+        axes.plot([0, end], [value, value], **style | {"label": f"{style['label']} (exact)"})
+    else:
+        axes.plot(time, running, **style)
+        axes.fill_between(time, running - half, running + half, color=colour(index), alpha=0.2, linewidth=0)
+    reach = [[value - low], [high - value if np.isfinite(high) else 0]]
+    axes.errorbar(end * (1.04 + 0.03 * index), value, reach, color=colour(index), marker="o", markersize=3, capsize=3)

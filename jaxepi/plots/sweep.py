@@ -1,0 +1,69 @@
+"""The stability map."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxepi.exponents.sweeping import REGIONS
+from jaxepi.plots.figure import BLUE, RED, colour, legend, literal, panels, zero_line
+
+_FILLS = (BLUE, "#A6D4F2", RED, "#E5E5E5")
+
+
+def draw_sweep(data: Any) -> Any:
+    """Regions over two parameters, or the exponents along one. A third parameter and later ones give more panels."""
+    varied = [name for name in data["r0"].dims if data.sizes[name] > 1] or list(data["r0"].dims[:1])
+    data = data.squeeze([name for name in data["r0"].dims if name not in varied])
+    if len(varied) == 1:
+        return _draw_line(data, varied[0])
+    from matplotlib.lines import Line2D
+    from matplotlib.patches import Patch
+
+    slices = list(np.ndindex(*(data.sizes[name] for name in varied[2:])))
+    shown = [slices[index] for index in np.unique(np.linspace(0, len(slices) - 1, 9).astype(int))]
+    figure, axes = panels(len(shown), data.attrs["model"], (7, 4.6) if len(shown) == 1 else (4.4, 3.4))
+    for one, where in zip(axes, shown, strict=True):
+        own = data.isel(dict(zip(varied[2:], where, strict=True))).sortby(varied[:2])
+        _draw_map(one, own, *varied[:2])
+        one.set_title(literal(", ".join(f"{name} = {float(own[name]):g}" for name in varied[2:])), fontsize="medium")
+    handles = [Patch(color=fill, label=region) for fill, region in zip(_FILLS, REGIONS, strict=True)]
+    figure.legend(
+        handles=[*handles, Line2D([], [], color="black", label="R0 = 1")],
+        loc="outside lower center",
+        ncols=3,
+        frameon=False,
+    )
+    return figure
+
+
+def _draw_map(axes: Any, data: Any, across: str, up: str) -> None:
+    from matplotlib.colors import ListedColormap
+
+    x, y, r0 = data[across].values, data[up].values, data["r0"].values.T
+    regions = np.vectorize(REGIONS.index)(data["region"].values).T
+    axes.pcolormesh(x, y, regions, cmap=ListedColormap(_FILLS), vmin=-0.5, vmax=3.5, shading="nearest", rasterized=True)
+    if (r0 < 1).any() and (r0 > 1).any():
+        axes.contour(x, y, r0, [1], colors="black", linewidths=1.5)
+    axes.set(xlabel=literal(across), ylabel=literal(up))
+
+
+def _draw_line(data: Any, along: str) -> Any:
+    figure, (left, right) = panels(2, data.attrs["model"])
+    x, line = data[along].values, "" if along == "set" else "-"
+    for index, kind in enumerate(("almost_sure", "mean_square")):
+        value, low, high = (data[key].where(np.isfinite).values for key in (kind, f"{kind}_low", f"{kind}_high"))
+        left.errorbar(
+            x,
+            value,
+            [value - low, high - value],
+            fmt="os"[index] + line,
+            markersize=3,
+            color=colour(index),
+            label=kind.replace("_", " "),
+        )
+    right.plot(x, data["r0"].values, "o" + line, markersize=3, color="black")
+    for axes, label, level in ((left, "exponent", 0), (right, "R0", 1)):
+        zero_line(axes, level)
+        axes.set(xlabel=literal(along), ylabel=label)
+    legend(left)
+    return figure

@@ -1,0 +1,154 @@
+"""Pure functions that compose with your own `jit`, `vmap` and `grad`.
+
+Each builder takes a model and fixes everything that decides the size of a program. What it returns takes `values`:
+any of the parameters and initial values, in place of the model's own. It computes in the precision of those values, or
+else in JAX's default, and never changes a JAX setting. A solve that fails gives NaN.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi.api import checks
+from jaxepi.engine import adaptive
+from jaxepi.engine.events import pulse_counts
+from jaxepi.engine.mesh import make_plan
+from jaxepi.engine.schemes import EULER, RK4, SCHEMES, Field, Scheme
+from jaxepi.engine.trajectory import ensemble_trajectory, serves
+from jaxepi.errors import InputError, choose, positive, whole
+from jaxepi.files.models import ModelLike, load
+from jaxepi.fitting.likelihoods import Likelihood
+from jaxepi.model.model import Model, equations_of, settable
+from jaxepi.model.system import Array, Values, count, flatten, unflatten
+
+__all__ = ["Field", "Likelihood", "Scheme", "diffrax_terms", "paths", "solution"]
+
+
+def _complete(model: Model, values: Values | None) -> tuple[dict[str, Array], Any]:
+    given = {settable(model, name): value for name, value in (values or {}).items()}
+    dtype = jnp.result_type(float, *given.values())
+    return {name: jnp.asarray(value, dtype) for name, value in (model.values | given).items()}, dtype
+
+
+def _extremes(model: Model, ranges: Mapping[str, Sequence[float]] | None) -> list[Values]:
+    """The model's values, and those with each range, and all ranges, at either end."""
+    ends = [{name: pair[end] for name, pair in (ranges or {}).items()} for end in (0, 1)]
+    changes = [{}, *ends, *({name: value} for end in ends for name, value in end.items())]
+    return [model.set(**change).values for change in changes]
+
+
+def paths(
+    model: ModelLike,
+    times: Sequence[float],
+    *,
+    dt: float,
+    paths: int = 1,
+    scheme: str | Scheme | None = None,
+    noise: bool = True,
+    ranges: Mapping[str, Sequence[float]] | None = None,
+) -> Callable[..., dict[str, Array]]:
+    """`run(values, seed=0) -> {compartment: (times, ..., paths)}` with a fixed step. They are the paths of `simulate`.
+
+    Args:
+        model: The model.
+        times: When to save, in increasing order.
+        dt: The step.
+        paths: The number of paths.
+        scheme: By default "euler", or "rk4" without noise.
+        noise: Whether to keep the noise.
+        ranges: `(low, high)` for each parameter that sets a delay or a pulse and will vary. Without it there is room
+            for delays from one step to twice the model's own. Values beyond the room give NaN.
+    """
+    model, saved, number = load(model), checks.times(times), whole("paths", paths)
+    system = equations_of(model).system(noise=noise)
+    scheme = scheme or (EULER if system.brownians else RK4)
+    scheme = scheme if isinstance(scheme, Scheme) else SCHEMES[choose("scheme", scheme, SCHEMES)]
+    plan = make_plan(system, scheme, [(values, positive("dt", dt), saved[-1]) for values in _extremes(model, ranges)])
+    plan = plan if ranges else replace(plan, ring=2 * plan.ring)
+    steps = math.floor(saved[-1] / dt + 1e-6) + 1
+
+    def run(values: Values | None = None, seed: Array = 0) -> dict[str, Array]:
+        complete, dtype = _complete(model, values)
+        fitted = replace(plan, dtype=str(dtype))
+        states = ensemble_trajectory(system, fitted, complete, dt, saved, steps, seed, number)
+        valid = serves(system, fitted, complete, dt, saved[-1])
+        return {
+            name: jnp.where(valid, 1, jnp.nan).astype(dtype) * part
+            for name, part in zip(model.compartments, states, strict=True)
+        }
+
+    return run
+
+
+def solution(
+    model: ModelLike,
+    times: Sequence[float],
+    *,
+    rtol: float = 1e-6,
+    scheme: str = "tsit5",
+    max_steps: int = 4096,
+    ranges: Mapping[str, Sequence[float]] | None = None,
+) -> Callable[..., dict[str, Array]]:
+    """`solve(values) -> {compartment: (times, ...)}` without noise, adaptively. Both modes of differentiation work.
+
+    Args:
+        model: The model.
+        times: When to save, in increasing order.
+        rtol: The tolerance.
+        scheme: "tsit5", or "kvaerno5" for a stiff model.
+        max_steps: The most steps to try. Times that they do not reach give NaN.
+        ranges: As for `paths`. Here only pulses need it.
+    """
+    model, saved = load(model), checks.times(times)
+    system, horizon = equations_of(model).system(noise=False), saved[-1] or 1.0
+    pulses = np.max([pulse_counts(system.schedules(values), horizon) for values in _extremes(model, ranges)], axis=0)
+    ring = whole("max_steps", max_steps) + 2 if system.reads else 2
+    method = adaptive.Method(system, choose("scheme", scheme, adaptive.SOLVERS), ring, tuple(map(int, pulses)), False)
+    longest = horizon / (200 if equations_of(model).structure.timed else 10)
+    if system.spread is not None:
+        raise InputError("diffusion needs a fixed step: use jaxepi.pure.paths")
+    checks.tolerance(rtol)
+
+    def solve(values: Values | None = None) -> dict[str, Array]:
+        complete, dtype = _complete(model, values)
+        widest = jax.tree.map(lambda value: value.astype(float), complete)
+        end = adaptive.run_bounded(
+            adaptive.Problem(method, widest, jnp.asarray(saved, float), rtol, longest), max_steps
+        )
+        valid = serves(system, method, widest, None, horizon)
+        states = unflatten((jnp.where(valid, 1, jnp.nan) * end.saved).astype(dtype), system.shapes)
+        return dict(zip(model.compartments, states, strict=True))
+
+    return solve
+
+
+def diffrax_terms(model: ModelLike, brownian: Any = None) -> tuple[Any, Array, dict[str, Array]]:
+    """`(terms, y0, args)` for `diffrax.diffeqsolve`, where y holds the compartments end to end.
+
+    Args:
+        model: A model with no delays, pulses or diffusion.
+        brownian: A diffrax Brownian path with one entry for each noise, or None to leave the noise out. The terms are
+            in Itô's sense, whatever the model's calculus.
+    """
+    import diffrax
+
+    model = load(model)
+    system, values = equations_of(model).system(noise=brownian is not None), _complete(model, None)[0]
+    if system.reads or system.spread or system.schedules(model.values):
+        raise InputError("diffrax terms cannot hold delays, pulses or diffusion: use jaxepi.pure.solution or paths")
+
+    def noise(t: Array, y: Array, args: Values) -> Array:
+        def push(dw: Array) -> Array:
+            return flatten(system.noise(t, unflatten(y, system.shapes), (), args, unflatten(dw, system.brownians)))
+
+        return jax.jacfwd(push)(jnp.zeros(count(system.brownians)))
+
+    terms: Any = diffrax.ODETerm(lambda t, y, args: flatten(system.drift(t, unflatten(y, system.shapes), (), args)))
+    if system.brownians:
+        terms = diffrax.MultiTerm(terms, diffrax.ControlTerm(noise, brownian))
+    return terms, flatten(system.initial(values)), values

@@ -1,0 +1,1 @@
+"""What the calls return. Each result prints, plots, saves and converts itself."""

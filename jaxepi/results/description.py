@@ -1,0 +1,80 @@
+"""What `jaxepi models` shows."""
+
+from typing import Any
+
+from jaxepi import catalog, runtime
+from jaxepi.model.model import Model, equations_of
+from jaxepi.model.printing import balances, formula
+from jaxepi.results import text
+from jaxepi.results.result import plain
+
+
+def of_catalog() -> dict[str, Any]:
+    """The name and the description of each model that ships."""
+    return {
+        "models": [
+            {"name": name, "description": " ".join(str(build.__doc__).split())}
+            for name, build in catalog.MODELS.items()
+        ]
+    }
+
+
+@runtime.double_precision()
+def of_model(model: Model) -> dict[str, Any]:
+    """A model's equations, numbers and source."""
+    equations = equations_of(model)
+    declared, values = equations.declared, model.values
+
+    def written(function: Any) -> str | None:
+        return formula(model, function) if callable(function) else function
+
+    def start(name: str, given: Any) -> Any:
+        return values[name] if name in values else written(lambda _, p: given(p))
+
+    flows = {
+        name: {"from": flow.source, "to": flow.target, "rate": written(flow.rate), "noise": written(flow.noise)}
+        | {"brownian": flow.brownian, "new_infection": name in declared.new_infections}
+        for name, flow in declared.flows.items()
+    }
+    pulses = {
+        name: {"from": pulse.source, "to": pulse.target, "amount": written(pulse.amount), "at": times, "every": every}
+        for (name, pulse), (times, every) in zip(declared.pulses.items(), equations.schedules(values), strict=True)
+    }
+    found = {"name": model.name, "source": model.source, "calculus": declared.calculus, "infected": model.infected}
+    found |= {
+        "axis": {name: len(labels) for name, labels in declared.axis.labels.items()},
+        "parameters": model.parameters,
+    }
+    found |= {"compartments": {name: start(name, given) for name, given in declared.compartments.items()}}
+    found |= {
+        "equations": balances(model),
+        "definitions": {name: written(f) for name, f in declared.definitions.items()},
+    }
+    return plain(found | {"flows": flows, "pulses": pulses})
+
+
+def as_text(found: dict[str, Any]) -> str:
+    """Either description, for a terminal."""
+    if "models" in found:
+        return text.table(["model", "description"], [model.values() for model in found["models"]], wrap=True)
+    rows = [[name, start, found["equations"][name]] for name, start in found["compartments"].items()]
+    sections = [
+        text.paragraph(f"{found['name']}. {found['source']}"),
+        text.table(["compartment", "at t = 0", "rate of change"], rows, True),
+    ]
+    for title, parts in (("flow", found["flows"]), ("pulse", found["pulses"])):
+        keys = [key for key in next(iter(parts.values()), ()) if any(part[key] for part in parts.values())]
+        rows = [
+            [name, *("yes" if part[key] is True else part[key] or "" for key in keys)] for name, part in parts.items()
+        ]
+        sections += [text.table([title, *(key.replace("_", " ") for key in keys)], rows, wrap=True)] * bool(rows)
+    sections += ["\n".join(f"{name} = {written}" for name, written in found["definitions"].items())]
+    facts = [
+        f"Parameters: {text.assignments(found['parameters']) or 'none'}.",
+        f"Infected: {', '.join(found['infected']) or 'none named'}.",
+    ]
+    facts += [f"Each compartment has {size} entries along {name}." for name, size in found["axis"].items()]
+    facts += [f"Noise is read in the sense of {'Itô' if found['calculus'] == 'ito' else 'Stratonovich'}."] * any(
+        flow["noise"] for flow in found["flows"].values()
+    )
+    return "\n\n".join(filter(None, [*sections, text.paragraph(" ".join(facts))]))

@@ -1,0 +1,96 @@
+"""What all results share."""
+
+import json
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from jaxepi.files import stored
+from jaxepi.files.text import check_writable
+from jaxepi.plots.figure import save_figure
+from jaxepi.results.text import paragraph
+
+
+def plain(value: Any) -> Any:
+    """A value as strict JSON holds it: None for NaN and infinity, and [re, im] for a complex number."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(part) for key, part in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(part) for part in value]
+    if isinstance(value, complex):
+        return [plain(value.real), plain(value.imag)]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Result:
+    """An answer.
+
+    Attributes:
+        run: The settings and versions that repeat it.
+        notes: How to read it.
+        warnings: What needs attention. Each was also raised as a ResultWarning.
+    """
+
+    run: dict[str, Any]
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    def to_json(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        return plain({**self._json(), "notes": self.notes, "warnings": self.warnings, "run": self.run})
+
+    def to_xarray(self) -> Any:
+        """The arrays, as an xarray Dataset."""
+        import xarray
+
+        variables, coordinates = self._arrays()
+        return xarray.Dataset(variables, coordinates, {"model": self.run.get("model", "")})
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """A matplotlib Figure, which is also written to `path` if that is given."""
+        figure = self._figure()
+        if path is not None:
+            save_figure(figure, Path(path))
+        return figure
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes the whole result to a .nc file, or its main table to a .csv file."""
+        check_writable(path := Path(path), stored.SUFFIXES)
+        if path.suffix.lower() == ".csv":
+            stored.write_csv(self._rows(), path)
+        else:
+            rest = {key: value for key, value in self.to_json().items() if key not in ("run", *self._in_arrays())}
+            stored.write_netcdf(
+                self.to_xarray().assign_attrs(result=json.dumps(rest)), path, self.run["command"], self.run
+            )
+
+    def __str__(self) -> str:
+        return "\n\n".join([*filter(None, self._sections()), *map(paragraph, self.notes)])
+
+    __repr__ = __str__
+
+    def _json(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _arrays(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The variables and the coordinates of the Dataset."""
+        raise NotImplementedError
+
+    def _in_arrays(self) -> tuple[str, ...]:
+        """The keys of the JSON that a saved file need not repeat."""
+        return ()
+
+    def _figure(self) -> Any:
+        raise NotImplementedError
+
+    def _rows(self) -> list[list[Any]]:
+        raise NotImplementedError
+
+    def _sections(self) -> list[str]:
+        raise NotImplementedError

@@ -1,0 +1,205 @@
+"""The result of `simulate`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxepi.model.declaration import Declaration
+from jaxepi.results import text
+from jaxepi.results.result import Result
+from jaxepi.simulation.request import LEVELS, Negativity, Outcome, Request
+
+Arrays = dict[str, np.ndarray]
+_LARGEST_JSON_PROFILE = 1_000_000
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Simulation(Result):
+    """Summaries of the paths. Over an axis they are those of each compartment's total, and `profiles` has the rest.
+
+    Attributes:
+        times: The saved times.
+        mean: For each compartment, its mean at each time over the paths that have not failed.
+        sd: Its standard deviation.
+        quantiles: (5, times) Its quantiles at 2.5, 25, 50, 75 and 97.5%, from the first 4,096 paths.
+        totals: For each flow that was asked for, the `mean` and `sd` of what has passed through it.
+        profiles: Over an axis, its labels as `axis`, and the `mean` and `sd` along it. Otherwise None.
+        kept: For each compartment, the whole paths that were asked for, with the path as the last axis.
+        went_negative: For each compartment, the share of paths on which it was ever below zero.
+        failed: The share of paths that blew up or became undefined.
+        status: For each path, 0 if it is sound, 1 if it went negative, and 2 if it failed.
+        passage: For each path, when the condition first held, or infinity. None if there was no condition.
+        discretisation_error: Over age or space, how far each total moves at half the resolution. Otherwise None.
+    """
+
+    times: np.ndarray
+    mean: Arrays
+    sd: Arrays
+    quantiles: Arrays
+    totals: dict[str, Arrays]
+    profiles: dict[str, Mapping[str, np.ndarray]] | None
+    kept: Arrays
+    went_negative: dict[str, float]
+    failed: float
+    status: np.ndarray
+    passage: np.ndarray | None
+    discretisation_error: dict[str, float] | None
+    _alive: np.ndarray
+    _negativity: dict[str, Negativity]
+
+    def _passage(self) -> dict[str, Any] | None:
+        if self.passage is None:
+            return None
+        reached = self.passage[np.isfinite(self.passage)]
+        if not len(reached):
+            return {"probability": 0.0, "mean": None, "quantiles": None}
+        return {
+            "probability": len(reached) / len(self.passage),
+            "mean": reached.mean(),
+            "quantiles": np.quantile(reached, LEVELS),
+        }
+
+    def _json(self) -> dict[str, Any]:
+        small = self.profiles and sum(part.size for part in self.profiles["mean"].values()) <= _LARGEST_JSON_PROFILE
+        return {
+            "times": self.times,
+            "mean": self.mean,
+            "sd": self.sd,
+            "levels": LEVELS,
+            "quantiles": self.quantiles,
+            "went_negative": self.went_negative,
+            "negativity": {name: found._asdict() for name, found in self._negativity.items()},
+            "failed": self.failed,
+            "alive": self._alive,
+            "totals": self.totals,
+            "passage": self._passage(),
+            "profiles": self.profiles if small else None,
+            "kept": self.kept,
+            "discretisation_error": self.discretisation_error,
+        }
+
+    def _in_arrays(self) -> tuple[str, ...]:
+        return "times", "mean", "sd", "quantiles", "alive", "totals", "profiles", "kept"
+
+    def _arrays(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        def stacked(arrays: Mapping[str, np.ndarray], *dimensions: str) -> Any:
+            return ("compartment", *dimensions), np.array(list(arrays.values()))
+
+        axis = self.profiles["axis"] if self.profiles else {}
+        variables = {"mean": stacked(self.mean, "time"), "sd": stacked(self.sd, "time"), "alive": ("time", self._alive)}
+        variables |= {"quantiles": stacked(self.quantiles, "level", "time"), "status": ("path", self.status)}
+        coordinates = {"time": self.times, "compartment": list(self.mean), "level": list(LEVELS), **axis}
+        for key in ("mean", "sd"):
+            if self.profiles:
+                variables[f"profile_{key}"] = stacked(self.profiles[key], "time", *axis)
+            if self.totals:
+                variables[f"total_{key}"] = ("flow", "time"), np.array([total[key] for total in self.totals.values()])
+                coordinates["flow"] = list(self.totals)
+        variables |= {"kept": stacked(self.kept, "time", *axis, "kept_path")} if self.kept else {}
+        return variables | ({} if self.passage is None else {"passage": ("path", self.passage)}), coordinates
+
+    def _figure(self) -> Any:
+        from jaxepi.plots.simulation import draw_simulation
+
+        return draw_simulation(self.to_xarray())
+
+    def _rows(self) -> list[list[Any]]:
+        columns = {"time": self.times}
+        for name, mean in self.mean.items():
+            bands = {f"{name} {100 * level:g}%": row for level, row in zip(LEVELS, self.quantiles[name], strict=True)}
+            columns |= (
+                {f"{name} mean": mean, f"{name} sd": self.sd[name], **bands} if self.run["noise"] else {name: mean}
+            )
+        columns |= {f"{flow} total {key}": part for flow, total in self.totals.items() for key, part in total.items()}
+        return [[*columns, "paths alive"], *map(list, zip(*columns.values(), self._alive, strict=True))]
+
+    def _sections(self) -> list[str]:
+        run, noisy = self.run, self.run["noise"]
+        step = f"dt {run['dt']:.6g}" if run["dt"] else f"rtol {run['rtol']:g}, {run['steps']:,} steps"
+        ensemble = f"{run['paths']:,} paths, seed {run['seed']}" if noisy else "no noise"
+        series = {name: (mean, self.sd[name]) for name, mean in self.mean.items()}
+        series |= {f"total {flow}": (total["mean"], total["sd"]) for flow, total in self.totals.items()}
+        shown = np.unique(np.linspace(0, len(self.times) - 1, 11 if len(self.times) > 25 else 25).round().astype(int))
+        rows = [
+            [
+                self.times[i],
+                *(
+                    f"{text.number(m[i], 5)} ± {text.number(s[i], 3)}" if noisy else text.number(m[i], 8)
+                    for m, s in series.values()
+                ),
+            ]
+            for i in shown
+        ]
+        sections = [
+            f"{run['model']}: {ensemble}, {run['scheme']}, {step}, until {run['until']:g}",
+            text.table(["t", *series], rows),
+        ]
+        remarks = ["Cells are the mean ± the standard deviation."] * noisy + ["They are totals over the axis."] * bool(
+            self.profiles
+        )
+        remarks += [f"{len(shown)} of {len(self.times)} saved times are shown; --json and --out give all."] * (
+            len(shown) < len(self.times)
+        )
+        if negative := [f"{name} {text.share(part)}" for name, part in self.went_negative.items() if part]:
+            remarks.append(f"Went negative: {', '.join(negative)}.")
+        remarks += [f"Failed: {text.share(self.failed)}."] * bool(self.failed)
+        if passage := self._passage():
+            when = "" if passage["mean"] is None else f", on average at t = {passage['mean']:.6g}"
+            remarks.append(f"The condition came to hold on {text.share(passage['probability'])} of the paths{when}.")
+        if self.discretisation_error:
+            remarks.append(
+                f"At half the resolution the totals move by at most {max(self.discretisation_error.values()):.2g}."
+            )
+        return [*sections, text.paragraph(" ".join(remarks))]
+
+
+def summarised(
+    declared: Declaration,
+    request: Request,
+    outcome: Outcome,
+    keep: int,
+    error: dict[str, float] | None,
+    run: dict[str, Any],
+    warnings: tuple[str, ...],
+) -> Simulation:
+    """An Outcome, in the user's names."""
+    summary, size = outcome.summary, len(declared.names)
+    first = size + len(request.totals) if declared.axis.shape else 0
+
+    def named(series: Any, start: int) -> Arrays:
+        return dict(zip(declared.names, series[start : start + size], strict=True))
+
+    failed = summary.survived < len(request.times)
+    flows = zip(request.totals, summary.mean[first + size :], summary.sd[first + size :], strict=False)
+    profiles = {"axis": declared.axis.labels, "mean": named(summary.mean, 0), "sd": named(summary.sd, 0)}
+    return Simulation(
+        times=request.times,
+        mean=named(summary.mean, first),
+        sd=named(summary.sd, first),
+        quantiles={name: _quantiles(paths[:, :4096]) for name, paths in named(summary.kept, first).items()},
+        totals={flow: {"mean": mean, "sd": sd} for flow, mean, sd in flows},
+        profiles=profiles if first else None,
+        kept={name: paths[..., :keep] for name, paths in named(summary.kept, 0).items()} if keep else {},
+        went_negative={
+            name: float(share) for name, share in zip(declared.names, outcome.negative.mean(axis=1), strict=True)
+        },
+        failed=float(failed.mean()),
+        status=np.where(failed, np.int8(2), outcome.negative.any(axis=0)),
+        passage=outcome.passage,
+        discretisation_error=error,
+        _alive=summary.alive,
+        _negativity=outcome.negativity,
+        run=run,
+        notes=outcome.notes,
+        warnings=warnings,
+    )
+
+
+def _quantiles(paths: np.ndarray) -> np.ndarray:
+    """As `np.nanquantile` along the last axis, but one sort is ten times as fast."""
+    ordered = np.sort(paths, axis=1)
+    places = np.outer(LEVELS, np.maximum(np.isfinite(ordered).sum(axis=1) - 1, 0))
+    below, above = (ordered[np.arange(len(paths)), rounded(places).astype(int)] for rounded in (np.floor, np.ceil))
+    return below + places % 1 * (above - below)

@@ -1,0 +1,116 @@
+"""The speed of a front, from the linear theory and from a simulation."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxepi.errors import ComputationError
+from jaxepi.model.model import Model, equations_of, redeclared
+from jaxepi.model.sets import Sets
+from jaxepi.model.space import Space
+from jaxepi.simulation.fixed import run_fixed
+from jaxepi.simulation.request import Request
+from jaxepi.theory.dispersion import coefficients_of, linear_speed
+from jaxepi.theory.equilibria import Equilibrium
+from jaxepi.theory.local import local_of
+
+_LENGTHS = 300
+"""The front is followed for this many lengths of its own tail."""
+_CELLS_A_LENGTH = 8
+_SAVES = 120
+
+
+@dataclass(frozen=True)
+class Front:
+    """A front that invades a uniform state.
+
+    Attributes:
+        linear_speed: The speed of a pulled front, or None if the state ahead is stable.
+        decay_rate: The z of that front's tail exp(−z x).
+        measured_speed: The simulated speed. For a pulled front it has the logarithmic correction.
+        error: How far that moves with half the cells, twice the step, and an earlier window.
+        pushed: Whether the bulk drives the front faster than its leading edge would go.
+        problem: Why there is no measured speed, if there is none.
+        shape: The positions, and each compartment there at the last time.
+    """
+
+    linear_speed: float | None
+    decay_rate: float | None
+    measured_speed: float | None = None
+    error: float | None = None
+    pushed: bool | None = None
+    problem: str | None = None
+    shape: tuple[np.ndarray, np.ndarray] | None = None
+
+
+def find_front(model: Model, uniform: Model, states: list[Equilibrium], until: float | None) -> Front | None:
+    """The front into the first of the uniform `states`: on a line sized for it, or up to `until` on the model's own."""
+    local = local_of(equations_of(uniform))
+    allowed = [state for state in states if state.nonnegative or not local.declared.nonnegative]
+    if not allowed:
+        return None
+    ahead, coefficients = allowed[0], coefficients_of(local, uniform.values)
+    index = np.flatnonzero(local.infected) if local.infected.any() else np.arange(local.size)
+    pulled = linear_speed(ahead.linear.block(index), coefficients[index])
+    behind = next((state for state in allowed[1:] if (state.root or 0).real < 0), None)
+    if pulled is None and (behind is None or not coefficients[index].any()):
+        return None
+    rate = max(ahead.linear.rate, behind.linear.rate if behind else 0)
+    speed, z = pulled or (np.sqrt(rate * coefficients.max()), np.sqrt(rate / coefficients.max()))
+    front = Front(*(pulled or (None, None)))
+
+    axis = equations_of(model).declared.axis
+    assert isinstance(axis, Space)
+    length = axis.length[0] if until else 1.5 * _LENGTHS / z
+    cells = axis.shape[0] if until else int(1.5 * _LENGTHS * _CELLS_A_LENGTH)
+    seeded = ahead.state + 0.1 * np.isin(np.arange(local.size), index) * (np.abs(ahead.state).max() or 1)
+    times = np.linspace(0, until or _LENGTHS / (speed * z), _SAVES + 1)
+    dt = times[1] / np.ceil(times[1] * max(rate, speed * z) / 0.3)
+
+    def follow(cells: int, dt: float) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, np.ndarray]]:
+        line = Space(length, cells, axis.coefficients)
+        x = line.labels["x"]
+        start = np.where(
+            x < min(10 / z, length / 10), (behind.state if behind else seeded)[:, None], ahead.state[:, None]
+        )
+        run = redeclared(uniform, dict(zip(uniform.compartments, start, strict=True)), axis=line)
+        outcome = run_fixed(
+            local_of(equations_of(run)), Sets.of(run.values), Request(times, False, dt=dt, explain=False)
+        )
+        if not outcome.summary.alive[-1]:
+            raise ComputationError("the simulated front blew up")
+        profiles = np.stack(outcome.summary.mean[: local.size], axis=1)
+        places = np.array([_edge(x, np.abs(row[index] - ahead.state[index, None]).sum(axis=0)) for row in profiles])
+        inside = np.cumprod(places < length - 10 / z).astype(bool)
+        if not inside.all() and (until or inside.sum() < _SAVES / 5):
+            raise ComputationError(
+                f"the front reached the boundary near t = {times[inside.argmin()]:.4g}, before its speed could be "
+                "measured. Make the space longer, lower --until, or leave --until out to get a line sized for the front"
+            )
+        return times[inside], places[inside], (x, profiles[inside][-1])
+
+    try:
+        (t, places, shape), coarse = follow(cells, dt), follow(cells // 2, 2 * dt)
+    except ComputationError as error:
+        return replace(front, problem=f"No speed was measured: {error}.")
+    plain = _slope(t, places, 0)
+    pushed = bool(pulled is None or plain > speed + abs(plain - _slope(*coarse[:2], 0)))
+    # A pulled front lags behind its asymptotic speed by (3 / 2z) log t.
+    lag = 0 if pushed else 1.5 / z
+    measured = _slope(t, places, lag)
+    others = _slope(*coarse[:2], lag), _slope(t[: 2 * len(t) // 3], places[: 2 * len(t) // 3], lag)
+    return replace(
+        front, measured_speed=measured, error=sum(abs(measured - other) for other in others), pushed=pushed, shape=shape
+    )
+
+
+def _edge(x: np.ndarray, size: np.ndarray) -> float:
+    """The last place at which `size` is a twentieth of its largest value."""
+    level = size.max() / 20
+    last = np.flatnonzero(size >= level)[-1]
+    return x[-1] if last == len(x) - 1 else float(np.interp(level, size[[last + 1, last]], x[[last + 1, last]]))
+
+
+def _slope(t: np.ndarray, places: np.ndarray, lag: float) -> float:
+    late = slice(len(t) // 2, None)
+    return float(np.polyfit(t[late], places[late] + lag * np.log(t[late]), 1)[0])

@@ -1,0 +1,106 @@
+"""Tells a model's own negativity from that of a step that was too large.
+
+The test is the boundary itself: with the compartment put at zero, does a flow still take from it?
+"""
+
+import functools
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi.model.sets import Sets
+from jaxepi.model.system import Array, Values, flatten
+from jaxepi.simulation.request import Negativity
+from jaxepi.theory.local import Local
+
+
+def explain(
+    local: Local,
+    sets: Sets,
+    compartment: int,
+    times: np.ndarray,
+    z: np.ndarray,
+    ends: np.ndarray,
+    floor: float,
+    noise: bool,
+) -> Negativity:
+    """The commonest cause among some paths.
+
+    Args:
+        local: The model.
+        sets: Its values.
+        compartment: Which went negative.
+        times: When, on each path.
+        z: The state and delayed values just before.
+        ends: The state at that time, before any pulse.
+        floor: The level that counts as negative.
+        noise: Whether the paths had noise.
+    """
+    own, rows = local.entries([compartment]), np.arange(len(z))
+    cell = own[ends[:, own].argmin(axis=1)]
+    boundary = z.copy()
+    boundary[rows, cell] = 0
+    both = np.concatenate([boundary, np.maximum(boundary, 0)])
+    drift, pushes = local.map(_contributions(local), sets.repeat(len(both)), np.tile(times, 2), both)
+    (as_is, cleaned), pushes = (
+        part.reshape(2, len(z), -1, local.size)[:, rows, :, cell].swapaxes(0, 1) for part in (drift, pushes)
+    )
+    flows, declared = list(local.declared.flows), local.declared
+    pulses = [
+        name for name, pulse in declared.pulses.items() if declared.names[compartment] in (pulse.source, pulse.target)
+    ]
+
+    def cause(row: int) -> tuple[str, str | None]:
+        if times[row] == 0 and z[row, cell[row]] < floor:
+            return "start", None
+        if pulses and ends[row, cell[row]] > floor / 2:
+            return "pulse", " or ".join(pulses)
+        if cleaned[row].sum() < -1e-9 * np.abs(cleaned[row]).sum():
+            return "flow", flows[cleaned[row].argmin()]
+        if noise and np.nan_to_num(pushes[1, row]).any():
+            return "noise", flows[np.nan_to_num(np.abs(pushes[1, row])).argmax()]
+        if as_is[row].sum() < 0 or (noise and pushes[0, row].any()):
+            return "other", declared.names[local.origin[boundary[row].argmin()] // local.cells]
+        return "step", None
+
+    causes = [cause(row) for row in rows]
+    commonest = Counter(causes).most_common(1)[0][0]
+    return Negativity(
+        float(min(time for time, found in zip(times, causes, strict=True) if found == commonest)), *commonest
+    )
+
+
+@functools.lru_cache(maxsize=64)
+def _contributions(local: Local) -> Any:
+    equations, flows = local.equations, local.declared.flows
+
+    def contributions(values: Values, t: Array, z: Array) -> tuple[Array, Array]:
+        y, lagged = local.split(z)
+        rates = [equations.evaluate(("rate", name), t, y, lagged, values) for name in flows]
+        pushes = [equations.amplitude(name, t, y, lagged, values) if name in equations.noisy else 0.0 for name in flows]
+        return moved(rates), moved(pushes)
+
+    def moved(amounts: Sequence[Array]) -> Array:
+        changes = [flatten(equations.net([pair], float)) for pair in zip(flows.values(), amounts, strict=True)]
+        return jnp.stack(changes or [jnp.zeros(local.size)])
+
+    return contributions
+
+
+def sentence(name: str, share: float, paths: int, found: Negativity | None) -> str:
+    """The warning about one compartment."""
+    where = f"{name} went negative" + (f" on {100 * share:.3g}% of the paths" if paths > 1 else "")
+    if found is None:
+        return f"{where}."
+    reasons = {
+        "start": "It starts below zero.",
+        "pulse": f"The model itself does this: the pulse {found.culprit!r} takes more than there is.",
+        "flow": f"The model itself does this: the flow {found.culprit!r} goes on taking from {name} when it is empty.",
+        "noise": f"The model itself does this: the noise of the flow {found.culprit!r} does not vanish at {name} = 0.",
+        "other": f"This follows from {found.culprit} being negative.",
+        "step": f"The model cannot do this, since nothing takes from {name} at zero: the step overshot. Lower --dt.",
+    }
+    return f"{where}, {'for instance ' if paths > 1 else 'first '}at t = {found.time:.6g}. {reasons[found.cause]} Nothing was clipped."

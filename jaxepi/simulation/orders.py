@@ -1,0 +1,65 @@
+"""Checks the conditions under which a stochastic scheme has its order."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi.engine.schemes import Scheme
+from jaxepi.model.sets import Sets
+from jaxepi.model.system import Array, Values, count, flatten, unflatten
+from jaxepi.theory.conservation import sample_states
+from jaxepi.theory.local import Local
+
+
+def order_note(local: Local, sets: Sets, scheme: Scheme, dt: float) -> tuple[float, float, str | None]:
+    """The strong and the weak order that a scheme has on this model, and why if they are lower than it states."""
+    strong, weak, reasons = scheme.strong_order, scheme.weak_order, []
+    if strong <= 0.5 and weak <= 1:
+        return strong, weak, None
+    start, delays = local.start(sets), local.delays(sets)[0]
+    states = sample_states(local, start, np.ones(local.size, bool), 2)[0]
+    twists, lags = local.map(
+        _conditions(local), sets.repeat(2), 0.7, np.where(local.delay > 0, 0.9, 1) * local.steady(states)
+    )
+    if (twists > 1e-9).any():
+        strong, weak = min(strong, 0.5), min(weak, 1)
+        reasons.append("the noises do not commute")
+    if (lags * (np.append(0, delays)[local.delay] > 0)).any():
+        strong, weak = min(strong, 0.5), min(weak, 1)
+        reasons.append("the noise reads the past")
+    off_grid = np.abs(delays / dt - np.round(delays / dt)).max(initial=0) > 1e-6
+    jumps = len(delays) and (local.declared.pulses or not np.allclose(local.past(sets, -1e-12 * dt), start, 1e-9, 0))
+    if weak > 1 and (off_grid or jumps):
+        weak = 1
+        reasons.append("a delay is no multiple of the step" if off_grid else "a delay reads across a jump")
+    if (strong, weak) == (scheme.strong_order, scheme.weak_order):
+        return strong, weak, None
+    return (
+        strong,
+        weak,
+        f"Here {scheme.name} is sure only of strong order {strong:g} and weak order {weak:g}: {' and '.join(reasons)}.",
+    )
+
+
+@functools.lru_cache(maxsize=64)
+def _conditions(local: Local) -> Any:
+    system = local.equations.system()
+    # The commutator is bilinear, so it vanishes for two unrelated mixtures of the noises only if it does for all.
+    mixtures = np.random.default_rng(0).normal(size=(2, count(system.brownians)))
+
+    def conditions(values: Values, t: Array, z: Array) -> tuple[Array, Array]:
+        def push(which: int, z: Array) -> Array:
+            return flatten(system.noise(t, *local.split(z), values, unflatten(mixtures[which], system.brownians)))
+
+        def along(a: int, b: int) -> Array:
+            return jax.jvp(functools.partial(push, a), (z,), (jnp.zeros_like(z).at[: local.size].set(push(b, z)),))[1]
+
+        one, other = along(0, 1), along(1, 0)
+        return jnp.abs(one - other).max() / (jnp.abs(one).max() + 1e-300), jax.grad(lambda z: (push(0, z) ** 2).sum())(
+            z
+        ) != 0
+
+    return conditions

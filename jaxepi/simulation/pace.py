@@ -1,0 +1,111 @@
+"""How fast a model moves, and the step and the horizon that follow from it."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi.errors import InputError
+from jaxepi.model.sets import Sets
+from jaxepi.model.system import Array, Values, count, flatten, unflatten
+from jaxepi.theory.local import Local, scale_of
+from jaxepi.theory.timescales import aligned, rounded_down
+
+
+class Pace(NamedTuple):
+    """For each of some states: the fastest and slowest rate, the fastest decay, and the variance of the noise on log |x|."""
+
+    fastest: np.ndarray
+    slowest: np.ndarray
+    decay: np.ndarray
+    variance: np.ndarray
+
+
+def start_of(local: Local, sets: Sets) -> np.ndarray:
+    """The initial state of one set, which must be finite."""
+    start = local.start(sets)[0]
+    if not np.isfinite(start).all():
+        name = local.declared.names[np.isfinite(start).argmin() // local.cells]
+        raise InputError(f"the initial value of {name} is not a finite number")
+    return start
+
+
+def pace_at(local: Local, sets: Sets, t: Any, states: np.ndarray) -> Pace:
+    """The pace at states that have lasted for ever. Diffusion is left out, since it never limits the step."""
+    slopes, variance = local.map(_slopes(local), sets, t, local.steady(states))
+    slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
+    now, whole, bound = (np.linalg.eigvals(slopes[:, part]).reshape(len(states), -1) for part in range(3))
+    fastest, rates = np.abs(bound).max(axis=1), np.abs(whole)
+    slowest = np.where(rates > 1e-6 * fastest[:, None], rates, np.inf).min(axis=1)
+    return Pace(fastest, slowest, np.maximum(-now.real, 0).max(axis=1), np.nan_to_num(variance, posinf=0))
+
+
+@functools.lru_cache(maxsize=64)
+def _slopes(local: Local) -> Any:
+    names, noisy = len(local.declared.names), local.equations.system()
+    # In space each cell reacts by itself, so one probe a compartment gives every cell's small matrix at once.
+    pointwise = local.declared.axis.diffuses or local.size > 600
+    groups = local.cells if pointwise else 1
+    width = local.size // groups
+    column = np.eye(width)[local.origin // groups] if pointwise else np.eye(width)[local.origin]
+    probes = [column * (local.delay == 0)[:, None], column * (local.delay > 0)[:, None]]
+
+    def slopes(values: Values, t: Array, z: Array) -> tuple[Array, Array]:
+        def drift(z: Array) -> Array:
+            return flatten(local.system.drift(t, *local.split(z), values))
+
+        def noise(z: Array) -> Array:
+            return flatten(noisy.noise(t, *local.split(z), values, unflatten(signs, noisy.brownians)))
+
+        both = jax.vmap(lambda probe: jax.jvp(drift, (z,), (probe,))[1], 1, 1)(jnp.hstack(probes))
+        now, late = (part.reshape(width, groups, width).swapaxes(0, 1) for part in jnp.split(both, 2, axis=1))
+        variance = jnp.zeros(())
+        for signs in (
+            np.eye(count(noisy.brownians))[: 4 * names]
+            if count(noisy.brownians) <= 4 * names
+            else [np.ones(count(noisy.brownians))]
+        ):
+            variance += jnp.max(
+                (jax.jvp(noise, (z,), (z,))[1] / jnp.maximum(jnp.abs(z[: local.size]), 0.03 * jnp.abs(z).max())) ** 2
+            )
+        return jnp.stack([now, now + late, jnp.abs(now) + jnp.abs(late)]), variance
+
+    return slopes
+
+
+def first_pace(local: Local, sets: Sets) -> Pace:
+    """The pace at the start, and at states that share out its total in other ways."""
+    start = start_of(local, sets).reshape(-1, local.cells)
+    shares = np.random.default_rng(0).dirichlet(np.ones(len(start)), 7)
+    others = shares[..., None] * np.where(start.any(), np.abs(start).sum(axis=0), 1)
+    states = np.concatenate([start[None], others]).reshape(8, -1)
+    return pace_at(local, sets.repeat(8), 0.0, states)
+
+
+def default_horizon(local: Local, sets: Sets) -> float:
+    """A round time in which the slowest motion at the start comes to rest, and that holds ten delays and pulses."""
+    pace = first_pace(local, sets)
+    slowest = max(pace.slowest[0], pace.fastest[0] / 500)
+    waits = [30 / slowest, *(10 * local.delays(sets)[0])]
+    for times, every in local.system.schedules(sets.values(0)):
+        waits.append(4 * float(max(times)) if every is None else float(times[0]) + 20 * float(every))
+    if period := local.declared.period_in(sets.values(0)):
+        waits.append(10 * period)
+    return rounded_down(max(waits) or 10.0)
+
+
+def default_step(local: Local, sets: Sets, times: np.ndarray, share: float) -> float:
+    """A step that is `share` of the fastest time scale, and divides the saved times and the delays where it can."""
+    pace = first_pace(local, sets)
+    rate = max(pace.fastest[0], np.median(pace.fastest), 3 * np.median(pace.variance), 3 * pace.variance[0])
+    horizon = times[-1] or 1.0
+    # A rate that changes with time may do so quickly.
+    dt = min(share / max(rate, 1e-300), share * horizon / (100 if local.equations.structure.timed else 10))
+    return aligned(rounded_down(dt), [*np.unique(np.diff(times, prepend=0).round(12))[-3:], *local.delays(sets)[0]])
+
+
+def floors_of(local: Local, start: np.ndarray, dtype: str) -> np.ndarray:
+    """For each compartment, the level below which it counts as negative and not as rounding."""
+    return np.full(len(local.declared.names), -(1e-9 if dtype == "float64" else 1e-6) * scale_of(start)[0])

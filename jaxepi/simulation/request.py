@@ -1,0 +1,72 @@
+"""What a simulation is asked for, and what it gives."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxepi.engine.ensemble import Summary
+from jaxepi.engine.jobs import Store
+from jaxepi.engine.schemes import Scheme
+from jaxepi.model.system import Array, State, Values
+
+Condition = Callable[[Array, State, Values], Array]
+LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
+"""The quantiles that results give."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `jaxepi.simulate`, checked. None leaves a setting to be chosen."""
+
+    times: np.ndarray
+    noise: bool = True
+    paths: int = 1
+    dt: float | None = None
+    scheme: Scheme | str | None = None
+    rtol: float = 1e-8
+    seed: int = 0
+    devices: int | None = None
+    totals: tuple[str, ...] = ()
+    passage: Condition | None = None
+    keep: int = 0
+    dtype: str = "float64"
+    precise_noise: bool = False
+    explain: bool = True
+    store: Store | None = None
+
+
+class Negativity(NamedTuple):
+    """Why a compartment went negative at `time`.
+
+    `cause` is "flow", "noise" or "pulse" where the model itself does it, "start", "other" if another compartment went
+    first, or "step". `culprit` names the flow, pulse or compartment.
+    """
+
+    time: float
+    cause: str
+    culprit: str | None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The summary, and what to know about it.
+
+    Attributes:
+        summary: The series: compartments, then flow totals, and over an axis the totals of both.
+        negative: (compartments, paths) Whether each was ever below zero.
+        passage: (paths,) The first time at which the condition held, or infinity.
+        settings: The scheme, and the step or the tolerance.
+        negativity: The cause, for each compartment that went negative.
+        warnings: What needs attention.
+        notes: What the scheme gives on this model.
+    """
+
+    summary: Summary
+    negative: np.ndarray
+    passage: np.ndarray | None
+    settings: dict[str, Any]
+    negativity: dict[str, Negativity] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()

@@ -1,0 +1,88 @@
+"""The linear theory of space: how each wavelength grows, and how fast a front's leading edge moves."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxepi.model.model import Model, equations_of, redeclared
+from jaxepi.model.sets import Sets
+from jaxepi.model.space import Space
+from jaxepi.model.system import Values
+from jaxepi.theory.linear import Linear
+from jaxepi.theory.local import Local, local_of
+from jaxepi.theory.roots import rightmost_roots
+
+
+def uniform_model(model: Model) -> Model | None:
+    """The model on one cell, starting from its typical state. None unless it is in space and the same everywhere."""
+    local, sets = local_of(equations_of(model)), Sets.of(model.values)
+    axis = local.declared.axis
+    if not isinstance(axis, Space) or any(np.ndim(value) for value in model.parameters.values()):
+        return None
+    # A rate is local and the same everywhere if two patches each give what they give alone.
+    a, b = (
+        np.repeat(part, local.cells) for part in np.random.default_rng(0).uniform(0.1, 1, (2, len(model.compartments)))
+    )
+    left = np.arange(local.size) % local.cells < local.cells // 2
+    states = local.steady(np.array([a, b, np.where(left, a, b)]))
+    alone, other, patched = local.reaction(sets.repeat(3), 0.0, states)
+    same = np.repeat(alone[:: local.cells], local.cells)
+    if not np.allclose([alone, patched], [same, np.where(left, alone, other)], 1e-10, 0):
+        return None
+    start = local.start(sets)[0].reshape(-1, local.cells)
+    typical = np.median(start, axis=1)
+    typical = typical if np.abs(typical).max() > 1e-3 * np.abs(start).max() else np.abs(start).max(axis=1)
+    cell = Space(axis.length, 1, axis.coefficients, axis.boundary)
+    return redeclared(model, dict(zip(model.compartments, typical, strict=True)), axis=cell, history={})
+
+
+def coefficients_of(local: Local, values: Values) -> np.ndarray:
+    """The diffusion coefficient of each compartment."""
+    axis, p = local.declared.axis, local.declared.parameter_view(values)
+    assert isinstance(axis, Space)
+    return np.array([float(axis.coefficient(name, p)) for name in local.declared.names])
+
+
+def mode_root(linear: Linear, coefficients: np.ndarray, curvature: float) -> complex:
+    """The rightmost root for a shape u with u'' = curvature · u: −k² for a wave, and z² for an exponential tail."""
+    drift = linear.drift.copy()
+    drift[0] += curvature * np.diag(coefficients)
+    return complex(rightmost_roots(replace(linear, drift=drift))[0])
+
+
+def dispersion(linear: Linear, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Wave numbers up to where diffusion outweighs every rate, and the growth rate of each."""
+    slowest = coefficients[coefficients > 0].min(initial=np.inf)
+    numbers = np.linspace(0, 1, 101) ** 2 * (2 * np.sqrt(linear.rate / slowest) or 1)
+    return numbers, np.array([mode_root(linear, coefficients, -(k**2)).real for k in numbers])
+
+
+def admitted(axis: Space, largest: float) -> np.ndarray:
+    """Up to 200 of the wave numbers above zero and below `largest` that fit in the domain."""
+    unit = np.pi * (2 if axis.boundary == "periodic" else 1)
+    sides = [unit / side * np.arange(min(300, int(largest * side / unit)) + 2) for side in axis.length]
+    numbers = np.unique(np.sqrt(sum(part**2 for part in np.meshgrid(*sides))))[1:]
+    numbers = np.append(
+        numbers,
+        np.linspace(min(part[-1] for part in sides), largest, 50) if min(part[-1] for part in sides) < largest else [],
+    )
+    return numbers[np.unique(np.linspace(0, len(numbers) - 1, 200).astype(int))]
+
+
+def linear_speed(linear: Linear, coefficients: np.ndarray) -> tuple[float, float] | None:
+    """min over z of growth(z) / z for tails exp(−z x), and that z. None if nothing both grows and spreads."""
+    from scipy.optimize import minimize_scalar
+
+    growth = mode_root(linear, coefficients, 0).real
+    if growth <= 1e-9 * linear.rate or not coefficients.any():
+        return None
+
+    def speed(log_z: float) -> float:
+        return mode_root(linear, coefficients, np.exp(2 * log_z)).real / np.exp(log_z)
+
+    grid = np.log(growth / coefficients.max()) / 2 + np.linspace(-3, 9, 49)
+    speeds = np.array([speed(log_z) for log_z in grid])
+    if (best := int(speeds.argmin())) == len(grid) - 1:
+        return None
+    found = minimize_scalar(speed, bounds=(grid[max(best - 1, 0)], grid[best + 1]), options={"xatol": 1e-8})
+    return float(found.fun), float(np.exp(found.x))

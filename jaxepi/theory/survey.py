@@ -1,0 +1,157 @@
+"""Everything that the linear theory says about one set of values."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxepi.errors import ComputationError
+from jaxepi.model.sets import Sets
+from jaxepi.model.space import Space
+from jaxepi.model.system import Values
+from jaxepi.theory.dispersion import admitted, coefficients_of, dispersion, mode_root
+from jaxepi.theory.equilibria import DISEASE_FREE, Equilibrium, all_equilibria
+from jaxepi.theory.forcing import forcing_of
+from jaxepi.theory.local import Local, totals_of
+from jaxepi.theory.periodic import Orbit, periodic_orbit
+from jaxepi.theory.reproduction import broken_conditions, reproduction_numbers
+from jaxepi.theory.roots import rightmost_roots
+
+
+@dataclass(frozen=True)
+class Steady:
+    """An equilibrium, in the user's names.
+
+    Attributes:
+        equilibrium: The equilibrium.
+        totals: Each compartment: its total over an axis, or its density if the state is uniform in space.
+        roots: The characteristic roots from the right.
+        profile: Over an axis, its labels and each compartment along it.
+        dispersion: If it is uniform in space, wave numbers and the growth rate of each.
+    """
+
+    equilibrium: Equilibrium
+    totals: dict[str, float]
+    roots: np.ndarray
+    profile: tuple[Mapping[str, np.ndarray], np.ndarray] | None = None
+    dispersion: tuple[np.ndarray, np.ndarray] | None = None
+
+
+@dataclass(frozen=True)
+class Periodic:
+    """The infection-free orbit: its state just after a pulse, the infection's multiplier, and each compartment in time."""
+
+    state: dict[str, float]
+    multiplier: complex
+    period: float
+    times: np.ndarray
+    orbit: np.ndarray
+
+
+@dataclass(frozen=True)
+class Survey:
+    """R0 and the infection's growth rate, NaN where they do not exist, with the equilibria or the periodic orbit."""
+
+    r0: float
+    growth_rate: float
+    states: list[Steady]
+    periodic: Periodic | None = None
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+def survey(local: Local, values: Values, rtol: float) -> Survey:
+    """The Survey of a model."""
+    sets, infected = Sets.of(values), np.flatnonzero(local.infected)
+    forcing = forcing_of(local, sets)
+    if forcing.period is not None:
+        return _periodic(local, sets, forcing.period, rtol)
+    warnings = [
+        "The model changes with time and has no period. This is the theory of its rates at t = 0, with no pulse."
+    ] * forcing.varies
+    (points,) = all_equilibria(local, sets)
+    notes = [
+        f"The {p.kind} equilibrium is one of a family. It is the member that the initial state gives, and {p.family} direction(s) along the family are left out of its roots."
+        for p in points
+        if p.family
+    ]
+    healthy = next((point for point in points if point.kind == DISEASE_FREE), None)
+    r0 = growth = np.nan
+    if not points:
+        warnings.append("The search from many starts found no equilibrium.")
+    elif healthy is None and len(infected):
+        warnings.append("The search found no disease-free equilibrium, so there is no R0.")
+    elif healthy is not None:
+        r0, growth = (
+            reproduction_numbers(local, sets, [healthy])[0],
+            rightmost_roots(healthy.linear.block(infected))[0].real,
+        )
+        if not local.declared.new_infections:
+            warnings.append("No flow counts as a new infection, so there is no R0. Mark one with new_infection.")
+        elif broken := broken_conditions(local, sets, healthy):
+            warnings.append(f"R0 may not be the threshold, since its method's conditions fail: {'; '.join(broken)}.")
+    return Survey(r0, growth, [_steady(local, point) for point in points], None, tuple(notes), tuple(warnings))
+
+
+def _steady(local: Local, point: Equilibrium) -> Steady:
+    axis = local.declared.axis
+    roots = np.array([] if point.root is None else [point.root])
+    if local.cells == 1 and len(roots):
+        try:
+            roots = rightmost_roots(point.linear, point.family, 12)
+        except ComputationError:
+            pass  # The rightmost root is known, and the others only fill a plot.
+    profile = axis.profile(point.state.reshape(-1, *axis.shape)) if local.cells > 1 else None
+    return Steady(point, totals_of(local, point.state), roots, profile)
+
+
+def _periodic(local: Local, sets: Sets, period: float, rtol: float) -> Survey:
+    index = np.flatnonzero(local.infected) if local.infected.any() else np.arange(local.size)
+
+    def multiplier_of(orbit: Orbit) -> complex:
+        return orbit.multiplier(index, 0 if local.infected.any() else round(np.trace(orbit.conserved))) or 0j
+
+    multiplier, change = multiplier_of(periodic_orbit(local, sets, period)), np.inf
+    for refinement in (2, 4, 8):
+        orbit, rough = periodic_orbit(local, sets, period, refinement), multiplier
+        multiplier = multiplier_of(orbit)
+        if (change := abs(abs(multiplier) - abs(rough)) / max(abs(multiplier), 1e-300)) <= max(rtol, 1e-11):
+            break
+    warnings = (f"The multiplier is good only to a relative {change:.1g}.",) * bool(change > max(rtol, 1e-6))
+    r0 = orbit.reproduction_number(index) if local.declared.new_infections else np.nan
+    states = np.array([list(totals_of(local, x).values()) for x in orbit.states.reshape(-1, local.size)])
+    periodic = Periodic(totals_of(local, orbit.states[0, 0]), multiplier, period, orbit.pieces.times.ravel(), states.T)
+    note = "With pulses or seasons there are no equilibria. R0 is that of the infection-free periodic orbit."
+    return Survey(r0, np.log(abs(multiplier)) / period, [], periodic, (note,), warnings)
+
+
+def with_waves(found: Survey, local: Local, values: Values) -> Survey:
+    """A Survey of one cell of space, with densities for totals, and with the roots of every wave that fits."""
+    axis, coefficients, states, notes = local.declared.axis, coefficients_of(local, values), [], list(found.notes)
+    assert isinstance(axis, Space)
+
+    def densities(totals: dict[str, float]) -> dict[str, float]:
+        return {name: total / axis.weights.sum() for name, total in totals.items()}
+
+    for state in found.states:
+        point, relation = state.equilibrium, dispersion(state.equilibrium.linear, coefficients)
+        wave = max(
+            (mode_root(point.linear, coefficients, -(k**2)) for k in admitted(axis, relation[0][-1])),
+            key=lambda z: z.real,
+        )
+        roots = state.roots
+        if not len(roots) or wave.real > roots[0].real + point.accuracy:
+            notes += [f"Diffusion makes the uniform {point.kind} state unstable (Turing)."] * bool(
+                len(roots) and roots[0].real < 0 < wave.real
+            )
+            roots = np.append(wave, roots)
+        states.append(Steady(point, densities(state.totals), roots, dispersion=relation))
+    periodic = found.periodic and replace(
+        found.periodic, state=densities(found.periodic.state), orbit=found.periodic.orbit / axis.weights.sum()
+    )
+    return replace(
+        found,
+        states=states,
+        periodic=periodic,
+        notes=(*notes, "States are uniform in space, and are given as densities."),
+    )
