@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from pathlib import Path
 
 from jaxepi.catalog import classics, seiqs, siqr, siqr_age, siqs_growth, siqs_saturated, staged_siqrs
 from jaxepi.model.model import Model
@@ -24,6 +25,12 @@ MODELS: dict[str, Callable[[], Model]] = {
     )
 }
 """The function that builds each model. Its docstring describes the model."""
+
+CLAIMS = {
+    name: Path(__file__).parent / "claims" / f"{name}.toml"
+    for name in ("siqr", "siqr_age", "staged_siqrs", "siqs_saturated", "seiqs", "siqs_growth")
+}
+"""The claim files of the five papers."""
 
 
 @functools.cache

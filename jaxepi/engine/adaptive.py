@@ -63,7 +63,7 @@ class Solve(NamedTuple):
     h: Array
     peak: Array
     status: Array
-    forced: Array
+    crawled: Array
     steps: Array
     passed: Array
     ring: Piece
@@ -116,7 +116,7 @@ class Problem:
         h = jnp.where(lands, stop - now.t, now.h)
         y, error, piece, lagged, forgot = self._attempt(now, h)
 
-        size = lax.stop_gradient(self._error_size(now, y, error))
+        size = lax.stop_gradient(self._error_size(now, h, y, error))
         # A rate that jumps in time defeats any tolerance, so a step at the limit of rounding is taken as it is.
         forced = (size > 1) & (h <= 64 * eps * now.t)
         keep = (size <= 1) | forced
@@ -131,7 +131,7 @@ class Problem:
             fires = events.fires[now.passed] & arrives
             y += flatten(self.system.jump(t, unflatten(y, self.system.shapes), self.values, fires))
         sound = (jnp.abs(y) < BLOWN_UP[str(y.dtype)]).all()
-        count = jnp.where(forced, now.forced + 1, jnp.where(h > 1e3 * eps * now.t, 0, now.forced))
+        count = jnp.where(wanted < 1e4 * eps * t, now.crawled + 1, 0)
         status = jnp.select(
             [forgot, ~sound, (count > 500) | (wanted <= 0), saves & (now.saves + 1 == len(self.times))],
             [FORGOT, BLEW_UP, STUCK, DONE],
@@ -173,34 +173,52 @@ class Problem:
             return jnp.zeros(0, bool)
         return self.method.marks(t, unflatten(y, self.system.shapes), self.values, self.floors)
 
-    def _error_size(self, now: Solve, y: Array, error: Array) -> Array:
-        """The error over its tolerance, which is relative far down: an epidemic's trough decides its next wave."""
+    def _error_size(self, now: Solve, h: Array, y: Array, error: Array) -> Array:
+        """The error over its tolerance, which stays relative however far down: a trough decides the next wave.
+
+        A variable that is only rounding has no relative accuracy, so that demand gives way to very short steps.
+        """
+        own, tiny = jnp.maximum(jnp.abs(now.y), jnp.abs(y)), jnp.finfo(y.dtype).tiny
         peaks = unflatten(now.peak, self.system.shapes)
         floor = flatten(tuple(jnp.full(p.shape, p.max() * (1e-3 if p.shape else 1e-9)) for p in peaks))
-        sizes = jnp.maximum(jnp.abs(now.y), jnp.abs(y)) + floor + 1e-12 * jnp.maximum(now.peak, jnp.abs(y)).max()
-        size = jnp.max(jnp.abs(error) / jnp.maximum(self.rtol * sizes, jnp.finfo(y.dtype).tiny))
+        allowed = self.rtol * (own + floor + 1e-12 * jnp.maximum(now.peak, own).max())
+        if not any(self.system.shapes):
+            strict = (h > 1e-4 * self.longest) & (jnp.abs(now.y) > 1e20 * tiny)
+            allowed = jnp.where(strict, jnp.minimum(allowed, jnp.minimum(1e2 * self.rtol, 0.01) * own), allowed)
+        size = jnp.max(jnp.abs(error) / jnp.maximum(allowed, tiny))
         return jnp.where(jnp.isfinite(size + y.sum()), size, jnp.inf)
+
+    def _holding(self, now: Solve, epoch: Array, when: Array) -> Array:
+        """How many steps back the one lies that holds `when`, on the side of the jumps that `epoch` says."""
+        size = self.method.ring
+
+        def newer(back: Array) -> Array:
+            slot, before = (now.steps - 1 - back) % size, now.epochs[(now.steps - 2 - back) % size]
+            later = (now.epochs[slot] > epoch) | (now.ring.start[slot] > when)
+            return (back < jnp.minimum(now.steps, size - 1)) & later & (before >= epoch)
+
+        def halve(bit: Array, back: Array) -> Array:
+            stride = (1 << (size.bit_length() - 1)) >> bit
+            return back + stride * newer(back + stride - 1)
+
+        return lax.fori_loop(0, size.bit_length(), halve, jnp.zeros((), int))
 
     def _lagged(self, now: Solve, h: Array, guess: Array, t: Array, y: Array) -> tuple[State, Array]:
         """The delayed values at `t`, where `guess` is the polynomial of the step under way, and whether any is lost."""
-        values, forgot = [], jnp.zeros((), bool)
+        values, forgot, size = [], jnp.zeros((), bool), self.method.ring
+        epochs = self.events.arrived[:, now.passed]
+        backs = [self._holding(now, epoch, t - delay) for epoch, delay in zip(epochs, self.delays, strict=True)]
         for k, v in self.system.reads:
-            when, epoch, place = t - self.delays[k], self.events.arrived[k, now.passed], self.places[v]
-            newer = ((now.epochs > epoch) | (now.epochs == epoch) & (now.ring.start > when)).sum()
-            known = (now.epochs >= epoch).sum()
-            forgot |= (epoch > 0) & (newer >= self.method.ring - 1)
-            old = jax.tree.map(
-                lambda a, back=jnp.minimum(newer, known - 1): a[(now.steps - 1 - back) % len(a)], now.ring
-            )
-            fraction = jnp.where(
-                (epoch > 0) & (known > 0), (when - old.start) / jnp.where(old.length > 0, old.length, 1), 0
-            )
-            value = jnp.polyval(old.powers[:, np.searchsorted(self.kept, place)], fraction)
-            ahead = (known == 0) | (self.method.overlap & (when > now.t))
+            when, epoch, place, slot = t - self.delays[k], epochs[k], self.places[v], (now.steps - 1 - backs[k]) % size
+            forgot |= (epoch > 0) & (backs[k] >= size - 2)
+            known = (epoch > 0) & (now.epochs[slot] >= epoch)
+            fraction = jnp.where(known, (when - now.ring.start[slot]) / jnp.where(known, now.ring.length[slot], 1), 0)
+            value = jnp.polyval(now.ring.powers[slot][:, np.searchsorted(self.kept, place)], fraction)
+            ahead = ~known | (self.method.overlap & (when > now.t))
             within = jnp.where(ahead & (when > now.t) & (h > 0), (when - now.t) / jnp.where(h > 0, h, 1), 0)
             value = jnp.where(ahead, jnp.polyval(guess[:, place], within), value)
-            value = jnp.where(epoch == 0, self.system.past(jnp.where(epoch == 0, when, 0), self.values)[v], value)
-            values.append(jnp.where(self.delays[k] == 0, y[place], value))
+            given = self.system.past(jnp.where(epoch == 0, when, 0), self.values)[v]
+            values.append(jnp.where(self.delays[k] == 0, y[place], jnp.where(epoch == 0, given, value)))
         return tuple(values), forgot
 
     def _attempt(self, now: Solve, h: Array) -> tuple[Array, Array, Piece, Array, Array]:

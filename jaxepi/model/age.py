@@ -63,12 +63,17 @@ class Age(Axis):
         moved = moved.at[-1].add(leaving[-1] * (_WEIGHTS / 2).astype(y.dtype))
         return change + moved.ravel() / self.weights.astype(y.dtype)
 
+    def at(self, y: np.ndarray, ages: np.ndarray) -> np.ndarray:
+        """A density at any ages. It is NaN off the axis."""
+        band = np.clip(np.searchsorted(self._edges, ages) - 1, 0, len(self._edges) - 2)
+        weights = _basis(2 * (ages - self._edges[band]) / np.diff(self._edges)[band] - 1)
+        values = (y.reshape(*y.shape[:-1], -1, len(_NODES))[..., band, :] * weights).sum(axis=-1)
+        return np.where((ages >= 0) & (ages <= self._edges[-1]), values, np.nan)
+
     def profile(self, y: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """The densities at 201 evenly spaced ages."""
         ages = np.linspace(0, self._edges[-1], 201)
-        band = np.clip(np.searchsorted(self._edges, ages) - 1, 0, None)
-        weights = _basis(2 * (ages - self._edges[band]) / np.diff(self._edges)[band] - 1)
-        return {"age": ages}, (y.reshape(*y.shape[:-1], -1, len(_NODES))[..., band, :] * weights).sum(axis=-1)
+        return {"age": ages}, self.at(y, ages)
 
     def coarser(self) -> "Age":
         oldest, bands, breaks = self._given

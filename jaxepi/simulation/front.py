@@ -44,11 +44,12 @@ class Front:
 
 
 def find_front(model: Model, uniform: Model, states: list[Equilibrium], until: float | None) -> Front | None:
-    """The front into the first of the uniform `states`: on a line sized for it, or up to `until` on the model's own."""
+    """The front into the disease-free or emptiest of `states`: on a line sized for it, or up to `until` on the model's own."""
     local = local_of(equations_of(uniform))
     allowed = [state for state in states if state.nonnegative or not local.declared.nonnegative]
     if not allowed:
         return None
+    allowed = allowed if local.infected.any() else sorted(allowed, key=lambda state: np.abs(state.state).sum())
     ahead, coefficients = allowed[0], coefficients_of(local, uniform.values)
     index = np.flatnonzero(local.infected) if local.infected.any() else np.arange(local.size)
     pulled = linear_speed(ahead.linear.block(index), coefficients[index])

@@ -25,8 +25,8 @@ from jaxepi.simulation.request import Condition, Outcome, Request
 from jaxepi.theory.local import Local
 
 MOST_STEPS = 20_000_000
-_STEPS_A_CALL = 20_000
-_LARGEST_RING = 2**17
+_STEPS_A_CALL = 10_000
+_LARGEST_RING = 2**20
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def run_adaptive(local: Local, sets: Sets, request: Request) -> Outcome:
     check_events(len(delays), pulses, adaptive.kink_levels(len(delays)))
     overlap = bool((delays[delays > 0] < horizon / 20_000).any())
     solver, marks = str(request.scheme or "tsit5"), _Marks(declared.axis.undershoot, request.passage)
-    method = Method(system, solver, 512 if system.reads else 2, pulses, overlap, marks)
+    method = Method(system, solver, 4096 if system.reads else 2, pulses, overlap, marks)
     start = start_of(local, sets)
     floors = floors_of(local, start, "float64") * (
         max(1, 100 * request.rtol / 1e-6) if declared.nonnegative else np.inf
@@ -125,7 +125,7 @@ def _solve(
             return method, now, instants
         if may_switch and (horizon - now.t) / now.h > 300_000 and _is_stiff(local, sets, now):
             return _solve(local, sets, replace(method, solver="kvaerno5"), given, False)
-        if call >= 20 and now.t * MOST_STEPS < 0.1 * horizon * call * _STEPS_A_CALL:
+        if call >= 10 and now.t * MOST_STEPS < 0.1 * horizon * call * _STEPS_A_CALL:
             break
     raise ComputationError(
         f"the solve reached only t = {now.t:.6g}, and would need more than {MOST_STEPS:,} steps. If a rate jumps with "

@@ -69,6 +69,21 @@ def admitted(axis: Space, largest: float) -> np.ndarray:
     return numbers[np.unique(np.linspace(0, len(numbers) - 1, 200).astype(int))]
 
 
+def wake_root(linear: Linear, coefficients: np.ndarray, speed: float) -> tuple[float, float] | None:
+    """The frequency and the size of the z with which a front of this speed fades, as exp(z x), into the state behind it.
+
+    It is the root of det(J + speed z + D z²) with the least positive real part. None with delays.
+    """
+    from scipy.linalg import eigvals
+
+    if len((linear := linear.block(np.arange(linear.size))).delays) > 1:
+        return None
+    one, zero = np.eye(linear.size), np.zeros((linear.size, linear.size))
+    roots = eigvals(np.block([[zero, one], [-linear.drift[0], -speed * one]]), np.diag([*np.diag(one), *coefficients]))
+    root = min(roots[np.isfinite(roots) & (roots.real > 0)], key=lambda z: z.real, default=None)
+    return None if root is None else (abs(root.imag), abs(root))
+
+
 def linear_speed(linear: Linear, coefficients: np.ndarray) -> tuple[float, float] | None:
     """min over z of growth(z) / z for tails exp(−z x), and that z. None if nothing both grows and spreads."""
     from scipy.optimize import minimize_scalar

@@ -1,0 +1,68 @@
+"""`jaxepi.check`."""
+
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+from jaxepi import catalog, runtime
+from jaxepi.api import checks
+from jaxepi.api.record import announced, run_record
+from jaxepi.claims.claim import Claim, read_claims
+from jaxepi.claims.finding import Finding, pinned
+from jaxepi.claims.points import Memory
+from jaxepi.errors import choose, finite, located, whole
+from jaxepi.progress import track
+from jaxepi.results.report import Report
+
+_EVIDENCE = "A supported claim withstood the search. That is evidence, and never a proof."
+
+
+@runtime.double_precision()
+def check(
+    claims: checks.PathLike | None = None,
+    *,
+    only: str | Iterable[str] | None = None,
+    samples: int | None = None,
+    values: Mapping[str, float] | None = None,
+    seed: int = 0,
+    devices: int | None = None,
+) -> Report:
+    """Searches for counterexamples to claims.
+
+    Args:
+        claims: A claim file, or the name of one in the catalog. By default those of all five papers.
+        only: The ids of the claims to check.
+        samples: How many points to sample for each claim, in place of the file's number.
+        values: Values to hold fixed, whatever their ranges. With all of them given, one point is checked.
+        seed: The seed.
+        devices: How many devices to use, by default all.
+    """
+    samples, memory = (
+        None if samples is None else whole("samples", samples, 1, 10**7),
+        Memory(whole("seed", seed, 0), devices),
+    )
+    runtime.devices(devices)
+    found = [claim for origin in (catalog.CLAIMS if claims is None else [os.fspath(claims)]) for claim in _read(origin)]
+    ids = [claim.id for claim in found]
+    wanted = checks.names("claim", [only] if only in ids else only, ids) or ids
+    with located("--set"):
+        given = {name: finite(name, value) for name, value in (values or {}).items()}
+        chosen = [pinned(claim, given) if given else claim for claim in found if claim.id in wanted]
+    findings = [Finding(claim, memory, samples) for claim in track(chosen, "claims")]
+    run = run_record(
+        "check",
+        None,
+        devices,
+        claims=claims and os.fspath(claims),
+        only=only and wanted,
+        samples=samples,
+        set=given,
+        seed=seed,
+    )
+    return announced(Report(_findings=findings, run=run, notes=(_EVIDENCE,)))
+
+
+def _read(origin: str) -> list[Claim]:
+    if origin in catalog.CLAIMS or not (Path(origin).suffix or os.sep in origin or os.path.isfile(origin)):
+        return read_claims(catalog.CLAIMS[choose("claim file", origin, catalog.CLAIMS)], origin)
+    return read_claims(Path(origin), origin)

@@ -1,0 +1,182 @@
+"""Arithmetic and logic on numbers that are known only within bounds."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+_ROUNDING = 4e-16
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """Two nested intervals, along a first axis, for each point. NaN stands for a value that is unknown.
+
+    The inner one is the estimate's own interval. The outer adds every allowance, and only it can refute. A condition is
+    a number between 0 and 1: it holds where `low` is 1, fails where `high` is 0, and is undecided otherwise.
+
+    Attributes:
+        low: (2, ...) The lower ends, inner first.
+        high: The upper ends.
+        margin: For a condition, a number that falls as it comes nearer to failing.
+    """
+
+    low: np.ndarray
+    high: np.ndarray
+    margin: np.ndarray | None = None
+
+    @staticmethod
+    def around(value: Any, slack: Any = 0.0, error: Any = 0.0) -> "Bounds":
+        """`value` ± `error`, and on the outside ± `slack` more."""
+        value, slack, error = np.broadcast_arrays(np.asarray(value, float), slack, error)
+        reach = np.where(np.isinf(value), 0, np.stack([error, error + slack]))
+        return Bounds(value - reach, value + reach)
+
+    @staticmethod
+    def truth(holds: Any, fails: Any, margin: Any = 0.0) -> "Bounds":
+        """A condition that is known to hold, known to fail, or neither."""
+        return Bounds(
+            np.stack([holds, holds]) * 1.0, 1.0 - np.stack([fails, fails]), margin + np.zeros(np.shape(holds))
+        )
+
+    @property
+    def middle(self) -> np.ndarray:
+        """The estimate."""
+        low, high = self.low[0], self.high[0]
+        return np.where(np.isinf(high), low, np.where(np.isinf(low), high, (low + high) / 2))
+
+    def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Bounds":
+        """The bounds of a function that never decreases, or that only rearranges."""
+        return Bounds(function(self.low), function(self.high))
+
+    def hull(self, other: "Bounds") -> "Bounds":
+        """Bounds from two resolutions: both estimates inside, and their distance again outside."""
+        reach = np.nan_to_num(np.abs(self.middle - other.middle), posinf=0) * np.array([0, 1]).reshape(
+            2, *[1] * (self.low.ndim - 1)
+        )
+        if self.margin is not None:
+            reach = 0 * reach
+        return replace(
+            self, low=np.minimum(self.low, other.low) - reach, high=np.maximum(self.high, other.high) + reach
+        )
+
+
+def _rounded(low: np.ndarray, high: np.ndarray) -> Bounds:
+    low, high = np.array(low), np.array(high)
+    low[1] -= _ROUNDING * np.nan_to_num(np.abs(low[1]), posinf=0)
+    high[1] += _ROUNDING * np.nan_to_num(np.abs(high[1]), posinf=0)
+    return Bounds(low, high)
+
+
+def _corners(function: Any, a: Bounds, b: Bounds) -> Bounds:
+    corners = [function(x, y) for x in (a.low, a.high) for y in (b.low, b.high)]
+    return _rounded(reduce(np.minimum, corners), reduce(np.maximum, corners))
+
+
+def _unless(undefined: np.ndarray, a: Bounds) -> Bounds:
+    return a.map(lambda end: np.where(undefined, np.nan, end))
+
+
+def _absolute(a: Bounds) -> Bounds:
+    return Bounds(np.maximum(np.maximum(a.low, -a.high), 0), np.maximum(-a.low, a.high))
+
+
+def _power(a: Bounds, b: Bounds) -> Bounds:
+    across = (a.low <= 0) & (a.high >= 0)
+    result = _corners(np.power, a, b)
+    return _unless(
+        across & (b.low < 0), Bounds(np.where(across & (b.low > 0), np.minimum(result.low, 0), result.low), result.high)
+    )
+
+
+def _wave(function: Any) -> Callable[[Bounds], Bounds]:
+    def bounded(a: Bounds) -> Bounds:
+        centre, reach = function((a.low + a.high) / 2), (a.high - a.low) / 2
+        return _rounded(centre - reach, centre + reach)
+
+    return bounded
+
+
+def condition(a: Bounds) -> Bounds:
+    """A number as a condition, which holds where it is not zero."""
+    return (
+        a
+        if a.margin is not None
+        else Bounds.truth((a.low[1] > 0) | (a.high[1] < 0), (a.low[1] == 0) & (a.high[1] == 0))
+    )
+
+
+def _allowance(a: Bounds) -> np.ndarray:
+    return np.nan_to_num(np.maximum(a.low[0] - a.low[1], a.high[1] - a.high[0]), posinf=0)
+
+
+def _less(a: Bounds, b: Bounds) -> Bounds:
+    return Bounds(1.0 * (a.high < b.low), 1.0 - np.stack([a.low[1] >= b.high[1]] * 2), b.middle - a.middle)
+
+
+def _at_most(a: Bounds, b: Bounds) -> Bounds:
+    holds = [a.high[0] <= b.low[0] + _allowance(a) + _allowance(b), a.high[1] <= b.low[1]]
+    return Bounds(1.0 * np.stack(holds), 1.0 - np.stack([a.low[1] > b.high[1]] * 2), b.middle - a.middle)
+
+
+def _equal(a: Bounds, b: Bounds) -> Bounds:
+    """Two values agree if their bounds overlap. They are certainly equal only if both are exact."""
+    agree, exact = (a.low[1] <= b.high[1]) & (b.low[1] <= a.high[1]), (a.high[1] <= b.low[1]) & (b.high[1] <= a.low[1])
+    apart = (a.low[1] > b.high[1]) | (b.low[1] > a.high[1])
+    return Bounds(1.0 * np.stack([agree, exact]), 1.0 - np.stack([apart, apart]), -np.abs(a.middle - b.middle))
+
+
+def _not(a: Bounds) -> Bounds:
+    a = condition(a)
+    return Bounds(1 - a.high, 1 - np.stack([a.low[1]] * 2), -np.asarray(a.margin))
+
+
+def _logic(pick: Any, pick_margin: Any) -> Callable[[Bounds, Bounds], Bounds]:
+    def joined(a: Bounds, b: Bounds) -> Bounds:
+        a, b = condition(a), condition(b)
+        return Bounds(pick(a.low, b.low), pick(a.high, b.high), pick_margin(a.margin, b.margin))
+
+    return joined
+
+
+def _where(test: Bounds, a: Bounds, b: Bounds) -> Bounds:
+    test = condition(test)
+    ends = ((a.low, b.low, np.minimum), (a.high, b.high, np.maximum))
+    return Bounds(*(np.where(test.low == 1, x, np.where(test.high == 0, y, either(x, y))) for x, y, either in ends))
+
+
+_PAIRWISE: dict[str, Callable[[Bounds, Bounds], Bounds]] = {
+    "+": lambda a, b: _rounded(a.low + b.low, a.high + b.high),
+    "*": lambda a, b: _corners(np.multiply, a, b),
+    "/": lambda a, b: _unless((b.low <= 0) & (b.high >= 0), _corners(np.divide, a, b)),
+    "^": _power,
+    "min": lambda a, b: Bounds(np.minimum(a.low, b.low), np.minimum(a.high, b.high)),
+    "max": lambda a, b: Bounds(np.maximum(a.low, b.low), np.maximum(a.high, b.high)),
+    "<": _less,
+    ">": lambda a, b: _less(b, a),
+    "<=": _at_most,
+    ">=": lambda a, b: _at_most(b, a),
+    "==": _equal,
+    "!=": lambda a, b: _not(_equal(a, b)),
+    "and": _logic(np.minimum, np.fmin),
+    "or": _logic(np.maximum, np.fmax),
+}
+_OTHERS: dict[str, Callable[..., Bounds]] = {
+    "neg": lambda a: Bounds(-a.high, -a.low),
+    "not": _not,
+    "abs": _absolute,
+    "where": _where,
+    "sin": _wave(np.sin),
+    "cos": _wave(np.cos),
+}
+
+
+def apply(name: str, parts: list[Bounds]) -> Bounds:
+    """An operator or a function of the expression language."""
+    if name in _PAIRWISE:
+        return reduce(_PAIRWISE[name], parts)
+    if name in _OTHERS:
+        return _OTHERS[name](*parts)
+    return _rounded(*(getattr(np, name)(end) for end in (parts[0].low, parts[0].high)))

@@ -1,0 +1,106 @@
+"""Where paths end. A path that is merely slow has no known fate, and so can refute nothing."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxepi.claims import quantities
+from jaxepi.claims.bounds import Bounds
+from jaxepi.claims.points import Points
+from jaxepi.claims.runs import Runs, totals
+from jaxepi.theory.equilibria import Equilibrium
+
+SURE_PATHS = 3
+"""With noise, what fewer paths than this show is not counted."""
+_LAST, _BEFORE = slice(-64, None), slice(-128, -64)
+_FAR = 300
+
+
+class Fates(NamedTuple):
+    """For each point: the stable equilibrium that its path came to, or NaN; a lasting oscillation; what ran away."""
+
+    rest: np.ndarray
+    cycles: np.ndarray
+    escapes: np.ndarray
+
+
+def fates_of(points: Points, runs: Runs, run: int) -> Fates:
+    """The fates in one of the runs. With noise only escapes are judged."""
+    states, places = runs.states[run], [points.equilibria(place) for place in ("disease_free", "endemic")]
+    rest, cycles = np.full((points.size, states.shape[-1]), np.nan), np.zeros(points.size, bool)
+    escapes = np.zeros(rest.shape, bool)
+    for row, (path, peaks, healthy, ill) in enumerate(zip(states, runs.peaks[run], *places, strict=True)):
+        stable = [point for point in healthy + ill if not point.family and (point.root or 0).real < -point.accuracy]
+        scale = max([runs.scale[row], *(np.abs(totals(points, point.state)).max() for point in stable)])
+        # What is far out must also have stayed out: a path that ended early, or one that is largest at its end.
+        ended, sizes = np.isnan(path[-1]).any(axis=1), np.abs(path).max(axis=2)
+        gone = (peaks.max(axis=1) > _FAR * scale) & (ended | (sizes[_LAST].max(axis=0) >= sizes.max(axis=0)))
+        far = gone[:, None] & (peaks > 0.1 * _FAR * scale)
+        escapes[row] = far.sum(axis=0) >= (SURE_PATHS if runs.noisy else 1)
+        if runs.noisy or ended.any() or points.local.declared.pulses or points.local.equations.structure.timed:
+            continue
+        for point in stable:
+            if _arrives(path[:, 0], totals(points, point.state), scale):
+                rest[row] = totals(points, point.state)
+        cycles[row] = np.isnan(rest[row]).all() and _oscillates(path[:, 0], runs.times[row, -1], healthy + ill, scale)
+    return Fates(rest, cycles, escapes)
+
+
+def _arrives(path: np.ndarray, goal: np.ndarray, scale: float) -> bool:
+    last, before = (np.abs(path[part] - goal).max(axis=0) for part in (_LAST, _BEFORE))
+    return bool(
+        (last <= np.where(goal != 0, 0.01 * np.abs(goal), 1e-3 * scale)).all()
+        and last.max() <= max(before.max(), 1e-5 * scale)
+    )
+
+
+def _oscillates(path: np.ndarray, horizon: float, points: list[Equilibrium], scale: float) -> bool:
+    """A swing that does not shrink, long after any equilibrium's own spiral would have died away."""
+    swings = [np.ptp(path[part], axis=0).max() for part in (slice(-256, -128), slice(-128, None))]
+    turns = np.count_nonzero(np.diff(np.sign(np.diff(path[-128:, np.ptp(path[-128:], axis=0).argmax()]))))
+    slow = any(-60 < (point.root or 0).real * horizon <= 0 for point in points)
+    return bool(not slow and turns >= 6 and swings[1] > 1e-2 * scale and swings[1] >= 0.999 * swings[0])
+
+
+def converges(points: Points, runs: Runs, place: str, names: Sequence[str]) -> Bounds:
+    """Whether some compartments, by default all, tend to their values at a place."""
+    local, goals = points.local, points.equilibrium(place)
+    periodic = place == "disease_free" and bool(local.declared.pulses or local.equations.structure.timed)
+    # Along an orbit or a family of states, only the infected have a fixed goal.
+    loose = place == "disease_free" and (periodic or any(goal and goal.family for goal in goals))
+    names = names or (local.declared.infected if loose else ())
+    judged = points.variables(names or local.declared.names)
+    goal = np.array(
+        [np.full(len(local.declared.names), np.nan) if p is None else totals(points, p.state) for p in goals]
+    )[:, judged]
+    if periodic:
+        goal = np.where(local.infected[:: local.cells][judged], np.zeros_like(goal), np.nan)
+        growth = quantities.number(points, "floquet").map(np.log)
+    elif runs.noisy and place == "disease_free":
+        growth = quantities.exponent(points, "almost_sure", names or local.declared.names)
+    else:
+        growth = (
+            quantities.root(points, place, names) if not runs.noisy else Bounds.around(np.full(points.size, np.nan))
+        )
+
+    holds, fails, margins = [], [], []
+    for run, states in enumerate(runs.states):
+        fates, distance = fates_of(points, runs, run), np.abs(states[..., judged] - goal[:, None, None]).max(axis=3)
+        last, before, most = (distance[:, part].max(axis=1) for part in (_LAST, _BEFORE, slice(None)))
+        tiny = 1e-5 * runs.scale[:, None]
+        near = (last <= np.maximum(0.02 * most, tiny)) & ((last <= np.maximum(before, tiny)) | runs.noisy)
+        repelled = (growth.low[1] > 0) & (np.mean(~near & ~(last < 0.99 * before) & (most > tiny), axis=1) > 0.25)
+        apart = np.abs(fates.rest[:, judged] - goal).max(axis=1)
+        swinging = fates.cycles & (np.ptp(states[:, _LAST][..., judged], axis=1).max(axis=(1, 2)) > 1e-3 * runs.scale)
+        stranded = (
+            (apart > 1e-3 * runs.scale)
+            | swinging
+            | (fates.escapes[:, judged].any(axis=1) & np.isfinite(goal).all(axis=1))
+        )
+        holds.append(
+            (apart <= 1e-7 * runs.scale) | (near.all(axis=1) & ((growth.low[1] <= 0) | (last <= tiny).all(axis=1)))
+        )
+        fails.append((repelled & np.isfinite(last).all(axis=1)) | stranded)
+        margins.append(np.where(fails[-1], -1 - np.nan_to_num(np.isnan(last).mean(axis=1)), -np.tanh(growth.middle)))
+    return Bounds.truth(np.all(holds, axis=0) & ~np.any(fails, axis=0), np.all(fails, axis=0), margins[0])

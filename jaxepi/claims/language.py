@@ -1,0 +1,118 @@
+"""What a claim may say, checked before anything is computed."""
+
+import itertools
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+from jaxepi.errors import InputError, choose, unknown
+from jaxepi.model import arithmetic
+from jaxepi.model.age import Age
+from jaxepi.model.declaration import Declaration
+from jaxepi.model.expressions import COMPARISONS, Node
+
+PLACES = ("disease_free", "endemic")
+NUMBERS = ("r0", "growth_rate", "floquet", "linear_speed", "wake_frequency", "almost_sure", "mean_square")
+"""Quantities that are written as a bare name."""
+AT_A_STATE = (*PLACES, "orbit", "start")
+ALONG_PATHS = ("lowest", "highest", "limsup", "liminf")
+OF_A_PLACE = ("root", "frequency", "converges")
+EXPONENTS = ("almost_sure", "mean_square")
+LOCAL = {"change": 1, "slope": 2, "is_root": 1, "at_age": 2}
+"""Functions of the state at hand, with the number of their arguments."""
+CALLS = (*AT_A_STATE, *ALONG_PATHS, *OF_A_PLACE, *EXPONENTS, "count", *LOCAL)
+_MOST_NODES = 20_000
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    """The names that the expressions of one claim may use. A name of the model or the claim comes before a quantity."""
+
+    declared: Declaration
+    variables: Collection[str]
+    definitions: Mapping[str, Node]
+
+    @property
+    def own(self) -> list[str]:
+        """The names that stand for plain values."""
+        return [*self.declared.names, *self.declared.parameters, *self.declared.definitions, *self.variables]
+
+    def is_quantity(self, node: Node) -> bool:
+        """Whether a node needs a computation on the model."""
+        if node.kind == "call":
+            return node.text in CALLS and node.text != "start"
+        return node.kind == "name" and node.text in NUMBERS and node.text not in self.own
+
+    @cached_property
+    def written_out(self) -> dict[str, Node]:
+        """Each definition, with those that it uses written out."""
+        done: dict[str, Node] = {}
+        for name in arithmetic.in_order(self.definitions):
+            done[name] = _substituted(self.definitions[name], done)
+        return done
+
+    def expanded(self, tree: Node) -> Node:
+        """The tree with every definition written out, and checked."""
+        try:
+            self._check(tree := _substituted(tree, self.written_out), "start")
+        except RecursionError:
+            raise InputError("its definitions are nested too deeply") from None
+        return tree
+
+    def _check(self, node: Node, within: str) -> None:
+        name, parts = node.text, node.parts
+        if node.kind == "call" and name in CALLS:
+            for part in self._arguments(node, within):
+                self._check(part, name if name in (*AT_A_STATE, *ALONG_PATHS, "count") else within)
+            return
+        if node.kind == "name" and name not in (*self.own, *NUMBERS, "pi", *["t"] * (within in ALONG_PATHS)):
+            if name == "t":
+                raise InputError("t has a meaning only inside lowest, highest, limsup and liminf")
+            raise unknown("name", name, [*self.own, *self.definitions, *NUMBERS])
+        if node.kind == "name" and name in self.declared.definitions and self.declared.axis.shape:
+            raise InputError(f"over an axis a compartment stands for its total, so the model's {name} cannot be used")
+        if node.kind == "name" and name in ("linear_speed", "wake_frequency") and not self.declared.axis.diffuses:
+            raise InputError(f"{name} needs a model in space")
+        if node.kind in ("call", "number"):
+            arithmetic.check(Node(node.kind, name, (Node("number", "0"),) * len(parts)), self.own, CALLS)
+        for part in parts:
+            self._check(part, within)
+
+    def _arguments(self, node: Node, within: str) -> tuple[Node, ...]:
+        """Checks the arguments of a call that are names, and returns those that are expressions."""
+        name, parts = node.text, node.parts
+        needed = LOCAL.get(name, 1 if name in (*AT_A_STATE, *ALONG_PATHS) else None)
+        if needed not in (None, len(parts)) or (name == "count" and len(parts) > 2):
+            raise InputError(f"{name} takes {needed or 'one or two'} argument(s), not {len(parts)}")
+        if name in LOCAL and within in ALONG_PATHS:
+            raise InputError(f"{name} cannot be used along paths")
+        if name in LOCAL and (name == "at_age") != isinstance(self.declared.axis, Age) and name != "is_root":
+            raise InputError(
+                f"{name} {'needs a model with' if name == 'at_age' else 'cannot be used with'} an age axis"
+            )
+        if name in (*OF_A_PLACE, "count"):
+            choose("equilibrium", str(parts[0]), PLACES)
+        named = {"at_age": parts[:1], "change": parts, "slope": parts}.get(name, ())
+        for part in parts[1:] if name in OF_A_PLACE else parts if name in EXPONENTS else named:
+            choose("compartment", str(part), self.declared.names)
+        return {"count": parts[1:], "at_age": parts[1:], "is_root": parts}.get(
+            name, parts if name in (*AT_A_STATE, *ALONG_PATHS) else ()
+        )
+
+
+def _substituted(tree: Node, definitions: Mapping[str, Node]) -> Node:
+    def expand(node: Node) -> Node:
+        if node.kind == "name" and node.text in definitions:
+            return definitions[node.text]
+        return Node(node.kind, node.text, tuple(map(expand, node.parts)))
+
+    if next(itertools.islice((tree := expand(tree)).walk(), _MOST_NODES, None), None):
+        raise InputError(f"with its definitions written out it has more than {_MOST_NODES:,} terms")
+    return tree
+
+
+def is_condition(tree: Node) -> bool:
+    """Whether an expression is true or false, and not a number."""
+    if tree.kind == "call":
+        return tree.text in ("converges", "is_root") or (tree.text in AT_A_STATE and is_condition(tree.parts[0]))
+    return tree.kind == "operator" and tree.text in (*COMPARISONS, "and", "or", "not")

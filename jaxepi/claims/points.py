@@ -1,0 +1,121 @@
+"""A batch of points of a claim's box, and what the theory knows at each."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxepi.claims.claim import Claim
+from jaxepi.model.model import Model, coarser, equations_of
+from jaxepi.model.sets import Sets
+from jaxepi.theory.dispersion import uniform_model
+from jaxepi.theory.equilibria import DISEASE_FREE, Equilibrium, all_equilibria, disease_free
+from jaxepi.theory.local import Local, local_of
+
+_STARTS = (24, 384, 768)
+_MOST_REMEMBERED = 50_000
+
+
+@dataclass
+class Memory:
+    """What one run has computed. Claims about one model try the same points, and share the work."""
+
+    seed: int
+    devices: int | None = None
+    _known: dict[Any, Any] = field(default_factory=dict)
+    _models: dict[Any, Any] = field(default_factory=dict)
+
+    def each(self, key: Any, sets: Sets, compute: Callable[[Sets], list[Any]]) -> list[Any]:
+        """`compute(sets)`, for only those sets that are new."""
+        if len(self._known) > _MOST_REMEMBERED:
+            self._known.clear()
+        keys = [(key, sets.columns, row.tobytes()) for row in sets.rows]
+        if new := [index for index, own in enumerate(keys) if own not in self._known]:
+            self._known.update(zip((keys[index] for index in new), compute(sets.take(new)), strict=True))
+        return [self._known[own] for own in keys]
+
+    def derived(self, make: Callable[[Model], Model | None], model: Model) -> Model | None:
+        """`make(model)`, made once so that it is compiled once."""
+        key = make, equations_of(model), Sets.of(model.values).rows.tobytes()
+        if key not in self._models:
+            self._models[key] = make(model)
+        return self._models[key]
+
+
+@dataclass(frozen=True)
+class Points:
+    """Values of a claim's ranges and variables.
+
+    Level 0 screens. Each higher level takes a finer step, a longer horizon, more starts and a fresh seed.
+    """
+
+    claim: Claim
+    columns: Mapping[str, np.ndarray]
+    size: int
+    memory: Memory
+    level: int = 0
+    rough: bool = False
+
+    def take(self, which: Any) -> "Points":
+        """Some of the points."""
+        rows = np.arange(self.size)[which]
+        return replace(self, columns={name: column[rows] for name, column in self.columns.items()}, size=len(rows))
+
+    @cached_property
+    def model(self) -> Model:
+        """The model that is computed on: one cell of a uniform space, and if `rough` an axis of half the resolution."""
+        model = self.memory.derived(uniform_model, self.claim.model) or self.claim.model
+        return (self.memory.derived(coarser, model) if self.rough else None) or model
+
+    @cached_property
+    def local(self) -> Local:
+        """Its equations."""
+        return local_of(equations_of(self.model))
+
+    @cached_property
+    def sets(self) -> Sets:
+        """Its values at each point."""
+        values = self.model.values
+        varied = {
+            name: np.multiply.outer(self.columns[name], np.ones(np.shape(values.get(name, 0))))
+            for name in self.claim.ranges
+        }
+        return Sets.of(values, varied) if varied else Sets.of(values).repeat(self.size)
+
+    @property
+    def seed(self) -> int:
+        """The seed of this level."""
+        return int(np.random.default_rng([self.memory.seed, self.level]).integers(2**32))
+
+    @property
+    def accuracy(self) -> float:
+        """The relative allowance for a result of the theory."""
+        return 2e-3 if self.local.declared.axis.undershoot and self.local.cells > 1 else 1e-7
+
+    def equilibria(self, place: str) -> list[list[Equilibrium]]:
+        """At each point the disease-free equilibrium, or all the others."""
+        local, starts = self.local, _STARTS[self.level] if self.local.cells == 1 else (3, 8, 12)[self.level]
+        if place == "disease_free":
+            return self.memory.each(
+                local, self.sets, lambda sets: [[p] if p else [] for p in disease_free(local, sets)]
+            )
+        found = self.memory.each((local, starts), self.sets, lambda sets: all_equilibria(local, sets, starts))
+        return [[point for point in own if point.kind != DISEASE_FREE] for own in found]
+
+    def equilibrium(self, place: str) -> list[Equilibrium | None]:
+        """At each point the one that `place` means. Of several it is the most stable, with the nonnegative first."""
+
+        def best(points: list[Equilibrium]) -> Equilibrium | None:
+            points = [point for point in points if point.nonnegative or not self.local.declared.nonnegative] or points
+            return (
+                min(points, key=lambda point: (point.root or 0).real) if len(points) > 1 else next(iter(points), None)
+            )
+
+        return list(map(best, self.equilibria(place)))
+
+    def variables(self, names: Any) -> list[int]:
+        """The places of some compartments, by default the infected."""
+        declared = self.local.declared
+        return [declared.index(name) for name in names or declared.infected or declared.names]

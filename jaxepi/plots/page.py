@@ -1,0 +1,71 @@
+"""The report on claims, as one HTML page that needs no other file."""
+
+import base64
+import io
+from collections.abc import Mapping, Sequence
+from html import escape
+from typing import Any
+
+from jaxepi.claims.finding import Picture
+from jaxepi.plots.counterexample import draw_counterexamples
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 56rem; margin: 2rem auto; padding: 0 1rem }
+section { border-top: 1px solid #ccc; margin-top: 1.5rem }
+h2 { font-size: 1.1rem } h2 small, dt, footer { color: #555; font-weight: normal }
+dl { display: grid; grid-template-columns: 7rem minmax(0, 1fr); gap: 0.3rem 1rem } dd { margin: 0; overflow-wrap: anywhere }
+code { font-size: 0.85em } img { max-width: 100% } nav { line-height: 2.1 } footer { margin-top: 2rem }
+.verdict { padding: 0.1em 0.5em; border-radius: 0.3em; background: #e5e5e5; color: #1a1a1a; text-decoration: none; white-space: nowrap }
+.refuted { background: #a84400; color: #fff } .supported { background: #0072b2; color: #fff }
+"""
+_SIGNS = {"refuted": "✗", "supported": "✓", "vacuous": "∅", "undecided": "?"}
+
+
+def page(
+    claims: Sequence[Mapping[str, Any]],
+    pictures: Sequence[Picture | None],
+    tally: str,
+    notes: Sequence[str],
+    run: Mapping[str, Any],
+) -> str:
+    """The page. Every text that comes from a claim is escaped."""
+    links = " ".join(
+        f'<a class="verdict {claim["verdict"]}" href="#claim{index}" title="{claim["verdict"]}">{_SIGNS[claim["verdict"]]} {escape(claim["id"])}</a>'
+        for index, claim in enumerate(claims)
+    )
+    sections = "\n".join(_section(index, *pair) for index, pair in enumerate(zip(claims, pictures, strict=True)))
+    return f"""<!doctype html>
+<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>Claims checked by jaxepi</title><style>{_STYLE}</style></head>
+<body><h1>Claims checked by jaxepi</h1><p>{escape(" ".join([tally, *notes]))}</p><nav>{links}</nav>
+{sections}
+<footer>jaxepi {escape(run["versions"]["jaxepi"])}, seed {run["seed"]}</footer></body></html>
+"""
+
+
+def _section(index: int, claim: Mapping[str, Any], picture: Picture | None) -> str:
+    found = claim["counterexample"] or {}
+    values = ", ".join(
+        f"{name} = {value:.12g}" for name, value in (found.get("set", {}) | found.get("variables", {})).items()
+    )
+    prose = {"Reading": claim["reading"], "Evidence": claim["evidence"], "At": values}
+    code = {
+        "Assume": " and ".join(claim["assume"]),
+        "Then": claim["then"],
+        "Reproduce": found.get("command"),
+        "Explore": found.get("explore"),
+    }
+    entries = {key: escape(text) for key, text in prose.items() if text} | {
+        key: f"<code>{escape(text)}</code>" for key, text in code.items() if text
+    }
+    order = ("Reading", "Assume", "Then", "Evidence", "At", "Reproduce", "Explore")
+    facts = "".join(f"<dt>{key}</dt><dd>{entries[key]}</dd>" for key in order if key in entries)
+    image = ""
+    if picture is not None:
+        draw_counterexamples({"": picture}).savefig(buffer := io.BytesIO(), format="png", dpi=110)
+        encoded = base64.b64encode(buffer.getvalue()).decode()
+        image = f'<img alt="The counterexample to {escape(claim["id"])}" src="data:image/png;base64,{encoded}">'
+    about = escape(", ".join(filter(None, (claim["model"], claim["source"]))))
+    heading = f'{escape(claim["id"])} <span class="verdict {claim["verdict"]}">{claim["verdict"]}</span> <small>{about}</small>'
+    return f'<section id="claim{index}"><h2>{heading}</h2><p>{escape(claim["statement"])}</p><dl>{facts}</dl>{image}</section>'

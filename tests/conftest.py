@@ -1,0 +1,31 @@
+import pytest
+
+from jaxepi import runtime
+from jaxepi.cli.main import main
+from tests.support import Run
+
+runtime.claim_cores()
+
+
+@pytest.fixture(autouse=True)
+def _own_cache(tmp_path_factory, monkeypatch):
+    """Commands keep their compiled programs in a folder of the test run's, and never in the user's."""
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / "cache"))
+    monkeypatch.setattr(runtime, "cache_compilations", lambda: None)
+
+
+@pytest.fixture
+def x64():
+    with runtime.double_precision():
+        yield
+
+
+@pytest.fixture
+def command(capsys):
+    """Runs the command line in this process."""
+
+    def run(*arguments):
+        status = main([str(argument) for argument in arguments])
+        return Run(status, *capsys.readouterr())
+
+    return run

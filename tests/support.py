@@ -1,0 +1,111 @@
+"""Small models with known answers, and the way to the shared reference files."""
+
+import functools
+import json
+import os
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+
+import jaxepi as je
+
+ROOT = Path(__file__).parent.parent
+SHARED = ROOT.parent / "shared"
+
+
+class Run(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.status == 0, self.err
+        return json.loads(self.out, parse_constant=lambda word: pytest.fail(f"{word} is not strict JSON"))
+
+
+def shared(name):
+    """A file outside the repository. Without it a test is skipped, or in CI fails."""
+    if not (SHARED / name).exists():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"../shared/{name} is missing")
+    return SHARED / name
+
+
+def paper_cases(*models):
+    cases = [
+        case
+        for case in json.loads(shared("reference/paper_cases.json").read_text())["cases"]
+        if case["model"] in models
+    ]
+    assert cases
+    return [(je.load(case["model"]).set(**case["parameters"], **case["initial"]), case) for case in cases]
+
+
+@functools.cache
+def model(text):
+    """The model in some TOML. Equal texts share their compiled programs."""
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "model.toml")).write_text(text, encoding="utf-8")
+        return je.load(path)
+
+
+def scalar(rate, noise=None, *, start=1, history=None, calculus="ito", **parameters):
+    """dx = rate dt + noise dW."""
+    return model(f"""
+        nonnegative = false
+        calculus = "{calculus}"
+        compartments = {{ x = {start} }}
+        parameters = {{ {", ".join(f"{name} = 1" for name in parameters)} }}
+        history = {{ {"" if history is None else f'x = "{history}"'} }}
+        flows.change = {{ to = "x", rate = "{rate}" {"" if noise is None else f', noise = "{noise}"'} }}
+    """).set(**parameters)
+
+
+def lagged(tau, history=None):
+    """x' = -a x(t - tau)."""
+    return scalar("-a * x(t - tau)", history=history, a=1, tau=tau)
+
+
+def linear_sde(a=0.0, b=0.0, c=0.0, d=0.0, tau=1.0):
+    """dx = (a x + b x(t - tau)) dt + (c x + d x(t - tau)) dW."""
+    return scalar("a * x + b * x(t - tau)", "c * x + d * x(t - tau)", a=a, b=b, c=c, d=d, tau=tau)
+
+
+def final(result, name="x"):
+    return result.mean[name][-1]
+
+
+def covers(exponent, value):
+    return exponent.interval[0] <= value <= exponent.interval[1]
+
+
+KERMACK = """
+compartments = { y1 = 5, y2 = 0.1, y3 = 1 }
+parameters = { a = 1, b = 10 }
+flows.infection = { from = "y1", to = "y2", rate = "y1 * y2(t - a)" }
+flows.recovery = { from = "y2", to = "y3", rate = "y2" }
+flows.waning = { from = "y3", to = "y1", rate = "y2(t - b)" }
+"""
+
+STIFF = """
+compartments = { A = 1, B = 0, C = 0 }
+parameters = { k = 1e4 }
+flows.fast = { from = "A", to = "B", rate = "k * A" }
+flows.slow = { from = "B", to = "C", rate = "B" }
+"""
+
+PULSED_SIR = """
+infected = ["I"]
+compartments = { S = 0.05, I = 1e-4, R = 0.9499 }
+parameters = { m = 0.02, beta = 1800, g = 100, p = 0.5, T = 1 }
+pulses.vaccination = { from = "S", to = "R", amount = "p * S", every = "T" }
+[flows]
+birth = { to = "S", rate = "m" }
+infection = { from = "S", to = "I", rate = "beta * S * I" }
+recovery = { from = "I", to = "R", rate = "g * I" }
+death_S = { from = "S", rate = "m * S" }
+death_I = { from = "I", rate = "m * I" }
+death_R = { from = "R", rate = "m * R" }
+"""
