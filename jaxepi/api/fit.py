@@ -1,0 +1,136 @@
+"""`jaxepi.fit`."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxepi import runtime
+from jaxepi.api import checks
+from jaxepi.api.record import announced, beyond_tables, run_record
+from jaxepi.errors import InputError, choose, located, whole
+from jaxepi.files.models import ModelLike, load
+from jaxepi.files.table import Table
+from jaxepi.fitting import diagnostics, posterior
+from jaxepi.fitting.derived import Formulas, derive
+from jaxepi.fitting.estimate import estimate, maximise
+from jaxepi.fitting.filtering import estimate_with_noise
+from jaxepi.fitting.likelihoods import LIKELIHOODS, Likelihood
+from jaxepi.fitting.observations import Observations
+from jaxepi.fitting.priors import Prior, read_priors
+from jaxepi.fitting.setup import acts_only_on_noise, set_up
+from jaxepi.model.formulas import Scope
+from jaxepi.model.model import Model, equations_of
+from jaxepi.results.fit import Fit
+
+
+@runtime.double_precision()
+def fit(
+    model: ModelLike,
+    data: Any,
+    *,
+    observe: Mapping[str, str] | None = None,
+    free: str | Iterable[str] | None = None,
+    likelihood: str | Likelihood = "gaussian",
+    time: str | None = None,
+    start: Any = None,
+    where: Mapping[str, Any] | None = None,
+    bounds: Mapping[str, Sequence[float]] | None = None,
+    scale_each: bool = False,
+    derived: Mapping[str, str] | None = None,
+    starts: int = 16,
+    particles: int | None = None,
+    priors: Mapping[str, str | Prior] | None = None,
+    draws: int = 4000,
+    dt: float | None = None,
+    seed: int = 0,
+    devices: int | None = None,
+) -> Fit:
+    """Estimates parameters and initial values from data, by maximum likelihood.
+
+    Args:
+        model: A model, a catalog name, a path, or the result of a fit. Its values are the first start.
+        data: A path, a pandas DataFrame, or a `Table`.
+        observe: For each column, the expression that it observes. It may use `new(FLOW)` and `total(FLOW)`. By default
+            the columns that are named like compartments.
+        free: What to estimate. By default every parameter that is not in the noise alone.
+        likelihood: "gaussian", "poisson", "negbin", or a `pure.Likelihood`.
+        time: As for `Table`.
+        start: As for `Table`.
+        where: As for `Table`.
+        bounds: `{name: (low, high)}`. Without any, a value that starts above zero stays above zero.
+        scale_each: Gives each column its own sd or dispersion.
+        derived: `{name: expression}` in the parameters and initial values, for more quantities with intervals.
+        starts: The number of starts, which run as one batch.
+        particles: Keeps the model's noise, in a particle filter of this size. It is 1,024 if a noise parameter is free.
+        priors: A prior for each estimated value, such as "normal(2, 1)". The posterior is then sampled too.
+        draws: How many samples of the posterior to draw.
+        dt: The step. By default it is shortened until it no longer moves the likelihood.
+        seed: The seed of the starts, the particles and the sampler.
+        devices: How many devices to use, by default all.
+    """
+    model, effort = load(model), checks.effort(seed, None, None, dt, devices)
+    if isinstance(data, Table) and (time or start or where):
+        raise InputError("a Table has been read already: give time, start and where to the Table")
+    table = data if isinstance(data, Table) else Table(data, time=time, start=start, where=where)
+    observe = observe or {name: name for name in model.compartments if name in table.columns}
+    if not observe:
+        raise InputError(f"say what the data observe, as in --observe '{table.columns[-1]}={(model.infected or model.compartments)[0]}'")
+    observations = Observations(equations_of(model), {column: (text, table.series(column)) for column, text in observe.items()})
+    density = likelihood if isinstance(likelihood, Likelihood) else LIKELIHOODS[choose("likelihood", likelihood, LIKELIHOODS)]
+    notes, warnings = observations.remarks(density.counts)
+    names = checks.names("parameter or compartment", free, [*model.parameters, *model.compartments, *filter(None, [density.scale])])
+    names = tuple(name for name in names if name != density.scale or name in model.parameters)
+    in_noise = acts_only_on_noise(model)
+    names = names if free else tuple(name for name, value in model.parameters.items() if not np.ndim(value) and (particles or name not in in_noise))
+    size = whole("particles", particles, 2, 2**22) if particles is not None else 1024 if in_noise & set(names) else None
+    if size and (not equations_of(model).noisy or priors):
+        raise InputError("a particle filter needs a model with noise, and does not go with a posterior")
+    if equations_of(model).noisy and not size:
+        notes.append("The model's noise was left out of this fit. --particles N keeps it.")
+    problem = set_up(model, observations, density, names, bounds or {}, scale_each, whole("starts", starts, 1, 4096), effort.dt, devices)
+    formulas, log_priors = _formulas(model, derived or {}), priors and read_priors(priors, problem.unknowns.names)
+    if log_priors:
+        posterior.require_bayes()
+        whole("draws", draws, 8 * posterior.CHAINS, 10**7)
+
+    if size:
+        u = maximise(problem, starts, effort.seed, may_refine=False)[1]
+        u = np.where([name in in_noise for name in problem.unknowns.names], problem.unknowns.start, np.clip(u, -6, 6))
+        found = estimate_with_noise(replace(problem, dt=dt or problem.dt / 2), u, size + size % 2, effort.seed)
+    else:
+        found = estimate(problem, starts, effort.seed, may_refine=dt is None)
+    samples, summary = {}, None
+    if log_priors:
+        samples, divergent = posterior.sample_posterior(found, log_priors, formulas, draws, effort.seed)
+        summary, doubts = posterior.summarise(samples, divergent)
+        warnings += doubts
+    settings = {"observe": observe, "free": names, "likelihood": density.name, "bounds": bounds, "scale_each": scale_each, "starts": starts}
+    settings |= {"particles": size, "priors": priors and {name: getattr(p, "__name__", p) for name, p in priors.items()}, "draws": draws}
+    return announced(
+        Fit(
+            model=model.set(**dict(zip(names, problem.unknowns.values(found.u), strict=False))),
+            derived=derive(found, formulas),
+            posterior=summary,
+            samples=samples,
+            _found=found,
+            notes=(str(table), *notes),
+            warnings=(*warnings, *diagnostics.cautions(found), *beyond_tables(model, observations.times[-1])),
+            run=run_record("fit", model, devices, data=str(table), **settings, dt=found.problem.dt, seed=effort.seed),
+        )
+    )
+
+
+def _formulas(model: Model, derived: Mapping[str, str]) -> Formulas:
+    equations = equations_of(model)
+    scope = Scope([*model.compartments, *equations.declared.definitions], model.parameters, equations.declared.axis)
+
+    def formula(name: str) -> Any:
+        with located(f"derived quantity {name!r}"):
+            if name in ("r0", "growth_rate", *model.values):
+                raise InputError("that name is taken")
+            function = scope.of_present(derived[name])
+        return lambda values: np.sum(equations.observe(function, 0.0, equations.initial(values), values))
+
+    return {name: formula(name) for name in derived}

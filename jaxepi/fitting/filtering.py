@@ -1,0 +1,106 @@
+"""Fits a model with noise, by stochastic Newton steps on a particle filter's score."""
+
+import functools
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi import runtime
+from jaxepi.engine.particles import run_filter
+from jaxepi.engine.schemes import EULER, WEAK2
+from jaxepi.engine.stepper import Stepper, across
+from jaxepi.engine.trajectory import serves
+from jaxepi.errors import ComputationError
+from jaxepi.fitting.estimate import Estimate
+from jaxepi.fitting.problem import Problem
+from jaxepi.fitting.uncertainty import Z, inverted
+from jaxepi.model.system import Array, State, count
+from jaxepi.progress import track
+
+_STEPS = 48
+_RUNS_A_STEP = 2
+_FINAL_RUNS = 16
+
+
+def filtered(problem: Problem, particles: int, natural: Array, seed: Array) -> tuple[Array, Array, Array]:
+    """At each time the log-likelihood added, and for each column the mean and sd of the prediction. It is pure."""
+    data, (values, scales) = problem.observations, problem.split(natural)
+    system = data.equations.system(totals=data.flows)
+    plan = problem.plan(system, WEAK2 if count(system.brownians) <= 4 else EULER)
+    observed, marks = np.full((len(data.times), len(data.columns)), np.nan), np.zeros((len(data.times), len(data.columns)), bool)
+    for place, (column, (at, since)) in enumerate(zip(data.columns, data.rows, strict=True)):
+        observed[at, place], marks[at, place], marks[since[0], place] = column.series.values, True, True
+
+    def weigh(row: Array, y: State, memory: list[State]) -> tuple[Array, Any, Array]:
+        t, seen, totals = jnp.asarray(data.times)[row], jnp.asarray(observed)[row, :, None], y[len(y) - len(data.flows) :]
+        expected = (across(lambda y, before, c=c: data.expected(c, t, y, before, values)) for c in data.columns)
+        predicted = jnp.stack([function(y, before) for function, before in zip(expected, memory, strict=True)])
+        densities = problem.log_densities(jnp.nan_to_num(seen), jnp.where(jnp.isnan(seen), 1, predicted), scales[:, None])
+        # Before its first row, a column keeps what the history adds to that row.
+        restarts = jnp.asarray(marks)[row]
+        first = [row < at[0] for at, _ in data.rows]
+        memory = [
+            tuple(jnp.where(restart, now + early * old, old) for now, old in zip(totals, before, strict=True))
+            for restart, early, before in zip(restarts, first, memory, strict=True)
+        ]
+        return jnp.where(jnp.isnan(seen), 0, densities).sum(axis=0), memory, predicted
+
+    memory = [tuple(jnp.repeat(part[..., None], particles, -1) for part in data.before_start(c, values)) for c in data.columns]
+    gained, mean, sd = run_filter(Stepper(system, plan, values, problem.dt), jnp.asarray(data.times), weigh, memory, particles, seed)
+    return gained * jnp.where(serves(system, plan, values, problem.dt, data.times[-1]), 1, jnp.nan), mean, sd
+
+
+def estimate_with_noise(problem: Problem, u: np.ndarray, particles: int, seed: int) -> Estimate:
+    """Starts from u, and averages the second half of its steps. The information is that of the scores of the rows."""
+    problem, devices = replace(problem, overlap=True), runtime.devices(problem.devices)[:_RUNS_A_STEP]
+    rng = np.random.default_rng(seed)
+
+    def scores(seed: Array, u: Array) -> Any:
+        def gains(u: Array) -> tuple[Array, Any]:
+            found = filtered(problem, particles, problem.unknowns.values(u, jnp), seed)
+            return found[0], found
+
+        return jax.jacfwd(gains, has_aux=True)(u)
+
+    program = runtime.on_each(scores, devices)
+
+    def runs(u: np.ndarray, number: int) -> tuple[np.ndarray, ...]:
+        seeds = rng.integers(2**32, size=number).reshape(-1, len(devices))
+        slopes, (gained, mean, sd) = jax.tree.map(lambda *parts: np.concatenate(parts), *(program(row, u) for row in seeds))
+        sound = np.isfinite(slopes.sum(axis=(1, 2)) + gained.sum(axis=1))
+        return slopes[sound], gained[sound].sum(axis=1), mean[sound], sd[sound]
+
+    path = [u]
+    for turn in track(range(_STEPS), "particle filter"):
+        if not len(slopes := runs(path[-1], _RUNS_A_STEP)[0]):
+            if not turn:
+                raise ComputationError("every particle blew up or was undefined. Start from less noise, or lower --dt")
+            path.append(path[-2])
+            continue
+        rows = slopes.mean(axis=0)
+        centred, gradient = rows - rows.mean(axis=0), rows.sum(axis=0)
+        step = np.linalg.solve(centred.T @ centred + np.diag(np.abs(gradient) + 1e-6), gradient)
+        path.append(problem.unknowns.clipped(path[-1] + step * (1 if turn < _STEPS / 2 else 0.5) / max(1, 2 * np.abs(step).max())))
+
+    u = np.mean(path[_STEPS // 2 :], axis=0)
+    slopes, totals, mean, sd = runs(u, _FINAL_RUNS)
+    if len(totals) < 2:
+        raise ComputationError("the particle filter failed at its own estimate. Raise --particles, or lower --dt")
+    rows = slopes.mean(axis=0)
+    covariance, warnings = inverted(problem.unknowns.names, rows.T @ rows, rows.T @ rows)
+    if (scatter := totals.std(ddof=1)) > 1:
+        warnings.append(f"The filter's log-likelihood varies by {scatter:.2g} from run to run. Raise --particles.")
+    gradient, data = rows.sum(axis=0), problem.observations
+    by_row = functools.partial(_by_row, data.rows)
+    return Estimate(
+        *(problem, u, float(np.logaddexp.reduce(totals) - np.log(len(totals))), float(scatter / np.sqrt(len(totals)))),
+        *(bool(gradient @ np.nan_to_num(covariance) @ gradient < 0.5 * len(u)), by_row(mean), by_row(sd), covariance),
+        *(u[:, None] + np.outer(np.nan_to_num(np.sqrt(np.diag(covariance)), nan=np.inf), [-Z, Z]), tuple(warnings), 1),
+    )
+
+
+def _by_row(rows: list[tuple[np.ndarray, np.ndarray]], runs: np.ndarray) -> np.ndarray:
+    return np.concatenate([runs.mean(axis=0)[at, place] for place, (at, _) in enumerate(rows)])

@@ -1,0 +1,90 @@
+"""The posterior, by BlackJAX's NUTS, with ArviZ's diagnostics."""
+
+import importlib.util
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi import runtime
+from jaxepi.engine.jobs import wait
+from jaxepi.errors import ComputationError, InputError
+from jaxepi.fitting.derived import Formulas
+from jaxepi.fitting.estimate import Estimate
+from jaxepi.fitting.priors import Prior
+from jaxepi.model.sets import Sets
+from jaxepi.model.system import Array
+from jaxepi.theory.local import local_of
+from jaxepi.theory.r0 import r0_of
+
+CHAINS = 8
+_WARMUP = 200
+
+
+def require_bayes() -> None:
+    """Refuses a posterior before the fit begins, if the extra is missing."""
+    if not all(map(importlib.util.find_spec, ("blackjax", "arviz"))):
+        raise InputError("a posterior needs BlackJAX and ArviZ. Install them from jaxepi's folder: pip install '.[bayes]'")
+
+
+def sample_posterior(
+    found: Estimate, priors: Mapping[str, Prior], formulas: Formulas, draws: int, seed: int
+) -> tuple[dict[str, np.ndarray], int]:
+    """(chains, draws) samples of each unknown, of R0 and of each formula, and the number of divergent steps.
+
+    The sampler works in coordinates that the fit's covariance makes round, which shortens its warm-up.
+    """
+    import blackjax
+
+    problem, unknowns, size = found.problem, found.problem.unknowns, len(found.u)
+    known = np.diag(found.covariance) < 1
+    root = np.linalg.cholesky(np.where(np.outer(known, known), found.covariance, np.eye(size)))
+    centre = np.where(known, found.u, unknowns.start)
+
+    def log_posterior(z: Array) -> Array:
+        natural, slopes = jax.jvp(lambda u: unknowns.values(u, jnp), (centre + root @ z,), (jnp.ones(size),))
+        prior = sum(priors[name](value) for name, value in zip(unknowns.names, natural, strict=True))
+        return problem.log_likelihood(natural) + prior + jnp.log(jnp.abs(slopes)).sum()
+
+    def chain(key: Array) -> tuple[Array, Array]:
+        first, warm, rest = jax.random.split(key, 3)
+        adaptation = blackjax.window_adaptation(blackjax.nuts, log_posterior, max_num_doublings=7)
+        (state, tuned), _ = adaptation.run(warm, jax.random.uniform(first, (size,), minval=-1), _WARMUP)
+        kernel = blackjax.nuts(log_posterior, **tuned)
+
+        def step(state: Any, key: Array) -> tuple[Any, tuple[Array, Array]]:
+            state, about = kernel.step(key, state)
+            return state, (state.position, about.is_divergent)
+
+        return jax.lax.scan(step, state, jax.random.split(rest, -(-draws // CHAINS)))[1]
+
+    devices = runtime.devices(problem.devices)
+    devices = devices[: np.gcd(CHAINS, 2 ** int(np.log2(len(devices))))]
+    keys = jax.random.split(jax.random.PRNGKey(seed), CHAINS).reshape(len(devices), -1, 2)
+    z, divergent = jax.device_get(wait(runtime.on_each(lambda keys, _: jax.vmap(chain)(keys), devices)(keys, ())))
+    if divergent.all():
+        raise ComputationError("the sampler could not move. Do the priors allow the values near the estimates?")
+    natural = unknowns.values(centre + z.reshape(-1, size) @ root.T)
+    samples = dict(zip(unknowns.names, natural.T, strict=True))
+    sets = Sets.of(problem.values, {name: samples[name] for name in unknowns.names[: problem.free]})
+    local = local_of(problem.observations.equations)
+    if local.declared.new_infections and not local.declared.pulses:
+        samples["r0"] = r0_of(local, sets)
+    samples |= {name: np.array([float(formula(sets.values(row))) for row in range(len(sets))]) for name, formula in formulas.items()}
+    return {name: values.reshape(CHAINS, -1) for name, values in samples.items()}, int(divergent.sum())
+
+
+def summarise(samples: Mapping[str, np.ndarray], divergent: int) -> tuple[dict[str, dict[str, Any]], list[str]]:
+    """Each quantity's mean, sd, central 95% interval, R-hat and effective sample size, and warnings."""
+    import arviz
+
+    summary = {
+        name: {"mean": values.mean(), "sd": values.std(ddof=1), "interval": np.quantile(values, [0.025, 0.975])}
+        | {"r_hat": float(arviz.rhat(values)), "ess": float(arviz.ess(values))}
+        for name, values in samples.items()
+    }
+    poor = [name for name, row in summary.items() if row["r_hat"] > 1.02 or row["ess"] < 200]
+    warnings = [f"The chains have not mixed for {', '.join(poor)}. Raise --draws."] * bool(poor)
+    return summary, warnings + [f"{divergent} steps of the sampler diverged, so it may miss part of the posterior."] * bool(divergent)

@@ -1,0 +1,71 @@
+"""The values that a fit estimates, and the transforms that keep each within its bounds."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxepi.errors import InputError
+from jaxepi.model.system import Array
+
+REACH = 30.0
+"""A transformed value goes no further than this from zero, or from its start if it has no second bound."""
+
+
+@dataclass(frozen=True)
+class Unknowns:
+    """Each value is a function of a free number u: a logistic between two bounds, an exponential beyond one, or a line.
+
+    Attributes:
+        names: The model's values, and then the likelihood's own.
+        low: The lower bounds, which may be infinite.
+        high: The upper bounds.
+        unit: The distance of the start from the one bound, or its size if there is none.
+        start: The u to start from.
+    """
+
+    names: tuple[str, ...]
+    low: np.ndarray
+    high: np.ndarray
+    unit: np.ndarray
+    start: np.ndarray
+
+    @staticmethod
+    def of(starts: Mapping[str, float], bounds: Mapping[str, Sequence[float]]) -> "Unknowns":
+        """Without bounds, a value that starts above zero stays so, and any other is free."""
+        columns = []
+        for name, start in starts.items():
+            low, high = bounds.get(name, (0 if start > 0 else -np.inf, np.inf))
+            if not low <= start <= high:
+                raise InputError(f"{name} starts at {start:g}, outside its bounds {low:g} to {high:g}. Move it with --set")
+            if np.isfinite(high - low):
+                share = np.clip((start - low) / (high - low), 0.01, 0.99) if start in (low, high) else (start - low) / (high - low)
+                columns.append((low, high, high - low, np.log(share / (1 - share))))
+            elif np.isfinite(low) or np.isfinite(high):
+                columns.append((low, high, min(start - low, high - start) or 0.01 * (abs(start) or 1), 0))
+            else:
+                columns.append((low, high, abs(start) or 1, np.sign(start)))
+        return Unknowns(tuple(starts), *np.array(columns, float).reshape(-1, 4).T)
+
+    def values(self, u: Array, library: Any = np) -> Array:
+        """The values at u, along the last axis."""
+        below, above = np.isfinite(self.low), np.isfinite(self.high)
+        edge = np.where(below, self.low, np.where(above, self.high, 0))
+        grown = library.exp(library.where(below | above, u, 0))
+        return edge + self.unit * library.where(below & above, grown / (1 + grown), library.where(below, grown, library.where(above, -grown, u)))
+
+    def slopes(self, u: np.ndarray) -> np.ndarray:
+        """The size of d value / du."""
+        below, above = np.isfinite(self.low), np.isfinite(self.high)
+        return self.unit * np.where(below & above, 1 / (2 + 2 * np.cosh(u)), np.where(below | above, np.exp(u), 1))
+
+    def clipped(self, u: np.ndarray) -> np.ndarray:
+        """u, kept where the transforms still have digits."""
+        return np.where(np.isfinite(self.low) | np.isfinite(self.high), np.clip(u, -REACH, REACH), u)
+
+    def scattered(self, number: int, rng: np.random.Generator) -> np.ndarray:
+        """Starts around the given one. Between two bounds, half of them lie anywhere."""
+        near = self.start + rng.normal(size=(number, len(self.names))) * rng.uniform(0.3, 1.5, (number, 1))
+        anywhere = np.isfinite(self.high - self.low) & (rng.random((number, 1)) < 0.5)
+        return np.where(anywhere, rng.logistic(size=near.shape), near)

@@ -1,0 +1,122 @@
+"""The result of `fit`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi import runtime
+from jaxepi.errors import InputError, choose
+from jaxepi.exponents.exponent import Exponent
+from jaxepi.fitting import diagnostics
+from jaxepi.fitting.estimate import Estimate
+from jaxepi.model.model import Model
+from jaxepi.model.system import Array
+from jaxepi.results import text
+from jaxepi.results.result import Result
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Fit(Result):
+    """Estimates with their uncertainty. Give it to `simulate`, `analyze` or `stability` in place of a model.
+
+    Attributes:
+        model: The model with the estimates set.
+        derived: The `value`, `se` and `interval` of "r0", of "growth_rate", and of each quantity that was asked for.
+        posterior: With priors, each quantity's `mean`, `sd`, `interval`, `r_hat` and `ess`. Otherwise None.
+        samples: With priors, each quantity's samples, with shape (chains, draws).
+    """
+
+    model: Model
+    derived: dict[str, dict[str, Any]]
+    posterior: dict[str, dict[str, Any]] | None
+    samples: dict[str, np.ndarray]
+    _found: Estimate
+
+    @property
+    @runtime.double_precision()
+    def estimates(self) -> dict[str, dict[str, Any]]:
+        """Each unknown's `value`, `se` and 95% `interval`. An interval that never closes runs to the bound."""
+        found, unknowns = self._found, self._found.problem.unknowns
+        errors = unknowns.slopes(found.u) * np.sqrt(np.diag(found.covariance))
+        ends = np.sort(unknowns.values(np.clip(found.intervals.T, -700, 700)), axis=0)
+        ends = np.where(np.isinf(found.intervals.T) & (np.abs(ends) > 699 * unknowns.unit), np.sign(ends) * np.inf, ends)
+        rows = zip(unknowns.names, unknowns.values(found.u), errors, np.where(np.abs(ends) < 1e-250, 0, ends).T, strict=True)
+        return {name: {"value": float(value), "se": float(se), "interval": interval.tolist()} for name, value, se, interval in rows}
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log-likelihood at the estimates, with all constants."""
+        return float(self._found.log_likelihood)
+
+    @property
+    def log_likelihood_error(self) -> float:
+        """How far that may be off: by the step, or with a particle filter its Monte Carlo standard error."""
+        return float(self._found.error)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return 2 * len(self._found.u) - 2 * self.log_likelihood
+
+    @property
+    def converged(self) -> bool:
+        """Whether the optimiser reached a maximum."""
+        return self._found.converged
+
+    @property
+    def verdict(self) -> str | None:
+        """The stability of the disease-free state without noise, over the whole interval of the growth rate."""
+        growth = self.derived.get("growth_rate")
+        return Exponent(growth["value"], tuple(growth["interval"]), "fit").verdict if growth else None
+
+    def log_density(self, values: Mapping[str, Array]) -> Array:
+        """The log-likelihood at other values of the unknowns, as a pure function for `jit`, `grad` and any sampler."""
+        if self.run["particles"]:
+            raise InputError("a particle filter's likelihood is random, and so is no density for a sampler")
+        given = {choose("estimated value", name, self._found.problem.unknowns.names): value for name, value in values.items()}
+        return self._found.problem.log_likelihood(jnp.array([given.get(name, own["value"]) for name, own in self.estimates.items()], float))
+
+    def _json(self) -> dict[str, Any]:
+        keys = "estimates log_likelihood log_likelihood_error aic converged derived verdict posterior"
+        count = np.count_nonzero(self._found.problem.observations.known)
+        return {key: getattr(self, key) for key in keys.split()} | {"observations": count, "values": self.model.values}
+
+    @runtime.double_precision()
+    def _arrays(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        found, data, (_, *rows) = self._found, self._found.problem.observations, self._rows()
+        low, high = diagnostics.predictive_band(found, self.run["seed"])
+        columns = {"observed": data.observed, "predicted": found.predicted, "band_low": low, "band_high": high, "residual": diagnostics.residuals(found)}
+        variables: dict[str, Any] = {name: ("row", column) for name, column in columns.items()}
+        variables |= {key: ("name", [row[place] for row in rows]) for place, key in enumerate(("value", "se", "low", "high"), 1)}
+        coordinates: dict[str, Any] = {"name": [row[0] for row in rows], "time": ("row", np.concatenate([c.series.times for c in data.columns]))}
+        coordinates["column"] = "row", [data.columns[place].name for place in data.owner]
+        if self.samples:
+            variables["samples"], coordinates["quantity"] = (("quantity", "chain", "draw"), list(self.samples.values())), list(self.samples)
+        return variables, coordinates
+
+    def _figure(self) -> Any:
+        from jaxepi.plots.fit import draw_fit
+
+        return draw_fit(self.to_xarray())
+
+    def _rows(self) -> list[list[Any]]:
+        rows = [[name, own["value"], own["se"], *own["interval"]] for name, own in (self.estimates | self.derived).items()]
+        return [["name", "value", "se", "low", "high"], *rows]
+
+    def _sections(self) -> list[str]:
+        run, rows = self.run, [[name, value, text.number(se, 3), text.interval(ends, 5)] for name, value, se, *ends in self._rows()[1:]]
+        how = f"{run['particles']:,} particles" if run["particles"] else f"{self._found.agreeing} of {run['starts']} starts agree"
+        error = f" ± {self.log_likelihood_error:.2g}" if run["particles"] else ""
+        sections = [
+            f"{run['model']}: {run['likelihood']} likelihood, {'converged' if self.converged else 'not converged'}, {how}, dt {run['dt']:.3g}",
+            text.table(["", "estimate", "se", "95% interval"], rows),
+            f"Log-likelihood {self.log_likelihood:.4f}{error}, AIC {self.aic:.2f}."
+            + (f" Without noise, the verdict on the disease-free state is: {self.verdict}." if self.verdict else ""),
+        ]
+        if self.posterior:
+            rows = [[name, own["mean"], text.number(own["sd"], 3), text.interval(own["interval"]), f"{own['r_hat']:.3f}", f"{own['ess']:.0f}"] for name, own in self.posterior.items()]
+            sections.append(text.table(["posterior", "mean", "sd", "95% interval", "R-hat", "effective draws"], rows))
+        return sections
