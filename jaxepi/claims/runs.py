@@ -18,7 +18,7 @@ from jaxepi.model.system import count
 from jaxepi.simulation.pace import pace_at
 
 _PULSES = 256
-_FRACTIONS = np.concatenate([[0], np.geomspace(1e-5, 0.02, 127, endpoint=False), np.linspace(0.02, 1, 256)])
+_FRACTIONS = np.concatenate([[0], np.geomspace(1e-5, 0.1, 255, endpoint=False), np.linspace(0.1, 1, 256)])
 _RING = 1024
 _PATHS = 32
 
@@ -55,9 +55,8 @@ def run_paths(points: Points) -> Runs:
     here, there = (pace_at(local, sets, 0.0, np.nan_to_num(state)) for state in (start, healthy))
     rate = np.maximum(np.maximum(here.fastest + 3 * here.variance, there.fastest + 3 * there.variance), 1e-12)
     delays = local.delays(sets)
-    horizon = np.maximum(
-        np.minimum(60 / np.minimum(here.slowest, there.slowest), 2000 / rate), 60 * delays.max(axis=1, initial=0)
-    )
+    slow = np.clip(60 / np.minimum(here.slowest, there.slowest), 2000 / rate, 10_000 / rate)
+    horizon = np.maximum(slow, 60 * delays.max(axis=1, initial=0))
     horizon = np.where(np.isfinite(horizon) & (rate > 1e-12), horizon, 100) * 2**points.level
     fixed = bool(system.brownians) or system.spread is not None and local.cells > 1
     dt = (
@@ -99,7 +98,7 @@ def totals(points: Points, states: np.ndarray) -> np.ndarray:
 def _solved(points: Points, sets: Sets, times: np.ndarray, pulses: tuple[int, ...], fineness: int) -> list[Any]:
     system = points.local.equations.system(noise=False)
     method = adaptive.Method(system, "tsit5", _RING if system.reads else 2, pulses, False)
-    rtol, attempts = (1e-6, 1e-7, 1e-9, 1e-10)[fineness], (4000, 20_000, 40_000, 80_000)[fineness]
+    rtol, attempts = (1e-6, 1e-7, 1e-9, 1e-10)[fineness], (8000, 30_000, 60_000, 120_000)[fineness]
     saved, peaks = solve_sets(method, sets, times, rtol, attempts, runtime.devices(points.memory.devices))
     return list(zip(totals(points, saved)[:, :, None], totals(points, peaks)[:, None], strict=True))
 
