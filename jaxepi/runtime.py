@@ -19,9 +19,21 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _fuse_small_loops() -> None:
+    """Has XLA compile a loop over small arrays as one kernel, as it does unasked from JAX 0.11 on.
+
+    Dispatching each operation by itself makes an adaptive solve ten times as slow. XLA takes this option only from the
+    environment, and only before it starts.
+    """
+    flags = os.getenv("XLA_FLAGS", "")
+    if jax.__version_info__ < (0, 11) and "xla_backend_extra_options" not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold={2**22}"
+
+
 @functools.cache
 def claim_cores() -> bool:
     """Asks JAX for one CPU device a core, unless the user chose a number. False if JAX had already started."""
+    _fuse_small_loops()
     chosen = jax.config.values["jax_num_cpu_devices"] >= 0 or "host_platform_device_count" in os.getenv("XLA_FLAGS", "")
     if not chosen:
         try:

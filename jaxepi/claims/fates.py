@@ -31,8 +31,8 @@ def fates_of(points: Points, runs: Runs, run: int) -> Fates:
     rest, cycles = np.full((points.size, states.shape[-1]), np.nan), np.zeros(points.size, bool)
     escapes = np.zeros(rest.shape, bool)
     for row, (path, peaks, healthy, ill) in enumerate(zip(states, runs.peaks[run], *places, strict=True)):
-        stable = [point for point in healthy + ill if not point.family and (point.root or 0).real < -point.accuracy]
-        scale = max([runs.scale[row], *(np.abs(totals(points, point.state)).max() for point in stable)])
+        sizes = [np.abs(totals(points, point.state)).max() for point in healthy + ill if point.nonnegative]
+        scale = max([runs.scale[row], *sizes])
         # What is far out must also have stayed out: a path that ended early, or one that is largest at its end.
         ended, sizes = np.isnan(path[-1]).any(axis=1), np.abs(path).max(axis=2)
         gone = (peaks.max(axis=1) > _FAR * scale) & (ended | (sizes[_LAST].max(axis=0) >= sizes.max(axis=0)))
@@ -40,9 +40,10 @@ def fates_of(points: Points, runs: Runs, run: int) -> Fates:
         escapes[row] = far.sum(axis=0) >= (SURE_PATHS if runs.noisy else 1)
         if runs.noisy or ended.any() or points.local.declared.pulses or points.local.equations.structure.timed:
             continue
-        for point in stable:
-            if _arrives(path[:, 0], totals(points, point.state), scale):
-                rest[row] = totals(points, point.state)
+        for point in healthy + ill:
+            goal = totals(points, point.state)
+            if not point.family and _arrives(path[:, 0], goal, scale) and (point.root or 0).real < -point.accuracy:
+                rest[row] = goal
         cycles[row] = np.isnan(rest[row]).all() and _oscillates(path[:, 0], runs.times[row, -1], healthy + ill, scale)
     return Fates(rest, cycles, escapes)
 
@@ -59,8 +60,8 @@ def _oscillates(path: np.ndarray, horizon: float, points: list[Equilibrium], sca
     """A swing that does not shrink, long after any equilibrium's own spiral would have died away."""
     swings = [np.ptp(path[part], axis=0).max() for part in (slice(-256, -128), slice(-128, None))]
     turns = np.count_nonzero(np.diff(np.sign(np.diff(path[-128:, np.ptp(path[-128:], axis=0).argmax()]))))
-    slow = any(-60 < (point.root or 0).real * horizon <= 0 for point in points)
-    return bool(not slow and turns >= 6 and swings[1] > 1e-2 * scale and swings[1] >= 0.999 * swings[0])
+    lasting = turns >= 6 and swings[1] > 1e-2 * scale and swings[1] >= 0.999 * swings[0]
+    return bool(lasting and not any(-60 < (point.root or 0).real * horizon <= 0 for point in points))
 
 
 def converges(points: Points, runs: Runs, place: str, names: Sequence[str]) -> Bounds:
@@ -90,7 +91,9 @@ def converges(points: Points, runs: Runs, place: str, names: Sequence[str]) -> B
         last, before, most = (distance[:, part].max(axis=1) for part in (_LAST, _BEFORE, slice(None)))
         tiny = 1e-5 * runs.scale[:, None]
         near = (last <= np.maximum(0.02 * most, tiny)) & ((last <= np.maximum(before, tiny)) | runs.noisy)
-        repelled = (growth.low[1] > 0) & (np.mean(~near & ~(last < 0.99 * before) & (most > tiny), axis=1) > 0.25)
+        # A path that ends early counts as repelled only if it had been moving away.
+        away = np.where(np.isnan(last), np.fmax.reduce(distance, axis=1) > 2 * distance[:, 0], ~near & (last >= 0.99 * before))
+        repelled = (growth.low[1] > 0) & (away.mean(axis=1) > 0.25)
         apart = np.abs(fates.rest[:, judged] - goal).max(axis=1)
         swinging = fates.cycles & (np.ptp(states[:, _LAST][..., judged], axis=1).max(axis=(1, 2)) > 1e-3 * runs.scale)
         stranded = (
@@ -101,6 +104,6 @@ def converges(points: Points, runs: Runs, place: str, names: Sequence[str]) -> B
         holds.append(
             (apart <= 1e-7 * runs.scale) | (near.all(axis=1) & ((growth.low[1] <= 0) | (last <= tiny).all(axis=1)))
         )
-        fails.append((repelled & np.isfinite(last).all(axis=1)) | stranded)
+        fails.append(repelled | stranded)
         margins.append(np.where(fails[-1], -1 - np.nan_to_num(np.isnan(last).mean(axis=1)), -np.tanh(growth.middle)))
     return Bounds.truth(np.all(holds, axis=0) & ~np.any(fails, axis=0), np.all(fails, axis=0), margins[0])

@@ -57,6 +57,8 @@ def run_paths(points: Points) -> Runs:
     delays = local.delays(sets)
     slow = np.clip(60 / np.minimum(here.slowest, there.slowest), 2000 / rate, 10_000 / rate)
     horizon = np.maximum(slow, 60 * delays.max(axis=1, initial=0))
+    # No adaptive step is longer than a delay.
+    horizon = np.minimum(horizon, 5000 * np.where(delays > 0, delays, np.inf).min(axis=1, initial=np.inf))
     horizon = np.where(np.isfinite(horizon) & (rate > 1e-12), horizon, 100) * 2**points.level
     fixed = bool(system.brownians) or system.spread is not None and local.cells > 1
     dt = (

@@ -14,7 +14,6 @@ import numpy as np
 from jax import lax
 
 from jaxepi.engine.events import find_events
-from jaxepi.engine.kernels import one_kernel
 from jaxepi.engine.stream import BLOWN_UP
 from jaxepi.model.system import Array, State, System, Values, flatten, unflatten
 
@@ -259,13 +258,9 @@ class Problem:
 
 def run_for(problem: Problem, now: Solve, attempts: int) -> Solve:
     """Goes on for at most `attempts` steps, in a loop that stops early but has no reverse-mode derivative."""
-
-    def loop(now: Solve, attempts: Array) -> Solve:
-        return lax.while_loop(
-            lambda c: (c[0] < attempts) & (c[1].status == RUNNING), lambda c: (c[0] + 1, problem.advance(c[1])), (0, now)
-        )[1]
-
-    return one_kernel(loop, now, attempts) if problem.system.size <= 64 else loop(now, attempts)
+    return lax.while_loop(
+        lambda c: (c[0] < attempts) & (c[1].status == RUNNING), lambda c: (c[0] + 1, problem.advance(c[1])), (0, now)
+    )[1]
 
 
 def run_bounded(problem: Problem, attempts: int) -> Solve:

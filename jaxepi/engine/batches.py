@@ -12,7 +12,6 @@ from jax import lax
 from jaxepi import runtime
 from jaxepi.engine import adaptive
 from jaxepi.engine.jobs import pipelined
-from jaxepi.engine.kernels import one_kernel
 from jaxepi.engine.stream import Program, Shared, run_tile
 from jaxepi.model.sets import Columns, Sets, unpack
 from jaxepi.model.system import Array, State
@@ -30,7 +29,7 @@ def _solve_one(method: adaptive.Method, columns: Columns, own: Any, shared: Any)
 def _stream_one(program: Program, columns: Columns, own: Any, seed: Array) -> State:
     row, times, dt, real = own
     shared = Shared(unpack(columns, row), dt, times * real, seed, program.width, jnp.zeros(0))
-    tile = one_kernel(functools.partial(run_tile, program), jnp.arange(max(1, program.width // 2)), shared)
+    tile = run_tile(program, jnp.arange(max(1, program.width // 2)), shared)
     alive = jnp.arange(len(times))[:, None] < tile.survived
     return tuple(jnp.where(alive, part, jnp.nan) for part in tile.states if part.ndim == 2)
 

@@ -7,6 +7,7 @@ function that `jax.random.normal` uses, and the noise is the largest cost of a s
 import math
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -22,6 +23,7 @@ BRIDGE, SECOND_HALF, RESAMPLING, START = (np.uint32(kind << 28) for kind in (1, 
 _LOW_BITS = np.uint32(1 << 31)
 
 
+@jax.jit
 def threefry(key0: Array, key1: Array, x0: Array, x1: Array) -> tuple[Array, Array]:
     """Threefry-2x32 with 20 rounds, as JAX uses it, written out so that XLA fuses it into one vector loop."""
     keys = [key0, key1, key0 ^ key1 ^ np.uint32(0x1BD11BDA)]

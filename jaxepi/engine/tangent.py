@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxepi.model.system import Array, Read, State, System, Values
+from jaxepi.model.system import Array, Read, State, System, Values, traced_once
 
 
 def base_key(variable: int) -> str:
@@ -71,7 +71,7 @@ def _system(tangent: Tangent) -> System:
     def with_ones(base: Any) -> State:
         return tuple(jnp.asarray(base[v]) for v in moving) + tuple(jnp.ones(parent.shapes[v]) for v in perturbed)
 
-    return System(
+    system = System(
         shapes=tuple(parent.shapes[v] for v in moving + perturbed),
         brownians=tuple(parent.brownians[j] for j in tangent.brownians),
         reads=tuple(Read(delays.index(delay), variable) for delay, variable in wanted),
@@ -86,3 +86,4 @@ def _system(tangent: Tangent) -> System:
         jump=lambda t, y, values, fires: linearised(lambda y, _: parent.jump(t, y, values, fires), y, (), values),
         spread=None if parent.spread is None else spread,
     )
+    return traced_once(system)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxepi.model.declaration import Declaration
 from jaxepi.model.jaxprs import run_needed, sqrt
 from jaxepi.model.parts import Flow, Pulse, Rate
-from jaxepi.model.system import Array, Read, Schedule, State, System, Values, combine, sum_over_brownians
+from jaxepi.model.system import Array, Read, Schedule, State, System, Values, combine, sum_over_brownians, traced_once
 from jaxepi.model.tracing import Key, Structure, delay_function
 from jaxepi.model.views import Reader
 
@@ -110,7 +110,7 @@ class Equations:
         """
         key = (noise and bool(self.noisy), totals)
         if key not in self._systems:
-            system = self._build(*key)
+            system = traced_once(self._build(*key))
             self._systems[key] = _to_ito(system) if key[0] and self.declared.calculus == "stratonovich" else system
         return self._systems[key]
 

@@ -1,9 +1,10 @@
 """The equations that the engine steps and the theory differentiates. They know no names."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -74,6 +75,20 @@ class System:
     def size(self) -> int:
         """The number of scalars in a state."""
         return count(self.shapes)
+
+
+def traced_once(system: System) -> System:
+    """The same system, whose drift and noise are traced once however many stages call them."""
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def noise(numbers: tuple[float | None, ...], t: Array, y: State, lagged: State, values: Values, dw: State) -> State:
+        return system.noise(t, y, lagged, values, tuple(a if b is None else b for a, b in zip(dw, numbers, strict=True)))
+
+    def with_numbers(t: Array, y: State, lagged: State, values: Values, dw: State) -> State:
+        numbers = tuple(part if isinstance(part, float) else None for part in dw)
+        return noise(numbers, t, y, lagged, values, tuple(None if isinstance(part, float) else part for part in dw))
+
+    return replace(system, drift=jax.jit(system.drift), noise=with_numbers)
 
 
 def count(shapes: tuple[Shape, ...]) -> int:
