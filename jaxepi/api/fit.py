@@ -76,20 +76,46 @@ def fit(
     table = data if isinstance(data, Table) else Table(data, time=time, start=start, where=where)
     observe = observe or {name: name for name in model.compartments if name in table.columns}
     if not observe:
-        raise InputError(f"say what the data observe, as in --observe '{table.columns[-1]}={(model.infected or model.compartments)[0]}'")
-    observations = Observations(equations_of(model), {column: (text, table.series(column)) for column, text in observe.items()})
-    density = likelihood if isinstance(likelihood, Likelihood) else LIKELIHOODS[choose("likelihood", likelihood, LIKELIHOODS)]
+        raise InputError(
+            f"say what the data observe, as in --observe '{table.columns[-1]}={(model.infected or model.compartments)[0]}'"
+        )
+    observations = Observations(
+        equations_of(model), {column: (text, table.series(column)) for column, text in observe.items()}
+    )
+    density = (
+        likelihood if isinstance(likelihood, Likelihood) else LIKELIHOODS[choose("likelihood", likelihood, LIKELIHOODS)]
+    )
     notes, warnings = observations.remarks(density.counts)
-    names = checks.names("parameter or compartment", free, [*model.parameters, *model.compartments, *filter(None, [density.scale])])
+    names = checks.names(
+        "parameter or compartment", free, [*model.parameters, *model.compartments, *filter(None, [density.scale])]
+    )
     names = tuple(name for name in names if name != density.scale or name in model.parameters)
     in_noise = acts_only_on_noise(model)
-    names = names if free else tuple(name for name, value in model.parameters.items() if not np.ndim(value) and (particles or name not in in_noise))
+    names = (
+        names
+        if free
+        else tuple(
+            name
+            for name, value in model.parameters.items()
+            if not np.ndim(value) and (particles or name not in in_noise)
+        )
+    )
     size = whole("particles", particles, 2, 2**22) if particles is not None else 1024 if in_noise & set(names) else None
     if size and (not equations_of(model).noisy or priors):
         raise InputError("a particle filter needs a model with noise, and does not go with a posterior")
     if equations_of(model).noisy and not size:
         notes.append("The model's noise was left out of this fit. --particles N keeps it.")
-    problem = set_up(model, observations, density, names, bounds or {}, scale_each, whole("starts", starts, 1, 4096), effort.dt, devices)
+    problem = set_up(
+        model,
+        observations,
+        density,
+        names,
+        bounds or {},
+        scale_each,
+        whole("starts", starts, 1, 4096),
+        effort.dt,
+        devices,
+    )
     formulas, log_priors = _formulas(model, derived or {}), priors and read_priors(priors, problem.unknowns.names)
     if log_priors:
         posterior.require_bayes()
@@ -106,8 +132,19 @@ def fit(
         samples, divergent = posterior.sample_posterior(found, log_priors, formulas, draws, effort.seed)
         summary, doubts = posterior.summarise(samples, divergent)
         warnings += doubts
-    settings = {"observe": observe, "free": names, "likelihood": density.name, "bounds": bounds, "scale_each": scale_each, "starts": starts}
-    settings |= {"particles": size, "priors": priors and {name: getattr(p, "__name__", p) for name, p in priors.items()}, "draws": draws}
+    settings = {
+        "observe": observe,
+        "free": names,
+        "likelihood": density.name,
+        "bounds": bounds,
+        "scale_each": scale_each,
+        "starts": starts,
+    }
+    settings |= {
+        "particles": size,
+        "priors": priors and {name: getattr(p, "__name__", p) for name, p in priors.items()},
+        "draws": draws,
+    }
     return announced(
         Fit(
             model=model.set(**dict(zip(names, problem.unknowns.values(found.u), strict=False))),

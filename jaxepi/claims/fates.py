@@ -92,7 +92,9 @@ def converges(points: Points, runs: Runs, place: str, names: Sequence[str]) -> B
         tiny = 1e-5 * runs.scale[:, None]
         near = (last <= np.maximum(0.02 * most, tiny)) & ((last <= np.maximum(before, tiny)) | runs.noisy)
         # A path that ends early counts as repelled only if it had been moving away.
-        away = np.where(np.isnan(last), np.fmax.reduce(distance, axis=1) > 2 * distance[:, 0], ~near & (last >= 0.99 * before))
+        away = np.where(
+            np.isnan(last), np.fmax.reduce(distance, axis=1) > 2 * distance[:, 0], ~near & (last >= 0.99 * before)
+        )
         repelled = (growth.low[1] > 0) & (away.mean(axis=1) > 0.25)
         apart = np.abs(fates.rest[:, judged] - goal).max(axis=1)
         swinging = fates.cycles & (np.ptp(states[:, _LAST][..., judged], axis=1).max(axis=(1, 2)) > 1e-3 * runs.scale)

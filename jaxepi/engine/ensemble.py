@@ -79,10 +79,9 @@ def build_program(
     watches: tuple[Watch, ...],
     shared: Shared,
     devices: Sequence[Any],
-    layout: Layout | None = None,
 ) -> Program:
     """The program for a run, with a tile that suits the devices and fits their memory."""
-    layout = layout or (CPU if devices[0].platform == "cpu" else ACCELERATOR)
+    layout = CPU if runtime.on_cpu() else ACCELERATOR
     delayed = count(tuple(system.shapes[variable] for variable in {read.variable for read in system.reads}))
     each = 16 * (plan.ring * delayed * (4 if plan.scheme.dense else 1) + (2 * len(shared.times) + 16) * system.size)
     room = memory_of(devices[0]) // (4 * len(devices) if devices[0].platform == "cpu" else 4)

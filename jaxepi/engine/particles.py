@@ -21,7 +21,9 @@ Weigh = Callable[[Array, State, Any], tuple[Array, Any, Array]]
 _BLOCK = 8
 
 
-def run_filter(stepper: Stepper, times: Array, weigh: Weigh, memory: Any, particles: int, seed: Array) -> tuple[Array, Array, Array]:
+def run_filter(
+    stepper: Stepper, times: Array, weigh: Weigh, memory: Any, particles: int, seed: Array
+) -> tuple[Array, Array, Array]:
     """At each time, the log-likelihood that its observations add, and the mean and sd of the predictions before them.
 
     An observation is taken at the node nearest to its time.
@@ -51,7 +53,9 @@ def run_filter(stepper: Stepper, times: Array, weigh: Weigh, memory: Any, partic
         offset = noise.uniform(noise.threefry(seed, noise.RESAMPLING, row.astype(jnp.uint32), jnp.uint32(0))[0])
         edges = jnp.cumsum(jax.nn.softmax(lax.stop_gradient(log_weights)))
         parents = jnp.searchsorted(edges, edges[-1] * (jnp.arange(particles) + offset) / particles)
-        paths, memory, kept = jax.tree.map(lambda a: jnp.take(a, parents, axis=-1, mode="clip"), (paths, memory, log_weights - gained))
+        paths, memory, kept = jax.tree.map(
+            lambda a: jnp.take(a, parents, axis=-1, mode="clip"), (paths, memory, log_weights - gained)
+        )
         moments = jnp.mean(predicted, axis=-1, where=sound), jnp.std(predicted, axis=-1, where=sound)
         return (target, paths, memory, kept - lax.stop_gradient(kept)), (gained, *lax.stop_gradient(moments))
 

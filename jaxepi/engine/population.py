@@ -223,5 +223,5 @@ def run_lane(population: Population, lane: Lane) -> Growth:
 def compiled_lanes(population: Population, devices: tuple[Any, ...]) -> Any:
     """The function that runs lanes with the leading axes (device, lane): in turn on a CPU, and together elsewhere."""
     one = functools.partial(run_lane, population)
-    each = functools.partial(lax.map, one) if devices[0].platform == "cpu" else jax.vmap(one)
+    each = functools.partial(lax.map, one) if runtime.on_cpu() else jax.vmap(one)
     return runtime.on_each(lambda lanes, _: each(lanes), devices)

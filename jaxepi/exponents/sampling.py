@@ -23,7 +23,6 @@ from jaxepi.model.sets import Sets
 from jaxepi.model.system import unflatten
 
 _ROUNDS = 8
-_LANES_A_CALL = {"cpu": 4}
 
 
 def sample(attempts: Sequence[Attempt], effort: Effort) -> list[Exponent]:
@@ -164,7 +163,7 @@ def _lanes(attempt: Attempt, row: np.ndarray, columns: int, seed: int, serial: i
 
 def _launch(population: Population, lanes: list[Lane], devices: tuple[Any, ...]) -> Growth:
     """Runs lanes in calls of one size, dealt so that each device gets a like share of the work."""
-    per_call = _LANES_A_CALL.get(devices[0].platform, 256) * len(devices)
+    per_call = (4 if runtime.on_cpu() else 256) * len(devices)
     order = np.argsort([-lane.window / lane.dt for lane in lanes], kind="stable")
     stacked = Lane(*map(np.array, zip(*lanes, lanes[0]._replace(window=-1.0), strict=True)))
     stacked = stacked._replace(power=stacked.power.astype(float))

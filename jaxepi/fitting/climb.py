@@ -30,13 +30,18 @@ def _step(slope: Slope, moving: np.ndarray, damping: np.ndarray) -> np.ndarray:
     return np.linalg.solve(scaled, (gradient / units)[..., None])[..., 0] / units
 
 
-def climb(problem: Problem, u: np.ndarray, moving: np.ndarray | None = None, tolerance: float = 1e-9, race: bool = False) -> Summit:
+def climb(
+    problem: Problem, u: np.ndarray, moving: np.ndarray | None = None, tolerance: float = 1e-9, race: bool = False
+) -> Summit:
     """Maximises from each row of u, over the unknowns that `moving` marks. In a race, those far behind give up."""
     moving = np.ones(u.shape, bool) if moving is None else moving
     u, slope, damping = u.copy(), problem.slope(u), np.full(len(u), 1e-2)
     pace = np.full(len(u), np.inf)
     for turn in track(range(300), "fit"):
-        gain = np.minimum((slope.gradient * _step(slope, moving, np.full(len(u), 1e-11))).sum(axis=1) / 2, np.abs(slope.gradient * moving).sum(axis=1))
+        gain = np.minimum(
+            (slope.gradient * _step(slope, moving, np.full(len(u), 1e-11))).sum(axis=1) / 2,
+            np.abs(slope.gradient * moving).sum(axis=1),
+        )
         busy = np.isfinite(slope.value) & (gain > tolerance) & (damping < 1e9) & (pace > tolerance / 10)
         if race and turn > 15:
             busy &= (slope.value + 30 * pace >= slope.value.max() - 1e-3) | (slope.value == slope.value.max())
@@ -48,10 +53,16 @@ def climb(problem: Problem, u: np.ndarray, moving: np.ndarray | None = None, tol
         tried = problem.unknowns.clipped(u[rows] + step[rows])
         there = problem.slope(tried)
         gained = there.value - slope.value[rows]
-        foreseen = np.einsum("bi,bi->b", step, slope.gradient - np.einsum("bij,bj->bi", slope.information, step) / 2)[rows]
+        foreseen = np.einsum("bi,bi->b", step, slope.gradient - np.einsum("bij,bj->bi", slope.information, step) / 2)[
+            rows
+        ]
         better = gained > 0
-        damping[rows] = np.maximum(damping[rows] * np.where(gained > 0.5 * foreseen, 0.2, np.where(gained > 0.1 * foreseen, 1.5, 6)), 1e-11)
-        pace[rows] = np.where(better, np.where(np.isinf(pace[rows]), gained, (pace[rows] + gained) / 2), pace[rows] * 0.9)
+        damping[rows] = np.maximum(
+            damping[rows] * np.where(gained > 0.5 * foreseen, 0.2, np.where(gained > 0.1 * foreseen, 1.5, 6)), 1e-11
+        )
+        pace[rows] = np.where(
+            better, np.where(np.isinf(pace[rows]), gained, (pace[rows] + gained) / 2), pace[rows] * 0.9
+        )
         u[rows[better]] = tried[better]
         for part, new in zip(slope, there, strict=True):
             part[rows[better]] = new[better]

@@ -41,15 +41,22 @@ def derive(found: Estimate, formulas: Formulas) -> dict[str, dict]:
     nudges = np.pad(np.diag(steps), ((0, 0), (0, len(found.u) - size)))
     natural = problem.unknowns.values(found.u + np.concatenate([np.zeros((1, len(found.u))), nudges, -nudges]))
     sets = Sets.of(problem.values, dict(zip(problem.unknowns.names[:size], natural.T, strict=False)))
-    samples = {"r0": np.log(r0_of(local, sets)), "growth_rate": growth_rates(local, sets)} if local.infected.any() else {}
-    samples |= {name: np.array([float(formula(sets.values(row))) for row in range(len(sets))]) for name, formula in formulas.items()}
+    samples = (
+        {"r0": np.log(r0_of(local, sets)), "growth_rate": growth_rates(local, sets)} if local.infected.any() else {}
+    )
+    samples |= {
+        name: np.array([float(formula(sets.values(row))) for row in range(len(sets))])
+        for name, formula in formulas.items()
+    }
 
     derived = {}
     for name, values in samples.items():
         gradient = np.subtract(*values[1:].reshape(2, size)) / (2 * steps)
         felt = ~(np.abs(gradient) <= 1e-8 * (abs(values[0]) + (name == "r0")))
         error = np.sqrt(gradient[felt] @ covariance[np.ix_(felt, felt)] @ gradient[felt])
-        value, *ends = (np.exp if name == "r0" else np.asarray)(values[0] + np.array([0, -Z, Z]) * np.where([0, 1, 1], error, 0))
+        value, *ends = (np.exp if name == "r0" else np.asarray)(
+            values[0] + np.array([0, -Z, Z]) * np.where([0, 1, 1], error, 0)
+        )
         if np.isfinite(value):
             derived[name] = {"value": value, "se": error * (value if name == "r0" else 1), "interval": ends}
     return derived

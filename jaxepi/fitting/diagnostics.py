@@ -14,7 +14,9 @@ def _scales(found: Estimate) -> np.ndarray:
 def residuals(found: Estimate) -> np.ndarray:
     """Pearson's residual of each row, or NaN where nothing was observed."""
     likelihood, predicted = found.problem.likelihood, found.predicted
-    variance = np.asarray(likelihood.variance(np.maximum(predicted, SMALLEST_MEAN) if likelihood.counts else predicted, _scales(found)))
+    variance = np.asarray(
+        likelihood.variance(np.maximum(predicted, SMALLEST_MEAN) if likelihood.counts else predicted, _scales(found))
+    )
     return (found.problem.observations.observed - predicted) / np.sqrt(variance + found.spread**2)
 
 
@@ -35,20 +37,35 @@ def predictive_band(found: Estimate, seed: int) -> np.ndarray:
 def cautions(found: Estimate) -> list[str]:
     """Warnings, by name, of bounds, open intervals, impossible counts and residuals that follow each other."""
     unknowns, data, warnings = found.problem.unknowns, found.problem.observations, list(found.warnings)
-    warnings += ["The optimiser did not converge. Try other starts with --set, or more with --starts."] * (not found.converged)
+    warnings += ["The optimiser did not converge. Try other starts with --set, or more with --starts."] * (
+        not found.converged
+    )
     values, errors = unknowns.values(found.u), np.sqrt(np.diag(found.covariance))
-    for name, value, u, error, ends, low, high in zip(unknowns.names, values, found.u, errors, found.intervals, unknowns.low, unknowns.high, strict=True):
+    for name, value, u, error, ends, low, high in zip(
+        unknowns.names, values, found.u, errors, found.intervals, unknowns.low, unknowns.high, strict=True
+    ):
         bounded = (np.isfinite(low) or np.isfinite(high)) and (u < 0 or np.isfinite(high - low))
         if bounded and abs(u) > 7 and np.isinf(ends[int(u > 0)]) and (not error < 1):
-            warnings.append(f"The optimum of {name} lies on its bound, {low if value - low < high - value else high:g}. Its standard error means little.")
+            warnings.append(
+                f"The optimum of {name} lies on its bound, {low if value - low < high - value else high:g}. Its standard error means little."
+            )
         elif np.isinf(ends).all():
             warnings.append(f"The data do not determine {name}.")
         elif np.isinf(ends).any():
             warnings.append(f"The data limit {name} on one side only.")
     for place, column in enumerate(data.columns):
         own = data.known & (data.owner == place)
-        if found.problem.likelihood.counts and ((found.predicted[own] <= SMALLEST_MEAN) & (data.observed[own] > 0)).any():
-            warnings.append(f"The model predicts no {column.name} in a row that has some, so the likelihood is really zero. Try an earlier --start.")
-        elif len(errors := residuals(found)[own]) > 5 and (correlation := errors[1:] @ errors[:-1] / (errors @ errors)) > max(0.5, 2.5 / np.sqrt(len(errors))):
-            warnings.append(f"The residuals of {column.name} are strongly correlated ({correlation:.2f} from row to row), so the intervals are too narrow.")
+        if (
+            found.problem.likelihood.counts
+            and ((found.predicted[own] <= SMALLEST_MEAN) & (data.observed[own] > 0)).any()
+        ):
+            warnings.append(
+                f"The model predicts no {column.name} in a row that has some, so the likelihood is really zero. Try an earlier --start."
+            )
+        elif len(errors := residuals(found)[own]) > 5 and (
+            correlation := errors[1:] @ errors[:-1] / (errors @ errors)
+        ) > max(0.5, 2.5 / np.sqrt(len(errors))):
+            warnings.append(
+                f"The residuals of {column.name} are strongly correlated ({correlation:.2f} from row to row), so the intervals are too narrow."
+            )
     return warnings

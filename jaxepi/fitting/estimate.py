@@ -55,19 +55,29 @@ def _starts(problem: Problem, number: int, seed: int) -> np.ndarray:
     return np.concatenate([unknowns.start[None], scattered[best]])
 
 
-def maximise(problem: Problem, starts: int, seed: int, may_refine: bool) -> tuple[Problem, np.ndarray, bool, float, int]:
+def maximise(
+    problem: Problem, starts: int, seed: int, may_refine: bool
+) -> tuple[Problem, np.ndarray, bool, float, int]:
     """The problem with its final step, the optimum, whether it converged, the step's error, and the starts that agree."""
     summit = climb(problem, _starts(problem, starts, seed), race=True)
     if not np.isfinite(summit.slope.value).any():
-        raise ComputationError("the model blew up or was undefined from every start. Give better ones with --set, or lower --dt")
+        raise ComputationError(
+            "the model blew up or was undefined from every start. Give better ones with --set, or lower --dt"
+        )
     best = int(summit.slope.value.argmax())
     u, converged = summit.u[best], bool(summit.converged[best])
     agreeing = int(np.count_nonzero(summit.slope.value > summit.slope.value[best] - 0.01))
     for turn in range(_REFINEMENTS + 1):
         values = problem.split(problem.unknowns.values(u))[0]
-        delays = local_of(problem.observations.equations).delays(Sets.of(values))[0] if problem.observations.equations.structure.reads else np.zeros(0)
+        delays = (
+            local_of(problem.observations.equations).delays(Sets.of(values))[0]
+            if problem.observations.equations.structure.reads
+            else np.zeros(0)
+        )
         before = np.array([float(delay) for delay in problem.observations.equations.delays(problem.values)])
-        cramped = (delays > 4 * before + 8 * problem.dt).any() or (not problem.overlap and (delays < 3 * problem.dt).any())
+        cramped = (delays > 4 * before + 8 * problem.dt).any() or (
+            not problem.overlap and (delays < 3 * problem.dt).any()
+        )
         fine, coarse = problem.slope(u[None]), problem.slope(u[None], 2 * problem.dt)
         # The scheme has order 4, so the error at dt is a fifteenth of the change to 2 dt.
         error = abs(fine.value[0] - coarse.value[0]) / 15
@@ -95,4 +105,16 @@ def estimate(problem: Problem, starts: int, seed: int, may_refine: bool) -> Esti
     if not error < 10 * _STEP_ERROR:
         warnings.append(f"The step {problem.dt:g} may move the log-likelihood by {error:.2g}. Lower --dt.")
     top = problem.slope(u[None])
-    return Estimate(problem, u, top.value[0], error, converged, top.predicted[0], 0 * top.predicted[0], covariance, intervals, tuple(warnings), agreeing)
+    return Estimate(
+        problem,
+        u,
+        top.value[0],
+        error,
+        converged,
+        top.predicted[0],
+        0 * top.predicted[0],
+        covariance,
+        intervals,
+        tuple(warnings),
+        agreeing,
+    )

@@ -30,15 +30,24 @@ def filtered(problem: Problem, particles: int, natural: Array, seed: Array) -> t
     data, (values, scales) = problem.observations, problem.split(natural)
     system = data.equations.system(totals=data.flows)
     plan = problem.plan(system, WEAK2 if count(system.brownians) <= 4 else EULER)
-    observed, marks = np.full((len(data.times), len(data.columns)), np.nan), np.zeros((len(data.times), len(data.columns)), bool)
+    observed, marks = (
+        np.full((len(data.times), len(data.columns)), np.nan),
+        np.zeros((len(data.times), len(data.columns)), bool),
+    )
     for place, (column, (at, since)) in enumerate(zip(data.columns, data.rows, strict=True)):
         observed[at, place], marks[at, place], marks[since[0], place] = column.series.values, True, True
 
     def weigh(row: Array, y: State, memory: list[State]) -> tuple[Array, Any, Array]:
-        t, seen, totals = jnp.asarray(data.times)[row], jnp.asarray(observed)[row, :, None], y[len(y) - len(data.flows) :]
+        t, seen, totals = (
+            jnp.asarray(data.times)[row],
+            jnp.asarray(observed)[row, :, None],
+            y[len(y) - len(data.flows) :],
+        )
         expected = (across(lambda y, before, c=c: data.expected(c, t, y, before, values)) for c in data.columns)
         predicted = jnp.stack([function(y, before) for function, before in zip(expected, memory, strict=True)])
-        densities = problem.log_densities(jnp.nan_to_num(seen), jnp.where(jnp.isnan(seen), 1, predicted), scales[:, None])
+        densities = problem.log_densities(
+            jnp.nan_to_num(seen), jnp.where(jnp.isnan(seen), 1, predicted), scales[:, None]
+        )
         # Before its first row, a column keeps what the history adds to that row.
         restarts = jnp.asarray(marks)[row]
         first = [row < at[0] for at, _ in data.rows]
@@ -48,8 +57,12 @@ def filtered(problem: Problem, particles: int, natural: Array, seed: Array) -> t
         ]
         return jnp.where(jnp.isnan(seen), 0, densities).sum(axis=0), memory, predicted
 
-    memory = [tuple(jnp.repeat(part[..., None], particles, -1) for part in data.before_start(c, values)) for c in data.columns]
-    gained, mean, sd = run_filter(Stepper(system, plan, values, problem.dt), jnp.asarray(data.times), weigh, memory, particles, seed)
+    memory = [
+        tuple(jnp.repeat(part[..., None], particles, -1) for part in data.before_start(c, values)) for c in data.columns
+    ]
+    gained, mean, sd = run_filter(
+        Stepper(system, plan, values, problem.dt), jnp.asarray(data.times), weigh, memory, particles, seed
+    )
     return gained * jnp.where(serves(system, plan, values, problem.dt, data.times[-1]), 1, jnp.nan), mean, sd
 
 
@@ -69,7 +82,9 @@ def estimate_with_noise(problem: Problem, u: np.ndarray, particles: int, seed: i
 
     def runs(u: np.ndarray, number: int) -> tuple[np.ndarray, ...]:
         seeds = rng.integers(2**32, size=number).reshape(-1, len(devices))
-        slopes, (gained, mean, sd) = jax.tree.map(lambda *parts: np.concatenate(parts), *(program(row, u) for row in seeds))
+        slopes, (gained, mean, sd) = jax.tree.map(
+            lambda *parts: np.concatenate(parts), *(program(row, u) for row in seeds)
+        )
         sound = np.isfinite(slopes.sum(axis=(1, 2)) + gained.sum(axis=1))
         return slopes[sound], gained[sound].sum(axis=1), mean[sound], sd[sound]
 
@@ -83,7 +98,11 @@ def estimate_with_noise(problem: Problem, u: np.ndarray, particles: int, seed: i
         rows = slopes.mean(axis=0)
         centred, gradient = rows - rows.mean(axis=0), rows.sum(axis=0)
         step = np.linalg.solve(centred.T @ centred + np.diag(np.abs(gradient) + 1e-6), gradient)
-        path.append(problem.unknowns.clipped(path[-1] + step * (1 if turn < _STEPS / 2 else 0.5) / max(1, 2 * np.abs(step).max())))
+        path.append(
+            problem.unknowns.clipped(
+                path[-1] + step * (1 if turn < _STEPS / 2 else 0.5) / max(1, 2 * np.abs(step).max())
+            )
+        )
 
     u = np.mean(path[_STEPS // 2 :], axis=0)
     slopes, totals, mean, sd = runs(u, _FINAL_RUNS)

@@ -1,6 +1,6 @@
 """What was observed, and what the model says each observation should be."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -37,7 +37,10 @@ class Observations:
 
     def __init__(self, equations: Equations, observed: Mapping[str, tuple[str, Series]]) -> None:
         declared = equations.declared
-        self.equations, self._scope = equations, Scope([*declared.names, *declared.definitions], declared.parameters, declared.axis)
+        self.equations, self._scope = (
+            equations,
+            Scope([*declared.names, *declared.definitions], declared.parameters, declared.axis),
+        )
         self.columns: list[Column] = []
         flows: list[str] = []
         for name, (expression, series) in observed.items():
@@ -46,14 +49,18 @@ class Observations:
                 self._scope.check(self._without_flows(tree, flows))
                 self._scope.refuse_past(tree)
                 if times[0] < 0:
-                    raise InputError(f"its first row lies at t = {times[0]:g}, before the model starts. Give an earlier --start")
+                    raise InputError(
+                        f"its first row lies at t = {times[0]:g}, before the model starts. Give an earlier --start"
+                    )
                 column = Column(name, tree, series, np.append(2 * times[0] - times[1:2].sum(), times[:-1]))
                 if column.uses("new") and len(times) < 2:
                     raise InputError("new(...) needs at least two rows, whose spacing the first one covers")
                 self.columns.append(column)
         self.flows = tuple(dict.fromkeys(flows))
         starts = [column.since[:1] for column in self.columns if column.uses("new")]
-        self.times = np.unique(np.concatenate([np.maximum(part, 0) for part in (*starts, *(c.series.times for c in self.columns))]))
+        self.times = np.unique(
+            np.concatenate([np.maximum(part, 0) for part in (*starts, *(c.series.times for c in self.columns))])
+        )
         self.observed = np.concatenate([column.series.values for column in self.columns])
         self.known = np.isfinite(self.observed)
         self.owner = np.repeat(np.arange(len(self.columns)), [len(column.since) for column in self.columns])
@@ -67,7 +74,9 @@ class Observations:
     @cached_property
     def rows(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each column, the places in `times` of its rows, and of the times from which they count."""
-        return [(np.searchsorted(self.times, c.series.times), np.searchsorted(self.times, c.since)) for c in self.columns]
+        return [
+            (np.searchsorted(self.times, c.series.times), np.searchsorted(self.times, c.since)) for c in self.columns
+        ]
 
     def expected(self, column: Column, t: Array, y: State, before: State, values: Values) -> Array:
         """A column's expression at one state, whose last variables are the flows' totals. `before` holds them at `since`."""
@@ -79,7 +88,10 @@ class Observations:
             place = self.flows.index(node.parts[0].text)
             return totals[place] - before[place] if node.text == "new" else totals[place]
 
-        value = jnp.asarray(self.equations.observe(lambda x, p: self._scope.evaluate(column.tree, x, p, passed), t, y, values), y[0].dtype)
+        value = jnp.asarray(
+            self.equations.observe(lambda x, p: self._scope.evaluate(column.tree, x, p, passed), t, y, values),
+            y[0].dtype,
+        )
         return self.equations.declared.axis.total(value) if value.ndim else value
 
     def before_start(self, column: Column, values: Values) -> State:
@@ -89,7 +101,10 @@ class Observations:
             return tuple(jnp.zeros(shape) for shape in system.shapes[len(system.shapes) - len(self.flows) :])
         delays = system.delays(values)
         lagged = tuple(system.past(early / 2 - delays[k], values)[v] for k, v in system.reads)
-        return tuple(early * rate for rate in system.drift(early / 2, system.past(early / 2, values), lagged, values)[-len(self.flows) :])
+        return tuple(
+            early * rate
+            for rate in system.drift(early / 2, system.past(early / 2, values), lagged, values)[-len(self.flows) :]
+        )
 
     def remarks(self, counts: bool) -> tuple[list[str], list[str]]:
         """Notes and warnings on the data. Refuses counts below zero."""
@@ -98,13 +113,21 @@ class Observations:
             known = np.isfinite(column.series.values)
             name, times, values = column.name, column.series.times[known], column.series.values[known]
             if counts and (values < 0).any():
-                raise InputError(f"{name} is {values.min():g} at t = {times[values.argmin()]:g}, and a count cannot be negative. Use --likelihood gaussian")
-            warnings += [f"{name} holds fractions, and the likelihood is one for whole counts."] * bool(counts and (values % 1).any())
+                raise InputError(
+                    f"{name} is {values.min():g} at t = {times[values.argmin()]:g}, and a count cannot be negative. Use --likelihood gaussian"
+                )
+            warnings += [f"{name} holds fractions, and the likelihood is one for whole counts."] * bool(
+                counts and (values % 1).any()
+            )
             notes += [f"{name} has {np.count_nonzero(~known)} empty rows, which count for nothing."] * (not known.all())
             if column.uses("new") and column.since[0] < 0 and known[0]:
-                notes.append(f"The first row of {name} reaches back before t = 0, where the flows are those of the history.")
+                notes.append(
+                    f"The first row of {name} reaches back before t = 0, where the flows are those of the history."
+                )
             falls = np.flatnonzero(np.diff(values) < 0)
             rising = len(values) >= 10 and len(falls) <= 0.15 * len(values) and values[-1] >= 0.99 * values.max()
             if len(falls) and (column.uses("total") or rising):
-                warnings.append(f"{name} looks cumulative, yet it falls {len(falls)} time(s), first at t = {times[falls[0] + 1]:g}. It is used as it is.")
+                warnings.append(
+                    f"{name} looks cumulative, yet it falls {len(falls)} time(s), first at t = {times[falls[0] + 1]:g}. It is used as it is."
+                )
         return notes, warnings

@@ -26,7 +26,9 @@ _WARMUP = 200
 def require_bayes() -> None:
     """Refuses a posterior before the fit begins, if the extra is missing."""
     if not all(map(importlib.util.find_spec, ("blackjax", "arviz"))):
-        raise InputError("a posterior needs BlackJAX and ArviZ. Install them from jaxepi's folder: pip install '.[bayes]'")
+        raise InputError(
+            "a posterior needs BlackJAX and ArviZ. Install them from jaxepi's folder: pip install '.[bayes]'"
+        )
 
 
 def sample_posterior(
@@ -72,7 +74,10 @@ def sample_posterior(
     local = local_of(problem.observations.equations)
     if local.declared.new_infections and not local.declared.pulses:
         samples["r0"] = r0_of(local, sets)
-    samples |= {name: np.array([float(formula(sets.values(row))) for row in range(len(sets))]) for name, formula in formulas.items()}
+    samples |= {
+        name: np.array([float(formula(sets.values(row))) for row in range(len(sets))])
+        for name, formula in formulas.items()
+    }
     return {name: values.reshape(CHAINS, -1) for name, values in samples.items()}, int(divergent.sum())
 
 
@@ -87,4 +92,6 @@ def summarise(samples: Mapping[str, np.ndarray], divergent: int) -> tuple[dict[s
     }
     poor = [name for name, row in summary.items() if row["r_hat"] > 1.02 or row["ess"] < 200]
     warnings = [f"The chains have not mixed for {', '.join(poor)}. Raise --draws."] * bool(poor)
-    return summary, warnings + [f"{divergent} steps of the sampler diverged, so it may miss part of the posterior."] * bool(divergent)
+    return summary, warnings + [
+        f"{divergent} steps of the sampler diverged, so it may miss part of the posterior."
+    ] * bool(divergent)

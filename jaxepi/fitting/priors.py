@@ -25,10 +25,17 @@ def read_priors(given: Mapping[str, str | Prior], names: tuple[str, ...]) -> dic
     priors = {}
     for key, prior in given.items():
         with located(f"the prior of {key}"):
-            name, density = choose("estimated value", key.replace(" ", "").removeprefix("1/"), names), prior if callable(prior) else _parsed(prior)
-            priors[name] = (lambda x, density=density: density(1 / x) - 2 * jnp.log(jnp.abs(x))) if "/" in key else density
+            name, density = (
+                choose("estimated value", key.replace(" ", "").removeprefix("1/"), names),
+                prior if callable(prior) else _parsed(prior),
+            )
+            priors[name] = (
+                (lambda x, density=density: density(1 / x) - 2 * jnp.log(jnp.abs(x))) if "/" in key else density
+            )
     if missing := [name for name in names if name not in priors]:
-        raise InputError(f"a posterior needs a prior for {', '.join(missing)} too, as in --prior '{missing[0]}=lognormal(0, 2)'")
+        raise InputError(
+            f"a posterior needs a prior for {', '.join(missing)} too, as in --prior '{missing[0]}=lognormal(0, 2)'"
+        )
     return priors
 
 
@@ -40,6 +47,8 @@ def _parsed(text: str) -> Prior:
     for part in tree.parts:
         arithmetic.check(part, ())
     numbers = [arithmetic.evaluate(part, lambda _: None) for part in tree.parts]
-    if not (numbers[0] < numbers[1] if tree.text == "uniform" else all(x > 0 for x in numbers["normal" in tree.text :])):
+    if not (
+        numbers[0] < numbers[1] if tree.text == "uniform" else all(x > 0 for x in numbers["normal" in tree.text :])
+    ):
         raise InputError(f"{text} is no distribution. Its arguments are ({arguments})")
     return lambda x: density(x, *numbers)

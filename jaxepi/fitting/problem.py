@@ -67,18 +67,26 @@ class Problem:
         """It has room for free delays up to eight times their start, and for pulses twice as frequent."""
         until = self.observations.times[-1]
         plan = make_plan(system, scheme, [(self.values, self.dt, 2 * until)])
-        return replace(plan, ring=max(plan.ring, min(8 * plan.ring, plan.ring + int(until / self.dt))), overlap=self.overlap)
+        return replace(
+            plan, ring=max(plan.ring, min(8 * plan.ring, plan.ring + int(until / self.dt))), overlap=self.overlap
+        )
 
     def predict(self, values: Values, dt: Array) -> Array:
         """What each row of each column should be, or NaN for values that the plan has no room for."""
         data, until = self.observations, self.observations.times[-1]
         system = data.equations.system(noise=False, totals=data.flows)
         plan = replace(self.plan(system, RK4), dtype=str(jnp.result_type(float)))
-        states = [part[..., 0] for part in trajectory(system, plan, values, dt, data.times, math.floor(until / self.dt + 1e-6) + 1)]
+        states = [
+            part[..., 0]
+            for part in trajectory(system, plan, values, dt, data.times, math.floor(until / self.dt + 1e-6) + 1)
+        ]
         predicted = []
         for column, (at, since) in zip(data.columns, data.rows, strict=True):
             totals = states[len(states) - len(data.flows) :]
-            before = tuple(part[since].at[0].add(early) for part, early in zip(totals, data.before_start(column, values), strict=True))
+            before = tuple(
+                part[since].at[0].add(early)
+                for part, early in zip(totals, data.before_start(column, values), strict=True)
+            )
             expected = jax.vmap(lambda t, y, before, column=column: data.expected(column, t, y, before, values))
             predicted.append(expected(data.times[at], tuple(part[at] for part in states), before))
         return jnp.where(serves(system, plan, values, dt, until), 1, jnp.nan) * jnp.concatenate(predicted)
@@ -86,13 +94,17 @@ class Problem:
     def log_densities(self, observed: Array, predicted: Array, scales: Array) -> Array:
         """The log-density of each observation."""
         floor = max(SMALLEST_MEAN, 1e8 * float(jnp.finfo(predicted.dtype).tiny))
-        return self.likelihood.log_density(observed, jnp.maximum(predicted, floor) if self.likelihood.counts else predicted, scales)
+        return self.likelihood.log_density(
+            observed, jnp.maximum(predicted, floor) if self.likelihood.counts else predicted, scales
+        )
 
     def log_likelihood(self, natural: Array) -> Array:
         """The log-likelihood at the unknowns' values. It is pure, and minus infinity where the model fails."""
         (values, scales), data = self.split(natural), self.observations
         predicted = self.predict(jax.tree.map(lambda value: jnp.asarray(value, float), values), self.dt)
-        total = self.log_densities(data.observed[data.known], predicted[data.known], scales[data.owner[data.known]]).sum()
+        total = self.log_densities(
+            data.observed[data.known], predicted[data.known], scales[data.owner[data.known]]
+        ).sum()
         return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
     def _slope(self, u: Array, dt: Array) -> Slope:
@@ -136,4 +148,9 @@ class Problem:
         found = jax.tree.map(lambda *a: np.concatenate(a).reshape(-1, *a[0].shape[2:])[: len(u)], *parts)
         sound = np.isfinite(found.value + found.gradient.sum(axis=1) + found.information.sum(axis=(1, 2)))
         information = np.where(sound[:, None, None], found.information, 0)
-        return Slope(np.where(sound, found.value, -np.inf), np.where(sound[:, None], found.gradient, 0), information, found.predicted)
+        return Slope(
+            np.where(sound, found.value, -np.inf),
+            np.where(sound[:, None], found.gradient, 0),
+            information,
+            found.predicted,
+        )

@@ -30,7 +30,11 @@ def acts_only_on_noise(model: Model) -> set[str]:
     def read_by(role: str) -> set[str]:
         def functions(values: Values) -> list:
             lagged = tuple(y[read.variable] for read in system.reads)
-            return [equations.evaluate(key, 0.0, y, lagged, values) for key in equations.declared.functions if (key[0] == "noise") == (role == "noise")]
+            return [
+                equations.evaluate(key, 0.0, y, lagged, values)
+                for key in equations.declared.functions
+                if (key[0] == "noise") == (role == "noise")
+            ]
 
         return set().union(*dependence(jax.make_jaxpr(functions)(model.values), sorted(model.values)))
 
@@ -54,13 +58,24 @@ def set_up(
         raise InputError("there is nothing to estimate. Name parameters or initial values with --free")
     for name in free:
         if np.ndim(model.values.get(name, np.zeros(declared.axis.shape))):
-            raise InputError(f"{name} is an array, and only single numbers can be estimated. Write it in terms of parameters")
+            raise InputError(
+                f"{name} is an array, and only single numbers can be estimated. Write it in terms of parameters"
+            )
     begin = start_of(local, sets)
-    starts = {name: float(model.values[name] if name in model.values else begin[declared.index(name) * local.cells]) for name in free}
-    limits: dict[str, Sequence[float]] = {name: (0, np.inf) for name in free if name in model.compartments and declared.nonnegative}
+    starts = {
+        name: float(model.values[name] if name in model.values else begin[declared.index(name) * local.cells])
+        for name in free
+    }
+    limits: dict[str, Sequence[float]] = {
+        name: (0, np.inf) for name in free if name in model.compartments and declared.nonnegative
+    }
 
     if likelihood.scale is not None:
-        columns = {f"{likelihood.scale}_{c.name}": c.series.values for c in observations.columns} if scale_each else {likelihood.scale: observations.observed}
+        columns = (
+            {f"{likelihood.scale}_{c.name}": c.series.values for c in observations.columns}
+            if scale_each
+            else {likelihood.scale: observations.observed}
+        )
         for name, observed in columns.items():
             # A parameter of the model keeps its name, as where one is called sd.
             name = f"{name}_observed" if name in starts else name
@@ -79,11 +94,26 @@ def set_up(
     if not times[-1] > 0:
         raise InputError("every observation lies at t = 0, so there is nothing to fit")
     pace, spacing = first_pace(local, sets), np.median(np.diff(times, prepend=0)[int(times[0] == 0) :])
-    step = min(0.25 / max(pace.fastest[0], np.median(pace.fastest), 1e-300), spacing / 2, times[-1] / 64, *np.maximum(delays / 4, spacing / 8))
+    step = min(
+        0.25 / max(pace.fastest[0], np.median(pace.fastest), 1e-300),
+        spacing / 2,
+        times[-1] / 64,
+        *np.maximum(delays / 4, spacing / 8),
+    )
     if times[-1] / (dt or step) > _MOST_STEPS:
         raise InputError(
             f"the data end at t = {times[-1]:g}, which is more than {_MOST_STEPS:,} steps of {dt or step:.3g}. Times are "
             "used as they are, from t = 0: check their origin and unit against the model's rates, or raise --dt"
         )
     step = dt or aligned(step, [spacing])
-    return Problem(observations, likelihood, Unknowns.of(starts, limits), len(free), model.values, step, max(batch, 8), bool((delays < 3 * step).any()), devices)
+    return Problem(
+        observations,
+        likelihood,
+        Unknowns.of(starts, limits),
+        len(free),
+        model.values,
+        step,
+        max(batch, 8),
+        bool((delays < 3 * step).any()),
+        devices,
+    )

@@ -37,7 +37,11 @@ def inverted(names: tuple[str, ...], expected: np.ndarray, observed: np.ndarray)
     units, grid = np.outer(sizes[felt], sizes[felt]), np.ix_(felt, felt)
     weights, directions = np.linalg.eigh(expected[grid] / units)
     tangled = [felt[np.abs(direction) > 0.05] for direction in directions.T[weights < 1e-5]]
-    warnings = list(dict.fromkeys(f"The data cannot tell apart {', '.join(names[i] for i in group)}. Fix one of them." for group in tangled))
+    warnings = list(
+        dict.fromkeys(
+            f"The data cannot tell apart {', '.join(names[i] for i in group)}. Fix one of them." for group in tangled
+        )
+    )
 
     basis = directions[:, weights > 1e-10]
     within = basis.T @ (observed[grid] / units) @ basis
@@ -58,7 +62,12 @@ def profile_intervals(problem: Problem, u: np.ndarray, covariance: np.ndarray) -
     which, sign = np.tile(np.arange(size), 2), np.repeat([-1.0, 1.0], size)
     held, errors = np.eye(size, dtype=bool)[which], np.sqrt(np.diag(covariance))[which]
     ridge = np.where(held, 1, np.clip(np.nan_to_num(covariance[which] / errors[:, None] ** 2), -30, 30)) * sign[:, None]
-    inside, inside_z, outside, outside_z = np.zeros(2 * size), np.zeros(2 * size), np.full(2 * size, np.inf), np.full(2 * size, np.inf)
+    inside, inside_z, outside, outside_z = (
+        np.zeros(2 * size),
+        np.zeros(2 * size),
+        np.full(2 * size, np.inf),
+        np.full(2 * size, np.inf),
+    )
     distance, last = np.fmin(goal * errors, 1 / np.abs(ridge).max(axis=1)), np.tile(u, (2 * size, 1))
     reach = _FARTHEST + np.maximum(-sign * u[which], 0)
     ends, busy = np.full(2 * size, np.nan), np.arange(2 * size)
@@ -69,7 +78,9 @@ def profile_intervals(problem: Problem, u: np.ndarray, covariance: np.ndarray) -
             return np.full((size, 2), np.nan), summit.u[summit.slope.value.argmax()]
         for row, found, z in zip(busy, summit.u, np.sqrt(2 * np.maximum(top - summit.slope.value, 0)), strict=True):
             if z < goal:
-                ridge[row] = np.where(held[row], sign[row], np.clip((found - last[row]) / (distance[row] - inside[row]), -30, 30))
+                ridge[row] = np.where(
+                    held[row], sign[row], np.clip((found - last[row]) / (distance[row] - inside[row]), -30, 30)
+                )
                 inside[row], inside_z[row], last[row] = distance[row], z, found
             else:
                 outside[row], outside_z[row] = distance[row], z
@@ -81,7 +92,9 @@ def profile_intervals(problem: Problem, u: np.ndarray, covariance: np.ndarray) -
                 distance[row] = min(inside[row] * min(goal / max(z, 1e-9), 3), reach[row])
             else:
                 share = (goal - inside_z[row]) / (outside_z[row] - inside_z[row])
-                distance[row] = inside[row] + (outside[row] - inside[row]) * (np.clip(share, 0.02, 0.98) if outside_z[row] < 3 * goal else 0.5)
+                distance[row] = inside[row] + (outside[row] - inside[row]) * (
+                    np.clip(share, 0.02, 0.98) if outside_z[row] < 3 * goal else 0.5
+                )
         if not len(busy := np.flatnonzero(np.isnan(ends))):
             break
     ends = np.where(np.isnan(ends), outside, ends)

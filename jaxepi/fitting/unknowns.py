@@ -38,9 +38,15 @@ class Unknowns:
         for name, start in starts.items():
             low, high = bounds.get(name, (0 if start > 0 else -np.inf, np.inf))
             if not low <= start <= high:
-                raise InputError(f"{name} starts at {start:g}, outside its bounds {low:g} to {high:g}. Move it with --set")
+                raise InputError(
+                    f"{name} starts at {start:g}, outside its bounds {low:g} to {high:g}. Move it with --set"
+                )
             if np.isfinite(high - low):
-                share = np.clip((start - low) / (high - low), 0.01, 0.99) if start in (low, high) else (start - low) / (high - low)
+                share = (
+                    np.clip((start - low) / (high - low), 0.01, 0.99)
+                    if start in (low, high)
+                    else (start - low) / (high - low)
+                )
                 columns.append((low, high, high - low, np.log(share / (1 - share))))
             elif np.isfinite(low) or np.isfinite(high):
                 columns.append((low, high, min(start - low, high - start) or 0.01 * (abs(start) or 1), 0))
@@ -53,7 +59,9 @@ class Unknowns:
         below, above = np.isfinite(self.low), np.isfinite(self.high)
         edge = np.where(below, self.low, np.where(above, self.high, 0))
         grown = library.exp(library.where(below | above, u, 0))
-        return edge + self.unit * library.where(below & above, grown / (1 + grown), library.where(below, grown, library.where(above, -grown, u)))
+        return edge + self.unit * library.where(
+            below & above, grown / (1 + grown), library.where(below, grown, library.where(above, -grown, u))
+        )
 
     def slopes(self, u: np.ndarray) -> np.ndarray:
         """The size of d value / du."""

@@ -82,7 +82,9 @@ def traced_once(system: System) -> System:
 
     @functools.partial(jax.jit, static_argnums=0)
     def noise(numbers: tuple[float | None, ...], t: Array, y: State, lagged: State, values: Values, dw: State) -> State:
-        return system.noise(t, y, lagged, values, tuple(a if b is None else b for a, b in zip(dw, numbers, strict=True)))
+        return system.noise(
+            t, y, lagged, values, tuple(a if b is None else b for a, b in zip(dw, numbers, strict=True))
+        )
 
     def with_numbers(t: Array, y: State, lagged: State, values: Values, dw: State) -> State:
         numbers = tuple(part if isinstance(part, float) else None for part in dw)

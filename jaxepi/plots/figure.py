@@ -27,7 +27,9 @@ def panels(number: int, title: str, size: tuple[float, float] = (4.4, 3.2), colu
     """A figure with a grid of `number` axes, each of about the given size in inches."""
     from matplotlib.figure import Figure
 
-    columns = columns or (number if number <= 3 else 2 if number == 4 else 3 if number <= 9 else math.ceil(math.sqrt(number)))
+    columns = columns or (
+        number if number <= 3 else 2 if number == 4 else 3 if number <= 9 else math.ceil(math.sqrt(number))
+    )
     rows = math.ceil(number / columns)
     figure = Figure((max(size[0] * columns, 6), size[1] * rows + 0.4), dpi=130, layout="constrained")
     figure.suptitle(literal(title))

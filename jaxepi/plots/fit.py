@@ -12,7 +12,9 @@ def draw_fit(data: Any) -> Any:
     for column, curve, residual in zip(columns, axes[::2], axes[1::2], strict=True):
         own = data.isel(row=data["column"].values == column)
         time = own["time"].values
-        curve.fill_between(time, own["band_low"], own["band_high"], color=BLUE, alpha=0.2, linewidth=0, label="95% predictive band")
+        curve.fill_between(
+            time, own["band_low"], own["band_high"], color=BLUE, alpha=0.2, linewidth=0, label="95% predictive band"
+        )
         curve.plot(time, own["predicted"], color=BLUE, label="fit")
         curve.plot(time, own["observed"], "o", color="black", markersize=3, label="data")
         curve.set(xlabel="time", ylabel=literal(column))

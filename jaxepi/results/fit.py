@@ -42,9 +42,16 @@ class Fit(Result):
         found, unknowns = self._found, self._found.problem.unknowns
         errors = unknowns.slopes(found.u) * np.sqrt(np.diag(found.covariance))
         ends = np.sort(unknowns.values(np.clip(found.intervals.T, -700, 700)), axis=0)
-        ends = np.where(np.isinf(found.intervals.T) & (np.abs(ends) > 699 * unknowns.unit), np.sign(ends) * np.inf, ends)
-        rows = zip(unknowns.names, unknowns.values(found.u), errors, np.where(np.abs(ends) < 1e-250, 0, ends).T, strict=True)
-        return {name: {"value": float(value), "se": float(se), "interval": interval.tolist()} for name, value, se, interval in rows}
+        ends = np.where(
+            np.isinf(found.intervals.T) & (np.abs(ends) > 699 * unknowns.unit), np.sign(ends) * np.inf, ends
+        )
+        rows = zip(
+            unknowns.names, unknowns.values(found.u), errors, np.where(np.abs(ends) < 1e-250, 0, ends).T, strict=True
+        )
+        return {
+            name: {"value": float(value), "se": float(se), "interval": interval.tolist()}
+            for name, value, se, interval in rows
+        }
 
     @property
     def log_likelihood(self) -> float:
@@ -76,8 +83,12 @@ class Fit(Result):
         """The log-likelihood at other values of the unknowns, as a pure function for `jit`, `grad` and any sampler."""
         if self.run["particles"]:
             raise InputError("a particle filter's likelihood is random, and so is no density for a sampler")
-        given = {choose("estimated value", name, self._found.problem.unknowns.names): value for name, value in values.items()}
-        return self._found.problem.log_likelihood(jnp.array([given.get(name, own["value"]) for name, own in self.estimates.items()], float))
+        given = {
+            choose("estimated value", name, self._found.problem.unknowns.names): value for name, value in values.items()
+        }
+        return self._found.problem.log_likelihood(
+            jnp.array([given.get(name, own["value"]) for name, own in self.estimates.items()], float)
+        )
 
     def _json(self) -> dict[str, Any]:
         keys = "estimates log_likelihood log_likelihood_error aic converged derived verdict posterior"
@@ -88,13 +99,27 @@ class Fit(Result):
     def _arrays(self) -> tuple[dict[str, Any], dict[str, Any]]:
         found, data, (_, *rows) = self._found, self._found.problem.observations, self._rows()
         low, high = diagnostics.predictive_band(found, self.run["seed"])
-        columns = {"observed": data.observed, "predicted": found.predicted, "band_low": low, "band_high": high, "residual": diagnostics.residuals(found)}
+        columns = {
+            "observed": data.observed,
+            "predicted": found.predicted,
+            "band_low": low,
+            "band_high": high,
+            "residual": diagnostics.residuals(found),
+        }
         variables: dict[str, Any] = {name: ("row", column) for name, column in columns.items()}
-        variables |= {key: ("name", [row[place] for row in rows]) for place, key in enumerate(("value", "se", "low", "high"), 1)}
-        coordinates: dict[str, Any] = {"name": [row[0] for row in rows], "time": ("row", np.concatenate([c.series.times for c in data.columns]))}
+        variables |= {
+            key: ("name", [row[place] for row in rows]) for place, key in enumerate(("value", "se", "low", "high"), 1)
+        }
+        coordinates: dict[str, Any] = {
+            "name": [row[0] for row in rows],
+            "time": ("row", np.concatenate([c.series.times for c in data.columns])),
+        }
         coordinates["column"] = "row", [data.columns[place].name for place in data.owner]
         if self.samples:
-            variables["samples"], coordinates["quantity"] = (("quantity", "chain", "draw"), list(self.samples.values())), list(self.samples)
+            variables["samples"], coordinates["quantity"] = (
+                (("quantity", "chain", "draw"), list(self.samples.values())),
+                list(self.samples),
+            )
         return variables, coordinates
 
     def _figure(self) -> Any:
@@ -103,12 +128,21 @@ class Fit(Result):
         return draw_fit(self.to_xarray())
 
     def _rows(self) -> list[list[Any]]:
-        rows = [[name, own["value"], own["se"], *own["interval"]] for name, own in (self.estimates | self.derived).items()]
+        rows = [
+            [name, own["value"], own["se"], *own["interval"]] for name, own in (self.estimates | self.derived).items()
+        ]
         return [["name", "value", "se", "low", "high"], *rows]
 
     def _sections(self) -> list[str]:
-        run, rows = self.run, [[name, value, text.number(se, 3), text.interval(ends, 5)] for name, value, se, *ends in self._rows()[1:]]
-        how = f"{run['particles']:,} particles" if run["particles"] else f"{self._found.agreeing} of {run['starts']} starts agree"
+        run, rows = (
+            self.run,
+            [[name, value, text.number(se, 3), text.interval(ends, 5)] for name, value, se, *ends in self._rows()[1:]],
+        )
+        how = (
+            f"{run['particles']:,} particles"
+            if run["particles"]
+            else f"{self._found.agreeing} of {run['starts']} starts agree"
+        )
         error = f" ± {self.log_likelihood_error:.2g}" if run["particles"] else ""
         sections = [
             f"{run['model']}: {run['likelihood']} likelihood, {'converged' if self.converged else 'not converged'}, {how}, dt {run['dt']:.3g}",
@@ -117,6 +151,16 @@ class Fit(Result):
             + (f" Without noise, the verdict on the disease-free state is: {self.verdict}." if self.verdict else ""),
         ]
         if self.posterior:
-            rows = [[name, own["mean"], text.number(own["sd"], 3), text.interval(own["interval"]), f"{own['r_hat']:.3f}", f"{own['ess']:.0f}"] for name, own in self.posterior.items()]
+            rows = [
+                [
+                    name,
+                    own["mean"],
+                    text.number(own["sd"], 3),
+                    text.interval(own["interval"]),
+                    f"{own['r_hat']:.3f}",
+                    f"{own['ess']:.0f}",
+                ]
+                for name, own in self.posterior.items()
+            ]
             sections.append(text.table(["posterior", "mean", "sd", "95% interval", "R-hat", "effective draws"], rows))
         return sections

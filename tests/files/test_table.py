@@ -18,7 +18,10 @@ def read(tmp_path, content, column="cases", **options):
 
 
 def written(separator=",", date="%Y-%m-%d", number=str, header=("date", "cases")):
-    return "\n".join(separator.join(row) for row in [header, *((day.strftime(date), number(x)) for day, x in zip(DAYS, CASES, strict=True))])
+    return "\n".join(
+        separator.join(row)
+        for row in [header, *((day.strftime(date), number(x)) for day, x in zip(DAYS, CASES, strict=True))]
+    )
 
 
 @pytest.mark.parametrize(
@@ -26,14 +29,19 @@ def written(separator=",", date="%Y-%m-%d", number=str, header=("date", "cases")
     [
         written(),
         written("\t").replace("\n", "\r\n").encode("utf-16"),
-        written(";", "%d.%m.%Y", lambda x: f"{x:,}".translate(str.maketrans(",.", ".,")), ("Fälle am", "cases")).encode("cp1252"),
+        written(";", "%d.%m.%Y", lambda x: f"{x:,}".translate(str.maketrans(",.", ".,")), ("Fälle am", "cases")).encode(
+            "cp1252"
+        ),
         written(",", "%m/%d/%y", lambda x: f'"{x:,}"').encode("utf-8-sig"),
         written("|", "%d %b %Y", lambda x: f"{x:,}".replace(",", "\u202f")),
         written(" ", "%Y%m%d").replace("\n", "\r"),
-        "Cases, 2020\nSource: an agency\n\n" + written(date="%Y-%m-%dT18:00:00").replace("\n", "\n,\n") + "\n\nTotal,17487.75\n* provisional",
+        "Cases, 2020\nSource: an agency\n\n"
+        + written(date="%Y-%m-%dT18:00:00").replace("\n", "\n,\n")
+        + "\n\nTotal,17487.75\n* provisional",
         "sep=;\n" + written(";", '"%B %d, %Y"'),
         "region,3/11/20,3/12/20,3/13/20,3/15/20\ncases,980.5,1200.25,15300,7\ndeaths,0,1,2,3",
-        "date,series,count\n" + "".join(f"{day},cases,{x}\n{day},deaths,1\n" for day, x in zip(DAYS[::-1], CASES[::-1], strict=True)),
+        "date,series,count\n"
+        + "".join(f"{day},cases,{x}\n{day},deaths,1\n" for day, x in zip(DAYS[::-1], CASES[::-1], strict=True)),
     ],
 )
 def test_spellings_of_one_table(tmp_path, content):
@@ -82,7 +90,13 @@ def test_a_broken_file_names_the_cause(tmp_path, content, message):
 
 
 def test_marks_for_missing_values(tmp_path):
-    assert list(np.isnan(read(tmp_path, "t,cases\n1,NA\n2,\n3,-\n4,0\n5,n/a").values)) == [True, True, True, False, True]
+    assert list(np.isnan(read(tmp_path, "t,cases\n1,NA\n2,\n3,-\n4,0\n5,n/a").values)) == [
+        True,
+        True,
+        True,
+        False,
+        True,
+    ]
 
 
 def test_rki():
@@ -97,7 +111,10 @@ def test_isciii():
     regions = {line[:2] for line in path.read_text("latin-1").splitlines() if line[2:3] == ","}
     assert "1,349 rows" in str(je.Table(path))
     assert "2020-02-20 to 2020-04-30" in str(je.Table(path))
-    assert (len(regions), sum(je.Table(path, where={"CCAA": name}).series("Fallecidos").values[-1] for name in regions)) == (19, 24824)
+    assert (
+        len(regions),
+        sum(je.Table(path, where={"CCAA": name}).series("Fallecidos").values[-1] for name in regions),
+    ) == (19, 24824)
 
 
 def test_cdc():
@@ -128,7 +145,9 @@ def test_the_other_real_files_need_no_flag(name, column, rows):
 
 def test_a_rate_reads_a_table(tmp_path):
     (tmp_path / "doses.csv").write_text("day,doses\n0,0\n1,\n2,4\n3,4")
-    (tmp_path / "m.toml").write_text('compartments = { V = 0 }\ntables.doses = { file = "doses.csv", column = "doses" }\nflows.shots = { to = "V", rate = "doses" }')
+    (tmp_path / "m.toml").write_text(
+        'compartments = { V = 0 }\ntables.doses = { file = "doses.csv", column = "doses" }\nflows.shots = { to = "V", rate = "doses" }'
+    )
     result = je.simulate(tmp_path / "m.toml", times=[2, 4])
     assert result.mean["V"] == approx([4, 12], rel=1e-6)
     assert "covers t = 0 to 3" in result.warnings[0]

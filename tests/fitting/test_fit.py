@@ -18,13 +18,17 @@ TIMES = np.array([1, 2, 3.5, 5, 8, 9, 12, 15.0])
 
 
 def decay(noise=0.3):
-    return pd.DataFrame({"t": TIMES, "E": 100 * np.exp(-0.1 * TIMES) + np.random.default_rng(0).normal(0, noise, len(TIMES))})
+    return pd.DataFrame(
+        {"t": TIMES, "E": 100 * np.exp(-0.1 * TIMES) + np.random.default_rng(0).normal(0, noise, len(TIMES))}
+    )
 
 
 def test_the_first_new_covers_one_spacing_and_not_the_burn_in():
     times = np.array([11, 12, 13])
     data = pd.DataFrame({"t": times, "cases": 100 * np.exp(-0.1 * times) * (np.exp(0.1) - 1)})
-    fit = je.fit(model(ONSET).set(k=0.12), data, observe={"cases": "new(onset)"}, free="k", likelihood="poisson", starts=1)
+    fit = je.fit(
+        model(ONSET).set(k=0.12), data, observe={"cases": "new(onset)"}, free="k", likelihood="poisson", starts=1
+    )
     assert fit.to_xarray()["predicted"][0] == approx(3.500836, rel=1e-3)
 
 
@@ -79,7 +83,10 @@ def test_a_likelihood_from_outside_the_package():
 def kalman(observed, rate, noise, sd):
     mean, variance, total = 1.0, 0.0, 0.0
     for y in observed:
-        mean, variance = mean * np.exp(-rate), variance * np.exp(-2 * rate) + noise**2 * (1 - np.exp(-2 * rate)) / (2 * rate)
+        mean, variance = (
+            mean * np.exp(-rate),
+            variance * np.exp(-2 * rate) + noise**2 * (1 - np.exp(-2 * rate)) / (2 * rate),
+        )
         total += norm.logpdf(y, mean, np.sqrt(variance + sd**2))
         gain = variance / (variance + sd**2)
         mean, variance = mean + gain * (y - mean), variance * (1 - gain)
@@ -97,7 +104,9 @@ def test_the_particle_filter_matches_kalman_and_recovers_the_noise():
     fit = je.fit(scalar("-0.3 * x", "s * 1", s=0.3), data, free="s", particles=2048)
     s, sd = fit.estimates["s"], fit.estimates["sd"]
     best = minimize(lambda v: -kalman(observed, 0.3, *v), [0.8, 0.5], method="Nelder-Mead").x
-    assert fit.log_likelihood == approx(kalman(observed, 0.3, s["value"], sd["value"]), abs=4 * fit.log_likelihood_error + 0.05)
+    assert fit.log_likelihood == approx(
+        kalman(observed, 0.3, s["value"], sd["value"]), abs=4 * fit.log_likelihood_error + 0.05
+    )
     assert (s["value"], sd["value"]) == (approx(best[0], abs=s["se"] / 2), approx(best[1], abs=sd["se"] / 2))
     assert s["interval"][0] < 0.8 < s["interval"][1]
     assert fit.converged

@@ -40,6 +40,7 @@ def test_boarding_school_counts(likelihood, beta, gamma, intervals, nll):
     assert fit.derived["r0"]["value"] == approx(beta[0] / gamma[0], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_boarding_school_posterior():
     priors = {"beta": "normal(2, 1)", "gamma": "normal(0.4, 0.5)", "1/dispersion": "exponential(5)"}
     posterior = je.fit(rough_sir(), **SCHOOL, likelihood="negbin", priors=priors).posterior
@@ -73,7 +74,13 @@ def test_guinea():
         flows.death = { from = "I", rate = "f * I / 5.61" }
     """)
     observe = {"Guinea_Cases": "1 + total(onset)", "Guinea_Death": "total(death)"}
-    fit = je.fit(ebola, shared("data/ebola_west_africa_2014_althaus.csv"), observe=observe, start="2013-12-02", likelihood="poisson")
+    fit = je.fit(
+        ebola,
+        shared("data/ebola_west_africa_2014_althaus.csv"),
+        observe=observe,
+        start="2013-12-02",
+        likelihood="poisson",
+    )
     met(fit, beta0=(0.268543, None), k=(0.00233652, None), f=(0.736951, None))
     assert (fit.log_likelihood, fit.derived["r0"]["value"]) == (approx(-478.30526, abs=0.01), approx(1.5065, rel=1e-3))
     assert any("Guinea_Cases looks cumulative, yet it falls 6" in warning for warning in fit.warnings)

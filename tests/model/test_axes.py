@@ -55,6 +55,7 @@ def test_the_program_does_not_grow_with_the_groups(x64):
     assert length(2) == length(200)
 
 
+@pytest.mark.slow
 def test_siqr_age():
     for paper, case in paper_cases("siqr_age"):
         found = je.analyze(paper)
@@ -121,6 +122,7 @@ def test_fisher_kpp():
     assert abs(wave["measured_speed"] - 2) < wave["error"]
 
 
+@pytest.mark.slow
 def test_siqs_spatial_and_its_pushed_front():
     ((paper, case),) = paper_cases("siqs_spatial")
     found = je.analyze(paper)

@@ -1,0 +1,1 @@
+"""Measurements of speed, memory and coverage. Run them with `python -m benchmarks`."""

@@ -1,0 +1,38 @@
+"""Runs the benchmarks, on whatever device JAX finds, and writes each part's table."""
+
+import argparse
+import importlib
+import os
+from pathlib import Path
+
+PARTS = ("ensembles", "jobs", "scaling", "accuracy", "fitting", "coverage")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default all)")
+    parser.add_argument("--out", type=Path, metavar="FOLDER", help="also write each table and plot there")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"there is no part {unknown.pop()}")
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    from benchmarks import timing
+    from jaxepi import runtime
+
+    for name in options.parts or PARTS:
+        with runtime.double_precision():
+            sections, figure = importlib.import_module(f"benchmarks.{name}").run()
+        text = "\n\n".join(
+            [f"# Benchmark: {name}", f"Written by `python -m benchmarks {name}`. {timing.machine()}", *sections]
+        )
+        print(text, end="\n\n", flush=True)
+        if options.out:
+            stem = f"{name}-{timing.label()}"
+            options.out.mkdir(parents=True, exist_ok=True)
+            picture = f"\n\n![A plot of the table above]({stem}.png)" if figure else ""
+            (options.out / f"{stem}.md").write_text(f"{text}{picture}\n", encoding="utf-8")
+            if figure:
+                figure.savefig(options.out / f"{stem}.png")
+
+
+main()

@@ -1,0 +1,121 @@
+"""Whole commands from a cold and a warm start, a gradient, and solves without noise."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+
+import jax
+import numpy as np
+
+import jaxepi as je
+from benchmarks import compiled_peers
+from benchmarks.timing import MODEL_FILE, Report, agree, table, timed
+
+MAP = "sweep siqs_saturated --vary beta=0:0.08:64 --vary noise=0:0.1:64 --fast --json"
+COMMANDS = [
+    "--help",
+    "stability siqs_saturated",
+    "analyze siqs_saturated",
+    "fit sir examples/boarding_school.csv --observe in_bed=I --start 1978-01-21",
+    MAP,
+]
+
+
+def _command(text: str) -> tuple[list[float], str, int]:
+    """The seconds of a first and a second run with one cache, the output, and how often the ensemble was compiled."""
+    with tempfile.TemporaryDirectory() as cache:
+        seconds = []
+        for _ in range(2):
+            start = time.perf_counter()
+            environment = os.environ | {
+                "JAX_COMPILATION_CACHE_DIR": cache,
+                "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+            }
+            done = subprocess.run(
+                [sys.executable, "-m", "jaxepi", *text.split()],
+                env=environment,
+                cwd=MODEL_FILE.parents[1],
+                capture_output=True,
+                text=True,
+                check=True,
+            )
+            seconds.append(time.perf_counter() - start)
+        return (
+            seconds,
+            done.stdout,
+            sum(name.startswith("jit_on_one") and not name.endswith("atime") for name in os.listdir(cache)),
+        )
+
+
+def _map_errors(output: str, programs: int) -> str:
+    found = json.loads(output)
+    growth = (np.array(found["axes"]["beta"])[:, None] + 0.01) * 10 - 0.46
+    variance = (10 * np.array(found["axes"]["noise"])) ** 2
+    exact = np.array([growth - variance / 2, 2 * growth + variance])
+    verdicts = np.array(list(found["verdicts"].values()))
+    wrong = np.count_nonzero((verdicts == "stable") & (exact > 0) | (verdicts == "unstable") & (exact < 0))
+    return f"The map compiled {programs} ensemble program(s). Of its {verdicts.size:,} verdicts, {wrong} lie on the wrong side of the exact boundaries, and {np.count_nonzero(verdicts == 'inconclusive')} are inconclusive."
+
+
+def _gradient() -> str:
+    model, paths = je.load("siqs_saturated"), 16_384
+    forward = timed(lambda: je.simulate(model, until=10, dt=0.01, paths=paths))
+    run, values = je.pure.paths(model, [10], dt=0.01, paths=paths), dict(model.parameters)
+    mean = jax.jit(lambda values: run(values)["I"].mean())
+    reverse = jax.jit(jax.value_and_grad(mean))
+    backward = timed(lambda: reverse(values))
+    agree("the pure layer", backward.result[0], forward.result.mean["I"][-1], 1e-8)
+    difference = (
+        mean(values | {"beta": values["beta"] + 1e-6}) - mean(values | {"beta": values["beta"] - 1e-6})
+    ) / 2e-6
+    agree("a finite difference", difference, backward.result[1]["beta"], 1e-4 * abs(difference))
+    rows = [["`simulate`, on every core", forward.seconds, 1.0, forward.compiling]]
+    rows.append(
+        [
+            f"reverse mode in {len(values)} parameters",
+            backward.seconds,
+            backward.seconds / forward.seconds,
+            backward.compiling,
+        ]
+    )
+    return table(["the mean of I(10), 16,384 paths", "seconds", "forward runs", "compiling, s"], rows)
+
+
+def _against_jitcdde(name: str) -> list[object]:
+    import jitcdde
+
+    model, times = je.load(name), np.linspace(0, 100, 101)
+    ours = timed(lambda: je.simulate(model, times=times, noise=False, rtol=1e-8))
+    solver = jitcdde.jitcdde(
+        compiled_peers.symbolic(model, jitcdde, "rate"), delays=[model.parameters["tau"]], verbose=False
+    )
+
+    def solve() -> float:
+        solver.purge_past()
+        solver.constant_past([model.values[name] for name in model.compartments])
+        solver.set_integration_parameters(rtol=1e-8, atol=1e-12, first_step=1e-3, min_step=1e-14)
+        solver.adjust_diff(1e-8)
+        return [solver.integrate(t) for t in times[1:]][-1][0]
+
+    theirs = timed(solve)
+    agree("jitcdde", theirs.result, ours.result.mean["S"][-1], 1e-5)
+    return [name, 1e3 * ours.seconds, ours.compiling, 1e3 * theirs.seconds, theirs.compiling]
+
+
+def run() -> Report:
+    runs = {text: _command(text) for text in COMMANDS}
+    solves = list(map(_against_jitcdde, ("siqr_delay", "staged_siqrs", "siqs_saturated", "seiqs_delay")))
+    return [
+        "## Commands, with start-up\n\nThe second run finds its programs in the cache.",
+        table(
+            ["`jaxepi`", "first run, s", "second run, s"], [[f"`{text}`", *found[0]] for text, found in runs.items()]
+        ),
+        _map_errors(*runs[MAP][1:]),
+        "## A gradient of siqs_saturated",
+        _gradient(),
+        "## One solve without noise, to t = 100 at rtol 1e-8",
+        table(["model", "jaxepi, ms", "compiling, s", "jitcdde, ms", "compiling, s"], solves),
+    ], None

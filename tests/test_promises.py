@@ -1,0 +1,74 @@
+"""What a release promises: its public names, and that its files keep opening.
+
+surface.json may only grow. The files in fixtures/ were written by the release that began each format, and never change.
+"""
+
+import inspect
+import json
+import shutil
+
+import pytest
+import xarray
+from pytest import approx
+
+import jaxepi as je
+from jaxepi import catalog
+from jaxepi.cli.main import parsers
+from jaxepi.exponents.exponent import Exponent
+from jaxepi.results import analysis, fit, report, simulation, stability, sweep
+from tests.support import ROOT
+
+FORMAT_1 = ROOT / "tests/fixtures/format1"
+RESULTS = simulation.Simulation, stability.Stability, analysis.Analysis, sweep.Sweep, report.Report, fit.Fit, Exponent
+
+
+def surface():
+    def arguments(function):
+        parameters = inspect.signature(function).parameters.values()
+        return [p.name + "=" * (p.kind is p.KEYWORD_ONLY) for p in parameters if p.name != "self"]
+
+    def members(kind):
+        return sorted(
+            {name for name in (*dir(kind), *getattr(kind, "__dataclass_fields__", ())) if not name.startswith("_")}
+        )
+
+    public = {name: getattr(je, name) for name in je.__all__} | {
+        f"pure.{name}": getattr(je.pure, name) for name in je.pure.__all__
+    }
+    calls = {name: own for name, own in public.items() if callable(own) and not name.endswith(("Error", "Warning"))}
+    return {
+        "names": sorted(public),
+        "arguments": {name: arguments(own) for name, own in calls.items()},
+        "members": {kind.__name__: members(kind) for kind in (je.Model, je.Table, *RESULTS)},
+        "flags": {
+            name: sorted(flag for action in parser._actions for flag in action.option_strings)
+            for name, parser in parsers()[1].items()
+        },
+        "catalog": {name: [*je.load(name).compartments, *sorted(je.load(name).parameters)] for name in catalog.MODELS},
+    }
+
+
+def test_the_public_surface_is_the_pinned_one():
+    pinned = json.loads((ROOT / "tests/surface.json").read_text())
+    assert surface() == {key: part for key, part in pinned.items() if key != "json"}
+
+
+@pytest.mark.parametrize("kind", ["simulate", "stability", "analyze", "sweep", "check", "fit", "checkpoint"])
+def test_files_of_format_1_open_in_plain_xarray(kind):
+    dataset = xarray.load_dataset(FORMAT_1 / f"{kind}.nc")
+    assert (dataset.attrs["jaxepi_format"], dataset.attrs["jaxepi_kind"]) == (1, kind)
+    assert len(dataset) > 0 < len(json.loads(dataset.attrs["run"]))
+
+
+def test_a_model_a_claim_a_fit_and_a_checkpoint_of_format_1_still_work(tmp_path):
+    model = FORMAT_1 / "model.toml"
+    assert je.check(FORMAT_1 / "claims.toml").claims[0]["verdict"] == "supported"
+    assert je.load("sir", fitted=FORMAT_1 / "fit.nc").parameters["beta"] == approx(1.669226, abs=1e-3)
+    shutil.copy(FORMAT_1 / "checkpoint.nc", tmp_path / "c.nc")
+    assert je.sweep(model, {"beta": [0.1, 0.4]}, checkpoint=tmp_path / "c.nc", resume=True).r0 == approx([0.5, 2])
+
+
+def test_a_file_from_a_later_release_is_refused_clearly(tmp_path):
+    xarray.load_dataset(FORMAT_1 / "fit.nc").assign_attrs(jaxepi_format=99).to_netcdf(tmp_path / "f.nc")
+    with pytest.raises(je.InputError, match="needs a newer jaxepi"):
+        je.load("sir", fitted=tmp_path / "f.nc")
