@@ -31,12 +31,18 @@ def run() -> Report:
     errors = [np.abs(getattr(single, key)["I"] / getattr(usual, key)["I"] - 1).max() for key in ("kept", "mean")]
     return [
         f"## The mean of I(5) in siqs_saturated, to within {_ERROR / 2}",
-        f"Each run has {paths:,} paths. The reference is weak2 with four times as many, another seed and the step 1/64.",
+        (
+            f"Each run has {paths:,} paths. The reference is weak2 with four times as many, another seed and the "
+            "step 1/64."
+        ),
         table(["scheme", "step", "error", "seconds"], schemes),
         "## Precision",
         table(
             ["", "time over the default's"],
             [[name, own.seconds / runs["default"].seconds] for name, own in runs.items()],
         ),
-        f"Over 1,000 steps, float32 moves I by at most a relative {errors[0]:.1e} on 1,024 paths, and its mean by {errors[1]:.1e}.",
+        (
+            f"Over 1,000 steps, float32 moves I by at most a relative {errors[0]:.1e} on 1,024 paths, and its mean "
+            f"by {errors[1]:.1e}."
+        ),
     ], None

@@ -32,7 +32,12 @@ def _diffrax_path(model: je.Model, steps: int, dt: float) -> Callable[[Any], Any
             lambda t, y, _: system.noise(t, y, present(y), values, (1.0,)), diffrax.UnsafeBrownianPath((), key)
         )
         solution = diffrax.diffeqsolve(
-            *(diffrax.MultiTerm(drift, noise), diffrax.Euler(), 0.0, steps * dt, dt, system.initial(values)),
+            diffrax.MultiTerm(drift, noise),
+            diffrax.Euler(),
+            t0=0.0,
+            t1=steps * dt,
+            dt0=dt,
+            y0=system.initial(values),
             adjoint=diffrax.ForwardMode(),
             max_steps=None,
             throw=False,

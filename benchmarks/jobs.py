@@ -57,7 +57,10 @@ def _map_errors(output: str, programs: int) -> str:
     exact = np.array([growth - variance / 2, 2 * growth + variance])
     verdicts = np.array(list(found["verdicts"].values()))
     wrong = np.count_nonzero((verdicts == "stable") & (exact > 0) | (verdicts == "unstable") & (exact < 0))
-    return f"The map compiled {programs} ensemble program(s). Of its {verdicts.size:,} verdicts, {wrong} lie on the wrong side of the exact boundaries, and {np.count_nonzero(verdicts == 'inconclusive')} are inconclusive."
+    return (
+        f"The map compiled {programs} ensemble program(s). Of its {verdicts.size:,} verdicts, {wrong} lie on the "
+        f"wrong side of the exact boundaries, and {np.count_nonzero(verdicts == 'inconclusive')} are inconclusive."
+    )
 
 
 def _gradient() -> str:

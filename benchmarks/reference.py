@@ -27,7 +27,7 @@ def method_of_steps(values: Mapping[str, float], rtol: float = 1e-6) -> np.ndarr
 
         piece = solve_ivp(change, (begin, begin + tau), y, dense_output=True, rtol=rtol, atol=1e-3 * rtol)
         past, y = piece.sol, piece.y[:, -1]
-        if len(inside := TIMES[(TIMES > begin) & (begin + tau >= TIMES)]):
+        if len(inside := TIMES[(begin < TIMES) & (begin + tau >= TIMES)]):
             pieces.append(piece.sol(inside)[1:])
     return np.hstack(pieces)[:, : len(TIMES)]
 

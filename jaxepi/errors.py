@@ -1,10 +1,10 @@
 """The two ways in which jaxepi fails, and the checks that input shares."""
 
 import difflib
-import math
-import numbers
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from fractions import Fraction
 from typing import Any
 
 
@@ -55,7 +55,8 @@ def finite(name: str, value: Any) -> float:
     """`value` as a float, if it is a finite number."""
     if getattr(value, "shape", None) == ():
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(value) < math.inf:
+    is_real = isinstance(value, int | float | Fraction) and not isinstance(value, bool)
+    if not (is_real and abs(value) <= sys.float_info.max):
         raise InputError(f"{name} must be a finite number, not {value!r}")
     return float(value)
 

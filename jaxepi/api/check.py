@@ -1,6 +1,8 @@
 """`jaxepi.check`."""
 
 import os
+import queue
+import threading
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
@@ -37,10 +39,7 @@ def check(
         seed: The seed.
         devices: How many devices to use, by default all.
     """
-    samples, memory = (
-        None if samples is None else whole("samples", samples, 1, 10**7),
-        Memory(whole("seed", seed, 0), devices),
-    )
+    samples, seed = None if samples is None else whole("samples", samples, 1, 10**7), whole("seed", seed, 0)
     runtime.devices(devices)
     found = [claim for origin in (catalog.CLAIMS if claims is None else [os.fspath(claims)]) for claim in _read(origin)]
     ids = [claim.id for claim in found]
@@ -48,7 +47,7 @@ def check(
     with located("--set"):
         given = {name: finite(name, value) for name, value in (values or {}).items()}
         chosen = [pinned(claim, given) if given else claim for claim in found if claim.id in wanted]
-    findings = [Finding(claim, memory, samples) for claim in track(chosen, "claims")]
+    findings = _findings(chosen, samples, seed, devices)
     run = run_record(
         "check",
         None,
@@ -60,6 +59,38 @@ def check(
         seed=seed,
     )
     return announced(Report(_findings=findings, run=run, notes=(_EVIDENCE,)))
+
+
+def _findings(claims: list[Claim], samples: int | None, seed: int, devices: int | None) -> list[Finding]:
+    """Each file has a thread, so that one compiles while another computes. Within a file, claims share their work."""
+    origins = list(dict.fromkeys(claim.origin for claim in claims))
+    memories = {origin: Memory(seed, devices) for origin in origins}
+    if len(origins) == 1:
+        return [Finding(claim, memories[claim.origin], samples) for claim in track(claims, "claims")]
+    turns, stopped = threading.Semaphore(min(4, runtime.cores())), threading.Event()
+    done: queue.SimpleQueue[Finding | BaseException] = queue.SimpleQueue()
+
+    @runtime.double_precision()
+    def work(origin: str) -> None:
+        with turns:
+            try:
+                for claim in claims:
+                    if claim.origin == origin and not stopped.is_set():
+                        done.put(Finding(claim, memories[origin], samples))
+            except BaseException as error:
+                done.put(error)
+
+    found = {}
+    try:
+        for index in track(range(len(claims)), "claims"):
+            for origin in origins if not index else ():
+                threading.Thread(target=work, args=(origin,), daemon=True).start()
+            if isinstance(finding := done.get(), BaseException):
+                raise finding
+            found[finding.claim] = finding
+    finally:
+        stopped.set()
+    return [found[claim] for claim in claims]
 
 
 def _read(origin: str) -> list[Claim]:

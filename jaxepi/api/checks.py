@@ -20,7 +20,7 @@ PathLike = str | os.PathLike[str]
 
 def times(given: Any) -> np.ndarray:
     """Saved times, which must not decrease or lie before the start."""
-    listed = given if isinstance(given, Iterable) and np.ndim(given) else [given]
+    listed = given if np.ndim(given) else [given]
     saved = np.array([finite("each time", time) for time in listed])
     if not 0 < len(saved) <= MOST_TIMES:
         raise InputError(f"give between 1 and {MOST_TIMES:,} times")

@@ -14,7 +14,7 @@ from jaxepi.files.models import ModelLike, load
 from jaxepi.files.table import Table
 from jaxepi.fitting import diagnostics, posterior
 from jaxepi.fitting.derived import Formulas, derive
-from jaxepi.fitting.estimate import estimate, maximise
+from jaxepi.fitting.estimate import best_of_starts, estimate
 from jaxepi.fitting.filtering import estimate_with_noise
 from jaxepi.fitting.likelihoods import LIKELIHOODS, Likelihood
 from jaxepi.fitting.observations import Observations
@@ -77,7 +77,8 @@ def fit(
     observe = observe or {name: name for name in model.compartments if name in table.columns}
     if not observe:
         raise InputError(
-            f"say what the data observe, as in --observe '{table.columns[-1]}={(model.infected or model.compartments)[0]}'"
+            "say what the data observe, as in --observe "
+            f"'{table.columns[-1]}={(model.infected or model.compartments)[0]}'"
         )
     observations = Observations(
         equations_of(model), {column: (text, table.series(column)) for column, text in observe.items()}
@@ -116,23 +117,27 @@ def fit(
         effort.dt,
         devices,
     )
-    formulas, log_priors = _formulas(model, derived or {}), priors and read_priors(priors, problem.unknowns.names)
+    formulas, log_priors = (
+        _formulas(model, derived or {}),
+        read_priors(priors, problem.unknowns.names) if priors else None,
+    )
     if log_priors:
         posterior.require_bayes()
         whole("draws", draws, 8 * posterior.CHAINS, 10**7)
 
     if size:
-        u = maximise(problem, starts, effort.seed, may_refine=False)[1]
+        u = best_of_starts(problem, starts, effort.seed).u[0]
         u = np.where([name in in_noise for name in problem.unknowns.names], problem.unknowns.start, np.clip(u, -6, 6))
         found = estimate_with_noise(replace(problem, dt=dt or problem.dt / 2), u, size + size % 2, effort.seed)
     else:
         found = estimate(problem, starts, effort.seed, may_refine=dt is None)
-    samples, summary = {}, None
+    samples: dict[str, np.ndarray] = {}
+    summary = None
     if log_priors:
         samples, divergent = posterior.sample_posterior(found, log_priors, formulas, draws, effort.seed)
         summary, doubts = posterior.summarise(samples, divergent)
         warnings += doubts
-    settings = {
+    settings: dict[str, Any] = {
         "observe": observe,
         "free": names,
         "likelihood": density.name,

@@ -83,9 +83,16 @@ def simulate(
     if saved is not None and effort.until is not None and saved[-1] > effort.until:
         raise InputError(f"the time {saved[-1]:g} lies beyond until, which is {effort.until:g}")
     request = Request(
-        np.linspace(0, effort.until or default_horizon(local, sets), 101) if saved is None else saved,
-        *(noisy, (effort.paths or max(64, 4096 // max(1, local.size // 64))) if noisy else 1, effort.dt, scheme),
-        *(checks.tolerance(rtol), effort.seed, devices, flows, condition),
+        times=np.linspace(0, effort.until or default_horizon(local, sets), 101) if saved is None else saved,
+        noise=noisy,
+        paths=(effort.paths or max(64, 4096 // max(1, local.size // 64))) if noisy else 1,
+        dt=effort.dt,
+        scheme=scheme,
+        rtol=checks.tolerance(rtol),
+        seed=effort.seed,
+        devices=devices,
+        totals=flows,
+        passage=condition,
         dtype="float32" if float32 else "float64",
         precise_noise=precise_noise,
     )
@@ -117,7 +124,7 @@ def _condition(equations: Equations, passage: str | Rate) -> Condition:
 
 
 def _axis_error(model: Model, request: Request, outcome: Outcome) -> dict[str, float] | None:
-    """How far each compartment's total moves, without noise, on an axis of half the resolution and with twice the step."""
+    """How far each compartment's total moves, without noise, at half the resolution and twice the step."""
     rough = coarser(model)
     if rough is None:
         return None

@@ -53,7 +53,10 @@ def _seiqs(name: str, parameters: dict[str, float], pulses: dict[str, Pulse]) ->
 
 
 def seiqs_delay() -> Model:
-    """SEIQS with a latent delay and noisy contacts. By default R0 > 1, with two endemic states, one of them negative."""
+    """SEIQS with a latent delay and noisy contacts.
+
+    By default R0 > 1, with two endemic states, one of them negative.
+    """
     return _seiqs("seiqs_delay", {}, {})
 
 

@@ -7,7 +7,10 @@ import jax.numpy as jnp
 from jaxepi.model.model import Model
 from jaxepi.model.parts import Flow
 
-SOURCE = 'L. Chahrazed, "Global and Stochastic Stability of SIQR epidemic model and the stability of the model with age", 2015'
+SOURCE = (
+    'L. Chahrazed, "Global and Stochastic Stability of SIQR epidemic model and the stability of the model with '
+    'age", 2015'
+)
 _RATES = {"rho": 1.0, "mu1": 0.05, "mu2": 0.14, "mu3": 0.12, "beta": 0.2, "gamma": 0.12, "tau": 2.0}
 
 

@@ -1,4 +1,7 @@
-"""SIQS in a growing population. Its disease-free state is the origin, so S counts as infected and R0 decides survival."""
+"""SIQS in a growing population.
+
+Its disease-free state is the origin, so S counts as infected and R0 decides survival.
+"""
 
 import jax.numpy as jnp
 

@@ -7,7 +7,10 @@ from jaxepi.model.parts import Flow
 
 
 def siqs_saturated() -> Model:
-    """SIQS with saturated, noisy incidence and delayed release. By default stable almost surely, but not in mean square."""
+    """SIQS with saturated, noisy incidence and delayed release.
+
+    By default stable almost surely, but not in mean square.
+    """
     return Model(
         name="siqs_saturated",
         source='L. Chahrazed, "Mathematical Analysis and Stochastic Stability of Nonlinear Epidemic Model with '

@@ -21,7 +21,9 @@ def staged_siqrs() -> Model:
     """SIQRS with four parallel classes, delayed loss of immunity and noisy contacts. By default R0 is just below 1."""
     return Model(
         name="staged_siqrs",
-        source='L. Chahrazed, "Mathematical Analysis of Multicompartment Epidemic Model", 2018, doi:10.21474/IJAR01/6906',
+        source=(
+            'L. Chahrazed, "Mathematical Analysis of Multicompartment Epidemic Model", 2018, doi:10.21474/IJAR01/6906'
+        ),
         compartments=_START,
         parameters={"lam": 0.8, "nu": 0.2, "mu": 0.06, "d": 0.04, "sigma": 0.5, "alpha": 0.62, "gamma": 0.02}
         | {"mu0": 0.1, "mu1": 0.08, "mu2": 0.09, "mu3": 0.11, "mu4": 0.12, "mu5": 0.07, "mu6": 0.09}

@@ -62,7 +62,10 @@ class Box:
         return Points(self.claim, dict(zip(self.names, rows.T, strict=True)), len(rows), self.memory, level)
 
     def draw(self, number: int) -> np.ndarray:
-        """The next points of a Sobol sequence. One in four is spread by the logarithm, to reach the small values too."""
+        """The next points of a Sobol sequence.
+
+        One in four is spread by the logarithm, to reach the small values too.
+        """
         if len(self._waiting) < number:
             unit = self._sobol.random(
                 max(1024, 1 << int(number).bit_length()) if not self._sobol.num_generated else 1024 * -(-number // 1024)

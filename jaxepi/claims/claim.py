@@ -1,16 +1,15 @@
 """A claim, and the file that holds claims. docs/claims.md gives the format."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from jaxepi import catalog
 from jaxepi.claims.language import Vocabulary, is_condition
-from jaxepi.errors import InputError, finite, located, whole
-from jaxepi.files.models import load
+from jaxepi.errors import InputError, choose, finite, located, whole
+from jaxepi.files.model_file import read_model
 from jaxepi.files.text import read_toml, table, typed
 from jaxepi.model.expressions import Node
 from jaxepi.model.formulas import tree_of
@@ -21,6 +20,7 @@ Range = tuple[float, float]
 SAMPLES = 8192
 """With this many points, a violation that fills a thousandth of the box is missed less than once in 400 searches."""
 _TABLES = ["ranges", "variables", "set", "definitions"]
+_WORDS = ["source", "statement", "reading", "then", "skip"]
 _INHERITED = ["model", "noise", "samples", *_TABLES]
 
 
@@ -61,93 +61,92 @@ class Claim:
 
 def read_claims(path: Path, origin: str) -> list[Claim]:
     """The claims of a file. A claim may replace the file's model and settings, and add to its tables."""
+
+    @functools.cache
+    def model_called(name: str) -> tuple[Model, str]:
+        if ".py:" in name or name.endswith(".py"):
+            raise InputError("a claim file cannot run code, so its model must be a catalog name or a TOML file")
+        if name in catalog.MODELS or not (Path(name).suffix or (path.parent / name).is_file()):
+            return catalog.build(choose("model", name, catalog.MODELS)), name
+        with located(name):
+            return read_model(path.parent / name), str(path.parent / name)
+
     with located(origin):
         content = table(read_toml(path), [*_INHERITED, "claims"], required=["claims"])
         if not typed(content, "claims", dict):
             raise InputError("the file holds no claims")
-        models: dict[str, Model] = {}
         claims = []
         for key, given in content["claims"].items():
             with located(f"claim {key!r}"):
-                claims.append(_claim(key, given, content, path, origin, models))
+                own = _keys(key, given)
+                name = typed(table({**content, **own}, required=["model"]), "model", str)
+                claims.append(_claim(key, origin, *model_called(name), own, content))
         return claims
 
 
-def _claim(key: str, given: Any, shared: Mapping[str, Any], path: Path, origin: str, models: dict[str, Model]) -> Claim:
-    if isinstance(given, dict) and given and all(isinstance(part, dict) and "then" in part for part in given.values()):
+def _keys(key: str, given: Any) -> Mapping[str, Any]:
+    if table(given) and all(isinstance(part, dict) and "then" in part for part in given.values()):
         raise InputError(f'put an id with a dot in quotes, as [claims."{key}.{next(iter(given))}"]')
-    own = table(
-        given,
-        [*_INHERITED, "source", "statement", "reading", "assume", "then", "skip"],
-        [] if "skip" in table(given) else ["then"],
-    )
-    merged = table({**shared, **own}, required=["model"])
-    name = typed(merged, "model", str)
-    if ".py" in Path(name).suffix:
-        raise InputError("a claim file cannot run code, so its model must be a catalog name or a TOML file")
-    name = (
-        name
-        if name in catalog.MODELS or not (Path(name).suffix or (path.parent / name).is_file())
-        else str(path.parent / name)
-    )
-    model = models[name] = models.get(name) or load(name)
-    known = [*model.parameters, *model.compartments]
+    return table(given, [*_INHERITED, *_WORDS, "assume"], required=[] if "skip" in given else ["then"])
 
-    def gathered(kind: str) -> dict[str, Any]:
-        # A claim about another model inherits only the ranges and values that this model has.
-        inherited = typed(shared, kind, dict, {})
-        foreign = "model" in own and kind in ("ranges", "set")
-        return {name: value for name, value in inherited.items() if name in known or not foreign} | typed(
-            own, kind, dict, {}
-        )
 
-    ranges, variables, fixed, definitions = map(gathered, _TABLES)
+def _tables(model: Model, own: Mapping[str, Any], shared: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """The ranges, variables, fixed values and definitions. What a claim gives a name replaces what the file gave it."""
+    known = {*model.parameters, *model.compartments}
+    given = {name for kind in _TABLES for name in typed(own, kind, dict, {})}
+    tables = []
+    for kind in _TABLES:
+        of_model = kind in ("ranges", "set")
+        inherited = {name: value for name, value in typed(shared, kind, dict, {}).items() if name not in given}
+        if "model" in own:
+            # A claim about another model inherits only what suits that model.
+            inherited = {name: value for name, value in inherited.items() if (name in known) == of_model}
+        tables.append(inherited | own.get(kind, {}))
+        if not of_model and (clashes := sorted(known & set(tables[-1]))):
+            raise InputError(f"{clashes[0]} is a name of the model, and cannot be among the {kind}")
+    return tables
+
+
+def _claim(
+    key: str, origin: str, model: Model, model_name: str, own: Mapping[str, Any], shared: Mapping[str, Any]
+) -> Claim:
+    ranges, variables, fixed, definitions = _tables(model, own, shared)
     with located("set"):
-        model = model.set(
-            **(fixed := {name: value for name, value in fixed.items() if name not in own.get("ranges", ())})
-        )
+        model = model.set(**fixed)
     with located("ranges"):
-        ranges = {
-            settable(model, name): _range(name, ends) for name, ends in ranges.items() if name not in own.get("set", ())
-        }
+        ranges = {settable(model, name): _range(name, ends) for name, ends in ranges.items()}
         for name, ends in ranges.items():
             for value in ends:
                 model.set(**{name: value + 0 * model.values.get(name, 0)})
-    for clash in {*variables, *typed(own, "definitions", dict, {}), *([] if "model" in own else definitions)} & set(
-        known
-    ):
-        raise InputError(f"{clash} is a name of the model, and cannot be a variable or a definition")
     trees = {}
-    for defined, text in definitions.items():
-        with located(f"definition {defined!r}"):
-            trees |= {} if defined in known or defined in variables else {defined: tree_of(text)}
+    for name, text in definitions.items():
+        with located(f"definition {name!r}"):
+            trees[name] = tree_of(text)
     vocabulary = Vocabulary(equations_of(model).declared, tuple(variables), trees)
-
-    words = {word: typed(own, word, str, "") for word in ("source", "statement", "reading", "then", "skip")}
+    words = {word: typed(own, word, str, "") for word in _WORDS}
     words["assume"] = [own["assume"]] if isinstance(own.get("assume"), str) else typed(own, "assume", list, [])
-    assume = [part for text in words["assume"] for part in _conjuncts(_condition("assume", text, vocabulary))]
     return Claim(
-        *(
-            key,
-            origin,
-            model,
-            name,
-            fixed,
-            ranges,
-            {name: _range(name, ends) for name, ends in variables.items()},
-            vocabulary,
-        ),
-        *(tuple(assume), None if "skip" in own else _condition("then", words["then"], vocabulary)),
-        *(typed(merged, "noise", bool, True), whole("samples", merged.get("samples", SAMPLES), 1, 10**7), words),
+        id=key,
+        origin=origin,
+        model=model,
+        model_name=model_name,
+        fixed=fixed,
+        ranges=ranges,
+        variables={name: _range(name, ends) for name, ends in variables.items()},
+        vocabulary=vocabulary,
+        assume=tuple(part for text in words["assume"] for part in _conjuncts(_condition("assume", text, vocabulary))),
+        then=None if "skip" in own else _condition("then", words["then"], vocabulary),
+        noise=typed({**shared, **own}, "noise", bool, True),
+        samples=whole("samples", {**shared, **own}.get("samples", SAMPLES), 1, 10**7),
+        words=words,
     )
 
 
 def _range(name: str, ends: Any) -> Range:
-    if np.shape(np.array(ends, object)) != (2,) or finite(f"each end of {name}", ends[0]) > finite(
-        f"each end of {name}", ends[1]
-    ):
+    numbers = [finite(f"each end of {name}", end) for end in ends] if isinstance(ends, list) else []
+    if len(numbers) != 2 or numbers[0] > numbers[1]:
         raise InputError(f"the range of {name} must be [low, high], not {ends!r}")
-    return float(ends[0]), float(ends[1])
+    return numbers[0], numbers[1]
 
 
 def _condition(role: str, text: Any, vocabulary: Vocabulary) -> Node:

@@ -150,8 +150,8 @@ class Evaluation:
         if name in ALONG_PATHS:
             return self._along_paths(name, node.parts[0])
         if name in PLACES:
-            return self._at([point and point.state for point in points.equilibrium(name)], node.parts[0])
-        return self._at([orbit and orbit.states[0, 0] for orbit in quantities.orbits(points)], node.parts[0])
+            return self._at([point.state if point else None for point in points.equilibrium(name)], node.parts[0])
+        return self._at([orbit.states[0, 0] if orbit else None for orbit in quantities.orbits(points)], node.parts[0])
 
     def _at(self, found: Sequence[np.ndarray | None], tree: Node) -> Bounds:
         states = np.array([np.full(self.points.local.size, np.nan) if state is None else state for state in found])
@@ -170,7 +170,7 @@ class Evaluation:
                 [bool(point and (point.nonnegative or not self.points.local.declared.nonnegative)) for point in own]
             )
             test = (
-                condition(self._at([point and point.state for point in own], tests[0]))
+                condition(self._at([point.state if point else None for point in own], tests[0]))
                 if tests
                 else Bounds.truth(meets, ~meets)
             )

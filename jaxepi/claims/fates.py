@@ -107,5 +107,7 @@ def converges(points: Points, runs: Runs, place: str, names: Sequence[str]) -> B
             (apart <= 1e-7 * runs.scale) | (near.all(axis=1) & ((growth.low[1] <= 0) | (last <= tiny).all(axis=1)))
         )
         fails.append(repelled | stranded)
-        margins.append(np.where(fails[-1], -1 - np.nan_to_num(np.isnan(last).mean(axis=1)), -np.tanh(growth.middle)))
+        # A path that strays far, or a root near zero, points towards a violation.
+        strayed = np.nan_to_num(distance.mean(axis=(1, 2)) / runs.scale) + np.tanh(np.nan_to_num(growth.middle))
+        margins.append(np.where(fails[-1], -1 - np.nan_to_num(np.isnan(last).mean(axis=1)), -np.tanh(strayed)))
     return Bounds.truth(np.all(holds, axis=0) & ~np.any(fails, axis=0), np.all(fails, axis=0), margins[0])

@@ -96,7 +96,7 @@ class Points:
 
     def equilibria(self, place: str) -> list[list[Equilibrium]]:
         """At each point the disease-free equilibrium, or all the others."""
-        local, starts = self.local, _STARTS[self.level] if self.local.cells == 1 else (3, 8, 12)[self.level]
+        local, starts = self.local, _STARTS[self.level] if self.local.cells == 1 else (3, 5, 8)[self.level]
         if place == "disease_free":
             return self.memory.each(
                 local, self.sets, lambda sets: [[p] if p else [] for p in disease_free(local, sets)]

@@ -60,7 +60,7 @@ def run_paths(points: Points) -> Runs:
     # No adaptive step is longer than a delay.
     horizon = np.minimum(horizon, 5000 * np.where(delays > 0, delays, np.inf).min(axis=1, initial=np.inf))
     horizon = np.where(np.isfinite(horizon) & (rate > 1e-12), horizon, 100) * 2**points.level
-    fixed = bool(system.brownians) or system.spread is not None and local.cells > 1
+    fixed = bool(system.brownians) or (system.spread is not None and local.cells > 1)
     dt = (
         np.maximum(np.minimum(0.25 / rate, horizon / 500), delays.max(axis=1, initial=0) * 16 / (_RING - 8))
         if fixed

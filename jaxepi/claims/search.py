@@ -65,14 +65,14 @@ class Search:
             rows, drawn = self.box.admitted(self.box.draw(number))[: samples - done], drawn + number
             done += len(rows)
             seen.append(judged := self._examined(self.box.solved(rows)))
-            self.met += np.count_nonzero(judged.outcomes >= OPEN)
-            self.undecided += np.count_nonzero((judged.outcomes == OPEN) | (judged.outcomes == FAILS))
-            self.unknown += np.count_nonzero(judged.outcomes == UNKNOWN)
+            self.met += int(np.sum(judged.outcomes >= OPEN))
+            self.undecided += int(np.sum((judged.outcomes == OPEN) | (judged.outcomes == FAILS)))
+            self.unknown += int(np.sum(judged.outcomes == UNKNOWN))
         self.tried = done or drawn
         if self.counterexample is None and not self.box.is_point:
             self._push(Judged(*map(np.concatenate, zip(*seen, strict=True))), samples // 4)
         if self.counterexample is not None:
-            self.undecided -= np.count_nonzero(seen[-1].outcomes == FAILS)
+            self.undecided -= int(np.sum(seen[-1].outcomes == FAILS))
             self._simplify()
 
     def judge(self, rows: np.ndarray, level: int) -> Judged:

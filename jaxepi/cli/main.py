@@ -72,7 +72,10 @@ def main(arguments: Sequence[str]) -> int:
 
 
 def run() -> NoReturn:
-    """The entry point. It leaves without JAX's shutdown, which would wait for running programs and for other processes."""
+    """The entry point.
+
+    It leaves without JAX's shutdown, which would wait for running programs and for other processes.
+    """
     # XLA logs a harmless "error" for each program that it loads from its cache.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     for stream in (sys.stdout, sys.stderr):

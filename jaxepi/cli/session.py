@@ -26,7 +26,7 @@ def prepare(options: argparse.Namespace) -> None:
                 raise InputError(f"--{flag} would overwrite {path}, which this run reads")
     shared = [getattr(options, flag, None) for flag in ("coordinator", "processes", "process")]
     if None not in shared:
-        cluster.join(*shared)
+        cluster.join(options.coordinator, options.processes, options.process)
     elif shared != [None] * 3:
         raise InputError("--coordinator, --processes and --process go together")
     runtime.cache_compilations()

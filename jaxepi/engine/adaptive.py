@@ -56,7 +56,24 @@ class Piece(NamedTuple):
 
 
 class Solve(NamedTuple):
-    """A solve under way. `marked` holds the step in which each mark first held, and `lagged` what that step read."""
+    """A solve under way.
+
+    Attributes:
+        t: The time.
+        y: The state, in one vector.
+        h: The step to try next.
+        peak: The largest size that each entry has had.
+        status: RUNNING, or why it is not.
+        crawled: How many steps in a row were barely longer than rounding.
+        steps: How many steps have been stored.
+        passed: How many events have passed.
+        ring: The last steps, with only the entries that are read with a delay.
+        epochs: For each, how many sources of jumps had passed, or -1 for an empty slot.
+        saves: How many times have been saved.
+        saved: The states at the saved times.
+        marked: The step in which each mark first held.
+        lagged: The delayed values that those steps read.
+    """
 
     t: Array
     y: Array
@@ -100,10 +117,20 @@ class Problem:
         constant = jnp.zeros((len(held), 5, len(y))).at[:, -1].set(y)
         reads = sum(self.places[v].size for _, v in self.system.reads)
         return Solve(
-            *(jnp.zeros(()), y, 1e-4 * self.longest, lax.stop_gradient(jnp.abs(y)), zero + RUNNING, zero, zero, zero),
-            *(Piece(jnp.zeros(size), jnp.ones(size), jnp.zeros((size, 5, len(self.kept)))), jnp.full(size, -1)),
-            *(zero, jnp.full((len(self.times), len(y)), jnp.nan)),
-            *(Piece(jnp.where(held, 0.0, jnp.inf), jnp.zeros(len(held)), constant), jnp.zeros((len(held), reads))),
+            t=jnp.zeros(()),
+            y=y,
+            h=1e-4 * self.longest,
+            peak=lax.stop_gradient(jnp.abs(y)),
+            status=zero + RUNNING,
+            crawled=zero,
+            steps=zero,
+            passed=zero,
+            ring=Piece(jnp.zeros(size), jnp.ones(size), jnp.zeros((size, 5, len(self.kept)))),
+            epochs=jnp.full(size, -1),
+            saves=zero,
+            saved=jnp.full((len(self.times), len(y)), jnp.nan),
+            marked=Piece(jnp.where(held, 0.0, jnp.inf), jnp.zeros(len(held)), constant),
+            lagged=jnp.zeros((len(held), reads)),
         )
 
     def advance(self, now: Solve) -> Solve:
@@ -147,9 +174,20 @@ class Problem:
             lambda a, b: jnp.where(new.reshape(-1, *[1] * a.ndim), a, b), (piece, lagged), (now.marked, now.lagged)
         )
         return Solve(
-            *(t, y, wanted, lax.stop_gradient(jnp.maximum(now.peak, jnp.abs(y))), status, count, now.steps + stored),
-            *(now.passed + arrives, ring, now.epochs.at[slot].set(jnp.where(stored, events.sources[now.passed], -1))),
-            *(now.saves + (saves & sound), now.saved.at[now.saves].set(jnp.where(saves & sound, y, jnp.nan)), *marked),
+            t=t,
+            y=y,
+            h=wanted,
+            peak=lax.stop_gradient(jnp.maximum(now.peak, jnp.abs(y))),
+            status=status,
+            crawled=count,
+            steps=now.steps + stored,
+            passed=now.passed + arrives,
+            ring=ring,
+            epochs=now.epochs.at[slot].set(jnp.where(stored, events.sources[now.passed], -1)),
+            saves=now.saves + (saves & sound),
+            saved=now.saved.at[now.saves].set(jnp.where(saves & sound, y, jnp.nan)),
+            marked=marked[0],
+            lagged=marked[1],
         )
 
     def instants(self, now: Solve) -> tuple[Array, Array]:

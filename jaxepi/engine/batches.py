@@ -45,7 +45,7 @@ def _in_batches(program: Any, arrays: tuple[np.ndarray, ...], shared: Any, devic
     calls = np.arange(-(-size // batch) * batch).reshape(-1, _SETS_A_DEVICE, devices)
 
     def launch(rows: np.ndarray) -> Any:
-        return program((*(part[np.minimum(rows.T, size - 1)] for part in arrays), rows.T < size), shared)
+        return program((*(part[np.minimum(rows.T, size - 1)] for part in arrays), size > rows.T), shared)
 
     def joined(*parts: np.ndarray) -> np.ndarray:
         return np.concatenate([np.swapaxes(part, 0, 1).reshape(batch, *part.shape[2:]) for part in parts])[:size]

@@ -177,12 +177,10 @@ def _joined(parts: Sequence[_Part]) -> _Part:
     """The sum of squares of the whole is that within the parts plus that between their means."""
     counts = np.array([part.alive for part in parts])
     alive, means, squares = counts.sum(axis=0), [], []
-    for own, within in zip(
-        *(zip(*column, strict=True) for column in zip(*(part[1:3] for part in parts), strict=True)), strict=True
-    ):
-        stacked = np.array(own)
+    for series in range(len(parts[0].mean)):
+        stacked = np.array([part.mean[series] for part in parts])
         weights = counts.reshape(counts.shape + (1,) * (stacked.ndim - 2))
-        means.append((weights / np.maximum(_along(alive, own[0]), 1) * stacked).sum(axis=0))
-        squares.append(sum(within) + (weights * (stacked - means[-1]) ** 2).sum(axis=0))
+        means.append((weights / np.maximum(_along(alive, stacked[0]), 1) * stacked).sum(axis=0))
+        squares.append(sum(part.squares[series] for part in parts) + (weights * (stacked - means[-1]) ** 2).sum(axis=0))
     each = jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=-1), *(part[3:] for part in parts))
     return _Part(alive, tuple(means), tuple(squares), *each)

@@ -1,4 +1,4 @@
-"""The instants at which a step must end: pulses, and the kinks that they and the start leave one or more delays later."""
+"""The instants at which a step must end: pulses, and the kinks that they and the start leave, delays later."""
 
 import itertools
 import math

@@ -84,7 +84,8 @@ class _Run:
         self.stepper = Stepper(self.system, population.plan, unpack(population.columns, lane.row), lane.dt)
         self.first = len(population.tangent.moving)
         self.width = population.islands * population.size
-        # Each island's second half takes the first half's noise with the opposite sign, which cancels its linear effect.
+        # Each island's second half takes the first half's noise with the opposite sign, which cancels its linear
+        # effect.
         self.pairs = lane.serial * (self.width // 4) + jnp.arange(self.width // 4)
 
     def mirrored(self, z: Array) -> Array:

@@ -43,7 +43,7 @@ class Scheme:
 
     Attributes:
         name: What results call it.
-        step: `(field, y, dw) -> (c1, c2, ...)`, where y + c1 θ + c2 θ² + ... is the path after a fraction θ of the step.
+        step: `(field, y, dw) -> (c1, c2, ...)`, where y + c1 θ + c2 θ² + ... is the path at a fraction θ of the step.
         dense: False for a straight line, c1 alone. True for a cubic, (c1, c2, c3), which cannot take noise; the engine
             then splits every step that holds a kink.
         strong_order: The order of the paths, where the noise commutes and holds no delay.

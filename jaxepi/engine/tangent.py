@@ -24,6 +24,7 @@ class Tangent:
         perturbed: The variables that are perturbed.
         moving: The variables of the base that follow the full equations. The others stay where the values put them.
         brownians: The Brownian motions that act on either.
+        reads: The delayed values that act on either.
         own_past: Whether the moving variables have the parent's history, or have always been at their start.
     """
 
@@ -31,6 +32,7 @@ class Tangent:
     perturbed: tuple[int, ...]
     moving: tuple[int, ...]
     brownians: tuple[int, ...]
+    reads: tuple[Read, ...]
     own_past: bool = False
 
     @property
@@ -43,7 +45,7 @@ class Tangent:
 def _system(tangent: Tangent) -> System:
     parent, moving, perturbed = tangent.parent, tangent.moving, tangent.perturbed
     places = [{v: i for i, v in enumerate(moving)}, {v: len(moving) + i for i, v in enumerate(perturbed)}]
-    wanted = [Read(delay, place[v]) for place in places for delay, v in parent.reads if v in place]
+    wanted = [Read(delay, place[v]) for place in places for delay, v in tangent.reads if v in place]
     delays = sorted({read.delay for read in wanted})
 
     def linearised(function: Any, y: State, lagged: State, values: Values) -> State:
@@ -52,10 +54,13 @@ def _system(tangent: Tangent) -> System:
         for place, rest in zip(places, (fixed, [jnp.zeros_like(part) for part in fixed]), strict=True):
             now = tuple(y[place[v]] if v in place else rest[v] for v in range(len(rest)))
             past = (
-                lagged[wanted.index(Read(k, place[v]))] if lagged and v in place else rest[v] for k, v in parent.reads
+                lagged[wanted.index(Read(k, place[v]))]
+                if lagged and v in place and (k, v) in tangent.reads
+                else rest[v]
+                for k, v in parent.reads
             )
             arguments.append((now, tuple(past)))
-        base, change = jax.jvp(function, *arguments)
+        base, change = jax.jvp(function, arguments[0], arguments[1])
         return tuple(base[v] for v in moving) + tuple(change[v] for v in perturbed)
 
     def noise(t: Array, y: State, lagged: State, values: Values, dw: State) -> State:

@@ -113,7 +113,8 @@ def _beside_exact(result: Exponent, exact: float | None, block: Block) -> Expone
     if exact is None or abs(result.value - exact) <= 1.5 * result.half_width:
         return replace(result, exact=exact)
     caution = (
-        f"The ensemble's mean-square exponent of {block.names}, {result.value:.4g} ± {result.half_width:.2g}, disagrees "
+        f"The ensemble's mean-square exponent of {block.names}, {result.value:.4g} ± {result.half_width:.2g}, "
+        "disagrees "
         f"with the exact {exact:.4g}. Trust the exact one."
     )
     return replace(result, exact=exact, cautions=(*result.cautions, caution))

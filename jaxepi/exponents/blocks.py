@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxepi.engine.tangent import Tangent
 from jaxepi.exponents.base import TRAJECTORY, Base, Motion
+from jaxepi.model.system import Read
 from jaxepi.theory.conservation import null_space
 from jaxepi.theory.equilibria import DISEASE_FREE
 from jaxepi.theory.linear import Linear, blocks, reach
@@ -46,7 +47,7 @@ class Block:
         """Whether its coefficients are the same wherever the base goes."""
         if self.base.motion is Motion.STILL:
             return True
-        if self.base.forcing.varies or self.base.motion is Motion.FREE and len(self.linears) < 2:
+        if self.base.forcing.varies or (self.base.motion is Motion.FREE and len(self.linears) < 2):
             return False
         first = self.linears[0]
         return all(
@@ -93,7 +94,16 @@ class Block:
         for linear in base.linears:
             acting |= linear.noise[..., self.index, :][..., self.index].any(axis=(1, 2, 3))
         brownians = tuple(map(int, np.unique(owners[acting])))
-        return Tangent(parent, self.variables, moving, brownians, own_past=base.kind == TRAJECTORY and bool(moving))
+
+        def acts(read: Read) -> bool:
+            columns = local.entries([read.variable])
+            parts = (
+                part[..., 1 + read.delay, :, :] for linear in base.linears for part in (linear.drift, linear.noise)
+            )
+            return bool(moving) or any(part[..., self.index, :][..., columns].any() for part in parts)
+
+        reads = tuple(filter(acts, parent.reads))
+        return Tangent(parent, self.variables, moving, brownians, reads, base.kind == TRAJECTORY and bool(moving))
 
     @property
     def names(self) -> str:

@@ -105,7 +105,7 @@ def _run(attempts: list[Attempt], effort: Effort, serials: _Serials) -> list[Exp
     groups = defaultdict(list)
     for position, attempt in enumerate(attempts):
         groups[attempt.block.tangent, attempt.scheme, attempt.size].append(position)
-    results = {}
+    results: dict[int, Exponent] = {}
     for positions in groups.values():
         results |= dict(zip(positions, _run_group([attempts[i] for i in positions], effort, serials), strict=True))
     return [results[position] for position in range(len(attempts))]

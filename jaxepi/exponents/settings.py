@@ -82,7 +82,10 @@ class Attempt:
 
     @property
     def span(self) -> int:
-        """The fine steps between renormalisations. Each costs a pass over the history, so a long one spaces them out."""
+        """The fine steps between renormalisations.
+
+        Each costs a pass over the history, so a long one spaces them out.
+        """
         rate, variance, delays = self.scales
         wanted = max(4 * BLOCK if self.power == 0 else 2 * BLOCK, delays.max() / self.dt / 4)
         allowed = min(30 / max(rate, 1e-300), 3 / max(self.power**2 * variance, 1e-300)) / self.dt
@@ -135,7 +138,7 @@ def first_attempt(block: Block, power: float, effort: Effort) -> Attempt:
 
 
 def _gap(linear: Linear) -> float:
-    """How far the second root lies to the left of the first, with and without the drag that the noise exerts on log |x|."""
+    """How far the second root lies to the left of the first, with and without the noise's drag on log |x|."""
     drag = np.zeros_like(linear.drift)
     drag[0] = sum(g @ g for g in linear.noise[:, 0]) / 2
     pairs = (rightmost_roots(replace(linear, drift=drift), number=2) for drift in (linear.drift, linear.drift - drag))

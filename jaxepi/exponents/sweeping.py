@@ -45,7 +45,7 @@ def regions_of(verdicts: np.ndarray) -> np.ndarray:
 def sweep_sets(
     local: Local, sets: Sets, at: str, variables: Sequence[int], effort: Effort, store: Store | None
 ) -> Cells:
-    """Runs the sets in pieces, each with a seed of its own, so that neither processes nor resuming change the result."""
+    """Runs the sets in pieces, each with its own seed, so that neither processes nor resuming change the result."""
     length = min(max(4, -(-len(sets) // _PIECES)), 256)
     seeds = np.random.default_rng(effort.seed).integers(2**32, size=-(-len(sets) // length))
 

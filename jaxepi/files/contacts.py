@@ -35,7 +35,8 @@ def read_groups(path: str | os.PathLike[str], names: int | Sequence[str] | None 
         for number, row in enumerate(cells, 1):
             if len(row) != len(cells):
                 raise InputError(
-                    f"the contact matrix must be square, but it has {len(cells)} rows and row {number} has {len(row)} numbers"
+                    f"the contact matrix must be square, but it has {len(cells)} rows and row {number} has "
+                    f"{len(row)} numbers"
                 )
             for cell in row:
                 if mark not in numbers.readings(cell):

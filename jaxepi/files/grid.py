@@ -91,10 +91,8 @@ def _split(text: str, separator: str, strict: bool = True) -> Any:
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     try:
         for row in reader:
-            if (
-                strict
-                and any(cell.count("\n") > 20 for cell in row)
-                or (strict and text.count('"') % 2 and "\n" in "".join(row))
+            if (strict and any(cell.count("\n") > 20 for cell in row)) or (
+                strict and text.count('"') % 2 and "\n" in "".join(row)
             ):
                 raise InputError(f"a quotation mark before line {reader.line_num} is never closed")
             yield reader.line_num, row

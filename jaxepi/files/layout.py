@@ -1,5 +1,7 @@
 """Finds the header and the body among the rows of a file, and turns a wide table into a long one."""
 
+import itertools
+import math
 from typing import NamedTuple
 
 from jaxepi.errors import InputError
@@ -38,52 +40,57 @@ def _is_comment(row: list[Cell]) -> bool:
     return str(row[0]).startswith("#") or (_filled(row) == 1 and not any(map(_kind, row)))
 
 
-def _body_start(rows: list[list[Cell]]) -> int:
-    """The first row whose numbers or dates stand above others of their kind."""
-    for index, row in enumerate(rows):
-        below = [later for later in rows[index + 1 : index + 4] if not _is_comment(later)] or [row]
-        kinds = [(_kind(cell), place) for place, cell in enumerate(row)]
-        if not _is_comment(row) and len(row) > 1 - (len(below[0]) == 1):
-            alike = [
-                all(place < len(r) and _kind(r[place]) == kind for r in below[:2]) for kind, place in kinds if kind
-            ]
-            if any(alike) and not any(
-                kind is None
-                and row[place] != ""
-                and not numbers.is_missing(row[place])
-                and all(place < len(r) and _kind(r[place]) for r in below)
-                and index == 0
-                for kind, place in kinds
-            ):
-                return index
-    raise InputError("found no rows of numbers in the table")
+def _kind_at(row: list[Cell], place: int) -> str | None:
+    return _kind(row[place]) if place < len(row) else None
+
+
+def _is_data(row: list[Cell], below: list[list[Cell]], at_top: bool) -> bool:
+    """Whether a row has a number or a date above others of its kind. At the top, text above numbers makes a header."""
+    if _is_comment(row) or len(row) == 1 < len(below[0]):
+        return False
+    kinds = list(map(_kind, row))
+    words = [place for place, cell in enumerate(row) if not kinds[place] and not numbers.is_missing(cell)]
+    if at_top and any(all(_kind_at(other, place) for other in below) for place in words):
+        return False
+    return any(kind and all(_kind_at(other, place) == kind for other in below[:2]) for place, kind in enumerate(kinds))
+
+
+def _header_row(rows: list[list[Cell]]) -> int:
+    """The fullest row above the data, and of equally full ones the last."""
+    for first, row in enumerate(rows):
+        below = [other for other in rows[first + 1 : first + 4] if not _is_comment(other)]
+        if _is_data(row, below or [row], first == 0):
+            break
+    else:
+        raise InputError("found no rows of numbers in the table")
+    if first == 0 and (len(rows) == 1 or _kind(row[0]) or not _ascending(row[1:])):
+        raise InputError("the table has no header. Put a row with the names of the columns above it")
+    width = max(map(len, rows[first : first + 20]))
+    return max(range(max(first, 1)), key=lambda index: (min(_filled(rows[index]), width), index))
+
+
+def _ascending(cells: list[Cell]) -> bool:
+    values = [numbers.readings(cell).get(".", math.nan) for cell in cells]
+    return len(values) > 2 and all(a < b for a, b in itertools.pairwise(values))
+
+
+def _is_footnote(row: list[Cell], valued: list[int]) -> bool:
+    """`valued` are the columns that hold numbers or dates."""
+    lead = str(row[0])
+    prose = len(lead.split()) > 1 and not lead[0].isdigit()
+    if 0 in valued and not _kind(row[0]) and (prose or lead.casefold().startswith(_TOTALS)):
+        return True
+    return not any(_kind_at(row, place) for place in valued)
 
 
 def find_layout(grid: Grid) -> Layout:
     """The table in a grid."""
-    rows, first = grid.rows, _body_start(grid.rows)
-    labelled = len(rows) > 1 and not _kind(rows[0][0]) and _ascending(rows[0][1:])
-    if first == 0 and not labelled:
-        raise InputError("the table has no header. Put a row with the names of the columns above it")
-    first = max(first, 1)
-    width = max(map(len, rows[first : first + 20]))
-    top = max(range(first), key=lambda index: (min(_filled(rows[index]), width), index))
-    header = [text_of(cell).lstrip("# ") if place == 0 else text_of(cell) for place, cell in enumerate(rows[top])]
-
+    rows, top = grid.rows, _header_row(grid.rows)
+    header = [text_of(rows[top][0]).lstrip("# "), *map(text_of, rows[top][1:])]
     body = [index for index in range(top + 1, len(rows)) if not _is_comment(rows[index]) and rows[index] != rows[top]]
-    while body and not any(map(_kind, rows[body[0]])):
-        body.pop(0)
-    valued = [place for place in range(width) if any(place < len(rows[i]) and _kind(rows[i][place]) for i in body[:50])]
-
-    def is_footnote(row: list[Cell]) -> bool:
-        prose = 0 in valued and not _kind(row[0]) and len(str(row[0]).split()) > 1 and not str(row[0])[0].isdigit()
-        return (
-            prose
-            or not any(_kind(row[place]) for place in valued if place < len(row))
-            or (0 in valued and str(row[0]).casefold().startswith(_TOTALS))
-        )
-
-    while body and is_footnote(rows[body[-1]]):
+    body = list(itertools.dropwhile(lambda index: not any(map(_kind, rows[index])), body))
+    valued = [place for place in range(len(header)) if any(_kind_at(rows[index], place) for index in body[:50])]
+    while body and _is_footnote(rows[body[-1]], valued):
         body.pop()
     if not body:
         raise InputError("found no rows of numbers in the table")
@@ -94,11 +101,6 @@ def find_layout(grid: Grid) -> Layout:
     remarks = [f"{skipped} line{'s' * (skipped > 1)} of titles, notes or totals set aside"] if skipped else []
     padded = [rows[index] + [""] * (len(header) - len(rows[index])) for index in body]
     return _lengthened(Layout(header, padded, [grid.lines[index] for index in body], remarks))
-
-
-def _ascending(cells: list[Cell]) -> bool:
-    values = [numbers.readings(cell).get(".") for cell in cells]
-    return len(values) > 2 and None not in values and all(a < b for a, b in zip(values, values[1:], strict=False))  # type: ignore[operator]
 
 
 def _lengthened(layout: Layout) -> Layout:

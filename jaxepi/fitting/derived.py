@@ -34,7 +34,10 @@ def growth_rates(local: Local, sets: Sets) -> np.ndarray:
 
 
 def derive(found: Estimate, formulas: Formulas) -> dict[str, dict]:
-    """The value, standard error and 95% interval of each quantity, by the delta method. R0's is made in its logarithm."""
+    """The value, standard error and 95% interval of each quantity, by the delta method.
+
+    R0's is made in its logarithm.
+    """
     problem, size = found.problem, found.problem.free
     local, covariance = local_of(problem.observations.equations), found.covariance[:size, :size]
     steps = np.fmin(1e-3, np.sqrt(np.diag(covariance)))

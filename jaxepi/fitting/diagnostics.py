@@ -21,7 +21,7 @@ def residuals(found: Estimate) -> np.ndarray:
 
 
 def predictive_band(found: Estimate, seed: int) -> np.ndarray:
-    """(2, rows) Where 95% of new observations would lie: by the likelihood, and the parameters' or the model's own noise."""
+    """(2, rows) Where 95% of new observations would lie, with the estimates' uncertainty or the model's noise."""
     problem, rng = found.problem, np.random.default_rng(seed)
     means = found.predicted + found.spread * rng.normal(size=(64, len(found.predicted)))
     if not found.spread.any():
@@ -47,7 +47,8 @@ def cautions(found: Estimate) -> list[str]:
         bounded = (np.isfinite(low) or np.isfinite(high)) and (u < 0 or np.isfinite(high - low))
         if bounded and abs(u) > 7 and np.isinf(ends[int(u > 0)]) and (not error < 1):
             warnings.append(
-                f"The optimum of {name} lies on its bound, {low if value - low < high - value else high:g}. Its standard error means little."
+                f"The optimum of {name} lies on its bound, {low if value - low < high - value else high:g}. Its "
+                "standard error means little."
             )
         elif np.isinf(ends).all():
             warnings.append(f"The data do not determine {name}.")
@@ -60,12 +61,14 @@ def cautions(found: Estimate) -> list[str]:
             and ((found.predicted[own] <= SMALLEST_MEAN) & (data.observed[own] > 0)).any()
         ):
             warnings.append(
-                f"The model predicts no {column.name} in a row that has some, so the likelihood is really zero. Try an earlier --start."
+                f"The model predicts no {column.name} in a row that has some, so the likelihood is really zero. "
+                "Try an earlier --start."
             )
         elif len(errors := residuals(found)[own]) > 5 and (
             correlation := errors[1:] @ errors[:-1] / (errors @ errors)
         ) > max(0.5, 2.5 / np.sqrt(len(errors))):
             warnings.append(
-                f"The residuals of {column.name} are strongly correlated ({correlation:.2f} from row to row), so the intervals are too narrow."
+                f"The residuals of {column.name} are strongly correlated ({correlation:.2f} from row to row), "
+                "so the intervals are too narrow."
             )
     return warnings

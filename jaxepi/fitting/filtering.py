@@ -1,6 +1,5 @@
 """Fits a model with noise, by stochastic Newton steps on a particle filter's score."""
 
-import functools
 from dataclasses import replace
 from typing import Any
 
@@ -112,14 +111,21 @@ def estimate_with_noise(problem: Problem, u: np.ndarray, particles: int, seed: i
     covariance, warnings = inverted(problem.unknowns.names, rows.T @ rows, rows.T @ rows)
     if (scatter := totals.std(ddof=1)) > 1:
         warnings.append(f"The filter's log-likelihood varies by {scatter:.2g} from run to run. Raise --particles.")
-    gradient, data = rows.sum(axis=0), problem.observations
-    by_row = functools.partial(_by_row, data.rows)
+    gradient, errors = rows.sum(axis=0), np.nan_to_num(np.sqrt(np.diag(covariance)), nan=np.inf)
+
+    def by_row(runs: np.ndarray) -> np.ndarray:
+        return np.concatenate([runs.mean(axis=0)[at, place] for place, (at, _) in enumerate(problem.observations.rows)])
+
     return Estimate(
-        *(problem, u, float(np.logaddexp.reduce(totals) - np.log(len(totals))), float(scatter / np.sqrt(len(totals)))),
-        *(bool(gradient @ np.nan_to_num(covariance) @ gradient < 0.5 * len(u)), by_row(mean), by_row(sd), covariance),
-        *(u[:, None] + np.outer(np.nan_to_num(np.sqrt(np.diag(covariance)), nan=np.inf), [-Z, Z]), tuple(warnings), 1),
+        problem=problem,
+        u=u,
+        log_likelihood=float(np.logaddexp.reduce(totals) - np.log(len(totals))),
+        error=float(scatter / np.sqrt(len(totals))),
+        converged=bool(gradient @ np.nan_to_num(covariance) @ gradient < 0.5 * len(u)),
+        predicted=by_row(mean),
+        spread=by_row(sd),
+        covariance=covariance,
+        intervals=u[:, None] + np.outer(errors, [-Z, Z]),
+        warnings=tuple(warnings),
+        agreeing=1,
     )
-
-
-def _by_row(rows: list[tuple[np.ndarray, np.ndarray]], runs: np.ndarray) -> np.ndarray:
-    return np.concatenate([runs.mean(axis=0)[at, place] for place, (at, _) in enumerate(rows)])

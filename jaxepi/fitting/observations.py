@@ -79,7 +79,10 @@ class Observations:
         ]
 
     def expected(self, column: Column, t: Array, y: State, before: State, values: Values) -> Array:
-        """A column's expression at one state, whose last variables are the flows' totals. `before` holds them at `since`."""
+        """A column's expression at one state, whose last variables are the flows' totals.
+
+        `before` holds them at `since`.
+        """
         totals = y[len(y) - len(self.flows) :]
 
         def passed(node: Node) -> Any:
@@ -114,7 +117,8 @@ class Observations:
             name, times, values = column.name, column.series.times[known], column.series.values[known]
             if counts and (values < 0).any():
                 raise InputError(
-                    f"{name} is {values.min():g} at t = {times[values.argmin()]:g}, and a count cannot be negative. Use --likelihood gaussian"
+                    f"{name} is {values.min():g} at t = {times[values.argmin()]:g}, and a count cannot be "
+                    "negative. Use --likelihood gaussian"
                 )
             warnings += [f"{name} holds fractions, and the likelihood is one for whole counts."] * bool(
                 counts and (values % 1).any()
@@ -128,6 +132,7 @@ class Observations:
             rising = len(values) >= 10 and len(falls) <= 0.15 * len(values) and values[-1] >= 0.99 * values.max()
             if len(falls) and (column.uses("total") or rising):
                 warnings.append(
-                    f"{name} looks cumulative, yet it falls {len(falls)} time(s), first at t = {times[falls[0] + 1]:g}. It is used as it is."
+                    f"{name} looks cumulative, yet it falls {len(falls)} time(s), first at t = "
+                    f"{times[falls[0] + 1]:g}. It is used as it is."
                 )
         return notes, warnings

@@ -25,18 +25,18 @@ def read_priors(given: Mapping[str, str | Prior], names: tuple[str, ...]) -> dic
     priors = {}
     for key, prior in given.items():
         with located(f"the prior of {key}"):
-            name, density = (
-                choose("estimated value", key.replace(" ", "").removeprefix("1/"), names),
-                prior if callable(prior) else _parsed(prior),
-            )
-            priors[name] = (
-                (lambda x, density=density: density(1 / x) - 2 * jnp.log(jnp.abs(x))) if "/" in key else density
-            )
+            name = choose("estimated value", key.replace(" ", "").removeprefix("1/"), names)
+            density = prior if callable(prior) else _parsed(prior)
+            priors[name] = _of_reciprocal(density) if "/" in key else density
     if missing := [name for name in names if name not in priors]:
         raise InputError(
             f"a posterior needs a prior for {', '.join(missing)} too, as in --prior '{missing[0]}=lognormal(0, 2)'"
         )
     return priors
+
+
+def _of_reciprocal(density: Prior) -> Prior:
+    return lambda x: density(1 / x) - 2 * jnp.log(jnp.abs(x))
 
 
 def _parsed(text: str) -> Prior:

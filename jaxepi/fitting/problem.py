@@ -23,12 +23,12 @@ SMALLEST_MEAN = 1e-100
 
 
 class Slope(NamedTuple):
-    """At B points: the log-likelihood, its gradient in u, a positive matrix near minus its Hessian, and the predictions."""
+    """At B points: the log-likelihood, its gradient in u, Fisher's information, and the predictions."""
 
-    value: np.ndarray
-    gradient: np.ndarray
-    information: np.ndarray
-    predicted: np.ndarray
+    value: Array
+    gradient: Array
+    information: Array
+    predicted: Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -86,7 +86,7 @@ def set_up(
             if np.shape(ends) != (2,) or not ends[0] < ends[1]:
                 raise InputError(f"those of {name} must run from a low number to a higher one, not {ends!r}")
             limits[choose("estimated value", name, starts)] = ends
-        starts[name] = starts[name] if name in free else float(np.clip(starts[name], *ends))
+        starts[name] = starts[name] if name in free else float(np.clip(starts[name], ends[0], ends[1]))
     if np.count_nonzero(observations.known) < len(starts):
         raise InputError(f"{np.count_nonzero(observations.known)} observations cannot determine {len(starts)} values")
 
@@ -102,7 +102,8 @@ def set_up(
     )
     if times[-1] / (dt or step) > _MOST_STEPS:
         raise InputError(
-            f"the data end at t = {times[-1]:g}, which is more than {_MOST_STEPS:,} steps of {dt or step:.3g}. Times are "
+            f"the data end at t = {times[-1]:g}, which is more than {_MOST_STEPS:,} steps of {dt or step:.3g}. "
+            "Times are "
             "used as they are, from t = 0: check their origin and unit against the model's rates, or raise --dt"
         )
     step = dt or aligned(step, [spacing])

@@ -17,12 +17,15 @@ def covariance_of(problem: Problem, u: np.ndarray) -> tuple[np.ndarray, list[str
     above, below = problem.slope(u + np.concatenate([np.diag(steps), -np.diag(steps)])).gradient.reshape(2, len(u), -1)
     observed = (below - above) / (2 * steps[:, None])
     covariance, warnings = inverted(problem.unknowns.names, expected, (observed + observed.T) / 2)
-    rows = np.count_nonzero(problem.observations.known)
+    rows = int(problem.observations.known.sum())
     return covariance * (rows / max(1, rows - problem.free) if problem.likelihood is GAUSSIAN else 1), warnings
 
 
 def critical_root(problem: Problem) -> float:
-    """The root of the deviance at which a 95% interval ends. For least squares it is the exact one of a linear model."""
+    """The root of the deviance at which a 95% interval ends.
+
+    For least squares it is the exact one of a linear model.
+    """
     from scipy.special import stdtrit
 
     rows = np.count_nonzero(problem.observations.known)
@@ -31,7 +34,10 @@ def critical_root(problem: Problem) -> float:
 
 
 def inverted(names: tuple[str, ...], expected: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, list[str]]:
-    """The covariance. The expected information, which is exactly singular where it should be, finds the flat directions."""
+    """The covariance.
+
+    The expected information, which is exactly singular where it should be, finds the flat directions.
+    """
     sizes = np.sqrt(np.diag(expected))
     felt = np.flatnonzero(sizes > 1e-3)
     units, grid = np.outer(sizes[felt], sizes[felt]), np.ix_(felt, felt)
@@ -56,7 +62,7 @@ def inverted(names: tuple[str, ...], expected: np.ndarray, observed: np.ndarray)
 def profile_intervals(problem: Problem, u: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     """Where each profile of the log-likelihood has fallen far enough, and any point on the way that beats the optimum.
 
-    Both ends of every interval are found together, by false position on the root of the deviance, which is nearly linear.
+    Both ends of every interval are found together, by false position on the nearly linear root of the deviance.
     """
     top, size, goal = problem.slope(u[None]).value[0], len(u), critical_root(problem)
     which, sign = np.tile(np.arange(size), 2), np.repeat([-1.0, 1.0], size)

@@ -35,7 +35,7 @@ class Axis:
     def __init__(self) -> None:
         self.shape: Shape = ()
         self.labels: Mapping[str, np.ndarray] = {}
-        self.weights = np.ones(())
+        self.weights: np.ndarray = np.ones(())
         self.coordinates: Mapping[str, np.ndarray] = {}
         self.operations: Mapping[str, Rate] = {}
 

@@ -70,6 +70,7 @@ def _matrix(given: Any, size: int) -> np.ndarray:
     if len(wrong := np.argwhere(~(np.isfinite(matrix) & (matrix >= 0)))):
         row, column = wrong[0]
         raise InputError(
-            f"the contact matrix has {matrix[row, column]:g} in row {row + 1}, column {column + 1}; contacts are zero or more"
+            f"the contact matrix has {matrix[row, column]:g} in row {row + 1}, column {column + 1}; contacts "
+            "are zero or more"
         )
     return matrix

@@ -88,7 +88,8 @@ def discover(declared: Declaration, values: Values) -> Structure:
     """Traces every function once. Two delays are the same if they are computed in the same way."""
     expressions: dict[Any, int] = {}
     delays: dict[int, int] = {}
-    origins, calls, reads, timed = [], {}, set(), set()
+    origins: list[tuple[Key, int]] = []
+    calls, reads, timed = {}, set(), set()
 
     def label(*parts: Any) -> int:
         return expressions.setdefault(parts, len(expressions))

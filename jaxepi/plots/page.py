@@ -10,12 +10,15 @@ from jaxepi.claims.finding import Picture
 from jaxepi.plots.counterexample import draw_counterexamples
 
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 56rem; margin: 2rem auto; padding: 0 1rem }
+body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
+  max-width: 56rem; margin: 2rem auto; padding: 0 1rem }
 section { border-top: 1px solid #ccc; margin-top: 1.5rem }
 h2 { font-size: 1.1rem } h2 small, dt, footer { color: #555; font-weight: normal }
-dl { display: grid; grid-template-columns: 7rem minmax(0, 1fr); gap: 0.3rem 1rem } dd { margin: 0; overflow-wrap: anywhere }
+dl { display: grid; grid-template-columns: 7rem minmax(0, 1fr); gap: 0.3rem 1rem }
+dd { margin: 0; overflow-wrap: anywhere }
 code { font-size: 0.85em } img { max-width: 100% } nav { line-height: 2.1 } footer { margin-top: 2rem }
-.verdict { padding: 0.1em 0.5em; border-radius: 0.3em; background: #e5e5e5; color: #1a1a1a; text-decoration: none; white-space: nowrap }
+.verdict { padding: 0.1em 0.5em; border-radius: 0.3em; background: #e5e5e5; color: #1a1a1a;
+  text-decoration: none; white-space: nowrap }
 .refuted { background: #a84400; color: #fff } .supported { background: #0072b2; color: #fff }
 """
 _SIGNS = {"refuted": "✗", "supported": "✓", "vacuous": "∅", "undecided": "?"}
@@ -30,7 +33,8 @@ def page(
 ) -> str:
     """The page. Every text that comes from a claim is escaped."""
     links = " ".join(
-        f'<a class="verdict {claim["verdict"]}" href="#claim{index}" title="{claim["verdict"]}">{_SIGNS[claim["verdict"]]} {escape(claim["id"])}</a>'
+        f'<a class="verdict {claim["verdict"]}" href="#claim{index}" '
+        f'title="{claim["verdict"]}">{_SIGNS[claim["verdict"]]} {escape(claim["id"])}</a>'
         for index, claim in enumerate(claims)
     )
     sections = "\n".join(_section(index, *pair) for index, pair in enumerate(zip(claims, pictures, strict=True)))
@@ -67,5 +71,11 @@ def _section(index: int, claim: Mapping[str, Any], picture: Picture | None) -> s
         encoded = base64.b64encode(buffer.getvalue()).decode()
         image = f'<img alt="The counterexample to {escape(claim["id"])}" src="data:image/png;base64,{encoded}">'
     about = escape(", ".join(filter(None, (claim["model"], claim["source"]))))
-    heading = f'{escape(claim["id"])} <span class="verdict {claim["verdict"]}">{claim["verdict"]}</span> <small>{about}</small>'
-    return f'<section id="claim{index}"><h2>{heading}</h2><p>{escape(claim["statement"])}</p><dl>{facts}</dl>{image}</section>'
+    heading = (
+        f'{escape(claim["id"])} <span class="verdict {claim["verdict"]}">{claim["verdict"]}</span> '
+        f"<small>{about}</small>"
+    )
+    return (
+        "<section "
+        f'id="claim{index}"><h2>{heading}</h2><p>{escape(claim["statement"])}</p><dl>{facts}</dl>{image}</section>'
+    )

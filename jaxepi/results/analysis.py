@@ -71,7 +71,7 @@ class Analysis(Result):
 
     @property
     def thresholds(self) -> list[dict[str, Any]]:
-        """Each change of stability: the `name` and `value`, `at` what, any `frequency`, and the side that is `stable`."""
+        """Each change: the `name` and `value`, `at` what, any `frequency`, and the side that is `stable`."""
         return [{"name": name, **point._asdict()} for name, point in self._thresholds]
 
     @property
@@ -89,7 +89,7 @@ class Analysis(Result):
 
     @property
     def wave(self) -> dict[str, Any] | None:
-        """In space, the front's `linear_speed` and `measured_speed`, the latter's `error`, and whether it is `pushed`."""
+        """In space, the front's `linear_speed` and `measured_speed`, its `error`, and whether it is `pushed`."""
         if self._front is None and not any(state.dispersion for state in self._survey.states):
             return None
         return {key: getattr(self._front, key, None) for key in _WAVE}
@@ -164,7 +164,8 @@ class Analysis(Result):
         headline = {"R0": self.r0, "growth rate": self.growth_rate, "doubling time": self.doubling_time}
         sections = [
             text.paragraph(
-                f"{self.run['model']}: {text.assignments({k: v for k, v in headline.items() if v is not None}) or 'no R0'}"
+                f"{self.run['model']}: "
+                f"{text.assignments({k: v for k, v in headline.items() if v is not None}) or 'no R0'}"
             )
         ]
         if found := self.equilibria:
@@ -179,7 +180,10 @@ class Analysis(Result):
             ]
             sections.append(text.table(["equilibrium", *found[0]["state"], "rightmost root", "verdict"], rows))
         if orbit := self.periodic:
-            about = f"The infection-free orbit of period {orbit['period']:g} is {orbit['verdict']}, with the Floquet multiplier"
+            about = (
+                f"The infection-free orbit of period {orbit['period']:g} is {orbit['verdict']}, with the Floquet "
+                "multiplier"
+            )
             sections.append(
                 text.paragraph(
                     f"{about} {orbit['floquet_multiplier']:.6g}. It starts from {text.assignments(orbit['state'])}."

@@ -40,7 +40,12 @@ def of_model(model: Model) -> dict[str, Any]:
         name: {"from": pulse.source, "to": pulse.target, "amount": written(pulse.amount), "at": times, "every": every}
         for (name, pulse), (times, every) in zip(declared.pulses.items(), equations.schedules(values), strict=True)
     }
-    found = {"name": model.name, "source": model.source, "calculus": declared.calculus, "infected": model.infected}
+    found: dict[str, Any] = {
+        "name": model.name,
+        "source": model.source,
+        "calculus": declared.calculus,
+        "infected": model.infected,
+    }
     found |= {
         "axis": {name: len(labels) for name, labels in declared.axis.labels.items()},
         "parameters": model.parameters,

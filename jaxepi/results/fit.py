@@ -145,7 +145,10 @@ class Fit(Result):
         )
         error = f" ± {self.log_likelihood_error:.2g}" if run["particles"] else ""
         sections = [
-            f"{run['model']}: {run['likelihood']} likelihood, {'converged' if self.converged else 'not converged'}, {how}, dt {run['dt']:.3g}",
+            (
+                f"{run['model']}: {run['likelihood']} likelihood, "
+                f"{'converged' if self.converged else 'not converged'}, {how}, dt {run['dt']:.3g}"
+            ),
             text.table(["", "estimate", "se", "95% interval"], rows),
             f"Log-likelihood {self.log_likelihood:.4f}{error}, AIC {self.aic:.2f}."
             + (f" Without noise, the verdict on the disease-free state is: {self.verdict}." if self.verdict else ""),

@@ -45,9 +45,10 @@ class Stability(Result):
 
     @property
     def exponents(self) -> dict[str, dict[str, Exponent] | None]:
-        """For "all", "infected" and "chosen", the "almost_sure" and "mean_square" Exponent, or None if there are none."""
+        """For "all", "infected" and "chosen", the "almost_sure" and "mean_square" Exponent, or None."""
         return {
-            group: own and {kind: own[power] for power, kind in _KINDS.items()} for group, own in self._by_power.items()
+            group: {kind: own[power] for power, kind in _KINDS.items()} if own else None
+            for group, own in self._by_power.items()
         }
 
     @property
@@ -102,8 +103,8 @@ class Stability(Result):
         variables: dict[str, Any] = {
             name: (grid, part) for name, part in zip(("exponent", "low", "high", "exact"), numbers, strict=True)
         }
-        for name, part in zip(("history_time", "history", "history_half_width"), history, strict=True):
-            variables[name] = (*grid, "window"), part
+        for name, curve in zip(("history_time", "history", "history_half_width"), history, strict=True):
+            variables[name] = (*grid, "window"), curve
         variables |= {"verdict": (grid, verdicts), "state": ("compartment", list(self.at.values()))}
         return variables, {"of": groups, "power": powers, "compartment": list(self.at)}
 
@@ -142,7 +143,10 @@ class Stability(Result):
         rows += [[named(group), "none", *"-----"] for group, own in self._by_power.items() if own is None]
         place = {"equilibrium": "at the", "periodic orbit": "around the"}.get(self.solution, "along the")
         kind = f"{self.kind} " if self.kind in ("disease-free", "endemic") and place != "along the" else ""
-        title = f"{self.run['model']}, {place} {kind}{self.solution}{'' if place == 'at the' else ' from'} {text.assignments(self.at)}"
+        title = (
+            f"{self.run['model']}, {place} {kind}{self.solution}{'' if place == 'at the' else ' from'} "
+            f"{text.assignments(self.at)}"
+        )
         header = ["of", "exponent", "value", "95% interval", "exact", "verdict", "method"]
         return [
             text.paragraph(title),

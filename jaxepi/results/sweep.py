@@ -94,7 +94,10 @@ class Sweep(Result):
 
     def _sections(self) -> list[str]:
         header, *rows = self._rows()
-        title = f"{self.run['model']}: {len(rows):,} sets over {', '.join(self.axes)}, measuring {', '.join(self.run['of'])}"
+        title = (
+            f"{self.run['model']}: {len(rows):,} sets over {', '.join(self.axes)}, measuring "
+            f"{', '.join(self.run['of'])}"
+        )
         counts = Counter(row[-2] for row in rows)
         summary = text.table(["region", "sets"], [[region, counts[region]] for region in REGIONS])
         if len(rows) > 64:

@@ -26,11 +26,15 @@ _REPLAYED_PAIRS = 8
 
 
 def run_fixed(local: Local, sets: Sets, request: Request) -> Outcome:
-    """Runs the ensemble. A step that was not given is chosen, and shortened if the paths prove faster than the start."""
+    """Runs the ensemble.
+
+    A step that was not given is chosen, and shortened if the paths prove faster than the start.
+    """
     system = local.equations.system(noise=request.noise, totals=request.totals)
     scheme = SCHEMES[request.scheme] if isinstance(request.scheme, str) else request.scheme
     if scheme is None:
-        # The weak scheme evaluates the noise twice for each Brownian motion, so with many of them small steps cost less.
+        # The weak scheme evaluates the noise twice for each Brownian motion, so with many of them small steps cost
+        # less.
         scheme = RK4 if not system.brownians else EULER if request.dt or count(system.brownians) > 4 else WEAK2
     share = 0.01 if scheme.weak_order < 2 else 0.1
     if local.declared.axis.entry is not None:
@@ -47,7 +51,10 @@ def run_fixed(local: Local, sets: Sets, request: Request) -> Outcome:
     warnings = []
     if decay * dt > (2.7 if scheme.dense else 1.9):
         remedy = "Leave out --dt" + ("" if system.brownians else " to solve adaptively, stiff models too")
-        problem = f"the model is stiff: a rate of {decay:.3g} makes the step {dt:g} unstable. {remedy}, or set it below {1 / decay:.2g}"
+        problem = (
+            f"the model is stiff: a rate of {decay:.3g} makes the step {dt:g} unstable. {remedy}, or set it below "
+            f"{1 / decay:.2g}"
+        )
         if not summary.alive[-1] and request.dt:
             raise ComputationError(problem)
         warnings.append(f"Do not trust this run, since {problem}.")

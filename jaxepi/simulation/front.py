@@ -44,7 +44,7 @@ class Front:
 
 
 def find_front(model: Model, uniform: Model, states: list[Equilibrium], until: float | None) -> Front | None:
-    """The front into the disease-free or emptiest of `states`: on a line sized for it, or up to `until` on the model's own."""
+    """The front into the disease-free or emptiest of `states`: on a line sized for it, or to `until` on the model's."""
     local = local_of(equations_of(uniform))
     allowed = [state for state in states if state.nonnegative or not local.declared.nonnegative]
     if not allowed:

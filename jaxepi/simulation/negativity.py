@@ -66,7 +66,7 @@ def explain(
             return "other", declared.names[local.origin[boundary[row].argmin()] // local.cells]
         return "step", None
 
-    causes = [cause(row) for row in rows]
+    causes = [cause(row) for row in range(len(z))]
     commonest = Counter(causes).most_common(1)[0][0]
     return Negativity(
         float(min(time for time, found in zip(times, causes, strict=True) if found == commonest)), *commonest
@@ -103,4 +103,7 @@ def sentence(name: str, share: float, paths: int, found: Negativity | None) -> s
         "other": f"This follows from {found.culprit} being negative.",
         "step": f"The model cannot do this, since nothing takes from {name} at zero: the step overshot. Lower --dt.",
     }
-    return f"{where}, {'for instance ' if paths > 1 else 'first '}at t = {found.time:.6g}. {reasons[found.cause]} Nothing was clipped."
+    return (
+        f"{where}, {'for instance ' if paths > 1 else 'first '}at t = {found.time:.6g}. {reasons[found.cause]} "
+        "Nothing was clipped."
+    )

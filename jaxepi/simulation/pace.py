@@ -15,7 +15,7 @@ from jaxepi.theory.timescales import aligned, rounded_down
 
 
 class Pace(NamedTuple):
-    """For each of some states: the fastest and slowest rate, the fastest decay, and the variance of the noise on log |x|."""
+    """At each state: the fastest and slowest rate, the fastest decay, and the variance of the noise on log |x|."""
 
     fastest: np.ndarray
     slowest: np.ndarray
@@ -44,33 +44,29 @@ def pace_at(local: Local, sets: Sets, t: Any, states: np.ndarray) -> Pace:
 
 @functools.lru_cache(maxsize=64)
 def _slopes(local: Local) -> Any:
-    names, noisy = len(local.declared.names), local.equations.system()
-    # In space each cell reacts by itself, so one probe a compartment gives every cell's small matrix at once.
-    pointwise = local.declared.axis.diffuses or local.size > 600
-    groups = local.cells if pointwise else 1
-    width = local.size // groups
-    column = np.eye(width)[local.origin // groups] if pointwise else np.eye(width)[local.origin]
-    probes = [column * (local.delay == 0)[:, None], column * (local.delay > 0)[:, None]]
+    noisy = local.equations.system()
+    # Over a long axis, one probe a compartment gives each cell a small matrix. In space that is exact, since cells
+    # react by themselves. Elsewhere it sums each row, which is near enough to choose a step.
+    cells = local.cells if local.declared.axis.diffuses or local.size > 64 else 1
+    width, motions = local.size // cells, count(noisy.brownians)
+    columns = np.eye(width)[local.origin // cells]
+    probes = np.hstack([columns * (local.delay == 0)[:, None], columns * (local.delay > 0)[:, None]])
+    increments = np.eye(motions) if motions <= 4 * len(local.declared.names) else np.ones((1, motions))
 
     def slopes(values: Values, t: Array, z: Array) -> tuple[Array, Array]:
         def drift(z: Array) -> Array:
             return flatten(local.system.drift(t, *local.split(z), values))
 
-        def noise(z: Array) -> Array:
-            return flatten(noisy.noise(t, *local.split(z), values, unflatten(signs, noisy.brownians)))
+        def variance(increment: Array) -> Array:
+            def noise(z: Array) -> Array:
+                return flatten(noisy.noise(t, *local.split(z), values, unflatten(increment, noisy.brownians)))
 
-        both = jax.vmap(lambda probe: jax.jvp(drift, (z,), (probe,))[1], 1, 1)(jnp.hstack(probes))
-        now, late = (part.reshape(width, groups, width).swapaxes(0, 1) for part in jnp.split(both, 2, axis=1))
-        variance = jnp.zeros(())
-        for signs in (
-            np.eye(count(noisy.brownians))[: 4 * names]
-            if count(noisy.brownians) <= 4 * names
-            else [np.ones(count(noisy.brownians))]
-        ):
-            variance += jnp.max(
-                (jax.jvp(noise, (z,), (z,))[1] / jnp.maximum(jnp.abs(z[: local.size]), 0.03 * jnp.abs(z).max())) ** 2
-            )
-        return jnp.stack([now, now + late, jnp.abs(now) + jnp.abs(late)]), variance
+            sizes = jnp.maximum(jnp.abs(z[: local.size]), 0.03 * jnp.abs(z).max())
+            return jnp.max((jax.jvp(noise, (z,), (z,))[1] / sizes) ** 2)
+
+        both = jax.vmap(lambda probe: jax.jvp(drift, (z,), (probe,))[1], 1, 1)(probes)
+        now, late = (part.reshape(width, cells, width).swapaxes(0, 1) for part in jnp.split(both, 2, axis=1))
+        return jnp.stack([now, now + late, jnp.abs(now) + jnp.abs(late)]), jax.vmap(variance)(increments).sum()
 
     return slopes
 

@@ -90,7 +90,7 @@ def run_adaptive(local: Local, sets: Sets, request: Request) -> Outcome:
     summary = Summary(alive, mean, tuple(0 * np.abs(part) for part in mean), series, np.array([end.saves]), ())
 
     negative, negativity = np.isfinite(instants[:-1]), {}
-    for index in np.flatnonzero(negative) if request.explain else ():
+    for index in np.flatnonzero(negative).tolist() if request.explain else ():
         state = states[index, None, : local.size]
         z = np.hstack([state, end.lagged[index, None]])
         negativity[declared.names[index]] = explain(

@@ -40,7 +40,10 @@ class Pieces:
         return self.edges[:-1, None] + np.diff(self.edges)[:, None] * _nodes()
 
     def locate(self, times: np.ndarray, side: int = -1) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """How many periods back each time lies, its piece, and the weights of the piece's nodes. `side` settles an edge."""
+        """How many periods back each time lies, its piece, and the weights of the piece's nodes.
+
+        `side` settles an edge.
+        """
         nudged = times + side * 1e-11 * self.period
         back = -np.floor((nudged - self.edges[0]) / self.period).astype(int)
         piece = np.clip(np.searchsorted(self.edges, nudged + back * self.period) - 1, 0, len(self.edges) - 2)
@@ -69,7 +72,7 @@ class Pieces:
         first = np.arange(count) * (DEGREE + 1)
         collocated, inner = (first[:, None] + 1 + np.arange(DEGREE)).reshape(-1, 1), np.arange(DEGREE + 1)
         # Each term is (periods back, row node, column node, n × n matrix), with shapes that broadcast.
-        terms = []
+        terms: list[tuple[np.ndarray, ...]] = []
         for k, delay in enumerate(delays):
             back, piece, weights = self.locate(self.times[:, 1:].ravel() - delay)
             weights = weights * (np.abs(weights) > 1e-14)
@@ -100,7 +103,7 @@ def dominant_multiplier(operator: list[Any], neutral: int = 0) -> complex | None
     from scipy.sparse.linalg import eigs, splu
 
     # The state is those values of the last periods that a later period reads.
-    kept = [np.flatnonzero(sum(abs(part) for part in operator[m:]).sum(axis=0)) for m in range(1, len(operator))]
+    kept = [np.flatnonzero(sum(abs(part).sum(axis=0) for part in operator[m:])) for m in range(1, len(operator))]
     ends = np.cumsum([len(part) for part in kept])
     if not ends[-1]:
         return 0j

@@ -79,7 +79,7 @@ class Surface:
         else:
             delays = 0 * delays
         nodes, weights = np.polynomial.legendre.leggauss(24)
-        for k in np.flatnonzero(delays.any(axis=0)):
+        for k in np.flatnonzero(delays.any(axis=0)).tolist():
             for node, weight in zip((nodes - 1) / 2, weights / 2, strict=True):
                 past = local.past(sets, node * delays[:, k]) + start - local.start(sets)
                 held += weight * delays[:, k, None] * local.drift(sets, 0.0, _mixed(local, start, past * free, k)).value
@@ -97,7 +97,7 @@ class Surface:
     def offset(self, local: Local, sets: Sets, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How far the totals of the steady states x are from their levels, and the derivative of that."""
         held, slope = x, self.projector
-        for k in np.flatnonzero(self.delays.any(axis=0)):
+        for k in np.flatnonzero(self.delays.any(axis=0)).tolist():
             drift = local.drift(sets, 0.0, _mixed(local, self.start, x, k))
             held = held + self.delays[:, k, None] * drift.value
             slope = slope + self.delays[:, k, None, None] * self.projector @ local.by_delay(drift.jacobian)[:, 1 + k]

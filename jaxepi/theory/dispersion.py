@@ -27,7 +27,7 @@ def uniform_model(model: Model) -> Model | None:
     states = local.steady(np.array([a, b, np.where(left, a, b)]))
     alone, other, patched = local.reaction(sets.repeat(3), 0.0, states)
     same = np.repeat(alone[:: local.cells], local.cells)
-    if not np.allclose([alone, patched], [same, np.where(left, alone, other)], 1e-10, 0):
+    if not (np.allclose(alone, same, 1e-10, 0) and np.allclose(patched, np.where(left, alone, other), 1e-10, 0)):
         return None
     start = local.start(sets)[0].reshape(-1, local.cells)
     typical = np.median(start, axis=1)
@@ -70,7 +70,7 @@ def admitted(axis: Space, largest: float) -> np.ndarray:
 
 
 def wake_root(linear: Linear, coefficients: np.ndarray, speed: float) -> tuple[float, float] | None:
-    """The frequency and the size of the z with which a front of this speed fades, as exp(z x), into the state behind it.
+    """The frequency and size of the z with which a front of this speed fades, as exp(z x), into the state behind it.
 
     It is the root of det(J + speed z + D z²) with the least positive real part. None with delays.
     """

@@ -126,7 +126,7 @@ def _attracts(local: Local, sets: Sets, states: np.ndarray, free: np.ndarray) ->
 
 
 def _from_many_starts(local: Local, sets: Sets, free: np.ndarray, surface: Surface, starts: int) -> np.ndarray:
-    """(B, starts, n) Newton's results, from the start and from states 1e-4 to 100 times its size, some with negatives."""
+    """(B, starts, n) Newton's results, from the start and from states 1e-4 to 100 times its size, some negative."""
     rng, compartments = np.random.default_rng(0), len(local.declared.names)
     factors = 10 ** (
         rng.uniform(-1.5, 2, (starts, 1)) + rng.uniform(-2.5, 0, (starts, compartments)) * rng.random((starts, 1))

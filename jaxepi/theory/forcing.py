@@ -78,7 +78,7 @@ def _period_of_rates(local: Local, sets: Sets) -> list[float | None]:
         low, high = grid[dip], grid[dip + 2]
         for _ in range(14):
             tried = np.linspace(low, high, 16)
-            best = mismatch(tried, 1024).argmin()
+            best = int(mismatch(tried, 1024).argmin())
             low, high = tried[max(best - 1, 0)], tried[min(best + 1, 15)]
         # A rate with jumps pins the period only roughly, so the simplest number that fits is preferred.
         for candidate in (*(float(f"{low:.{digits}g}") for digits in range(1, 7)), low):

@@ -49,7 +49,7 @@ class Linear:
     @property
     def links(self) -> np.ndarray:
         """links[i, j] says whether x_j acts on x_i."""
-        return self.drift.any(axis=0) | self.noise.any(axis=(0, 1))
+        return np.logical_or(self.drift.any(axis=0), self.noise.any(axis=(0, 1)))
 
     @property
     def rate(self) -> float:

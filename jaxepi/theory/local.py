@@ -82,7 +82,11 @@ class Local:
 
     def summed(self, jacobian: np.ndarray) -> np.ndarray:
         """A derivative (..., n, z) with respect to a state that is constant in time, (..., n, n)."""
-        return jacobian @ np.eye(self.size)[self.origin] if self.delay.any() else jacobian
+        total = jacobian[..., : self.size].copy()
+        for place, read in enumerate(self.system.reads):
+            start, first = self.size + place * self.cells, read.variable * self.cells
+            total[..., first : first + self.cells] += jacobian[..., start : start + self.cells]
+        return total
 
     def linears(self, sets: Sets, t: Any, z: np.ndarray, *, noise: bool = False) -> list[Linear]:
         """The linearisation at each point."""

@@ -10,7 +10,7 @@ _ITERATIONS = 90
 
 
 def solve_steady(local: Local, sets: Sets, guess: np.ndarray, free: np.ndarray, surface: Surface) -> np.ndarray:
-    """The steady state on `surface` that each guess leads to, moving only the `free` scalars. NaN where none is reached.
+    """The steady state on `surface` that each guess leads to, moving only the `free` scalars. NaN if there is none.
 
     The drift has no part along a conserved total, so adding the totals' offsets to it makes a square system.
     """
@@ -19,7 +19,7 @@ def solve_steady(local: Local, sets: Sets, guess: np.ndarray, free: np.ndarray, 
         return x
     previous, scale, running = x.copy(), scale_of(surface.start), np.arange(len(x))
     constrained, identity = surface.projector.any(), np.eye(free.sum())
-    for _ in range(_ITERATIONS):
+    for _ in range(_ITERATIONS if local.cells == 1 else _ITERATIONS // 2):
         here, chosen = x[running], sets.take(running)
         drift = local.drift(chosen, 0.0, local.steady(here))
         residual, slope = drift.value, local.summed(drift.jacobian)
@@ -55,7 +55,10 @@ def solve_steady(local: Local, sets: Sets, guess: np.ndarray, free: np.ndarray, 
 def _solve(matrices: np.ndarray, vectors: np.ndarray, reach: np.ndarray) -> np.ndarray:
     rows = np.where(reach > 0, reach, 1)
     matrices, vectors = matrices / rows[..., None], (vectors / rows)[..., None]
-    regular = np.linalg.slogdet(matrices)[0] != 0
+    try:
+        return np.linalg.solve(matrices, vectors)[..., 0]
+    except np.linalg.LinAlgError:
+        regular = np.linalg.slogdet(matrices)[0] != 0
     solution = np.zeros_like(vectors)
     solution[regular] = np.linalg.solve(matrices[regular], vectors[regular])
     solution[~regular] = np.linalg.pinv(matrices[~regular]) @ vectors[~regular]

@@ -1,7 +1,9 @@
 """The infection-free periodic orbit under pulses or seasonal forcing, its Floquet multipliers, and the periodic R0."""
 
 import functools
+import itertools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -118,7 +120,7 @@ def periodic_orbit(local: Local, sets: Sets, period: float, refinement: int = 1)
         residual[0, 0, index] += projector @ (states[0, 0] - start[0])[index]
         step = np.zeros(0)
         if len(index):
-            matrix = sum(pieces.operator(delays, _within(coefficients, index), _within(jumps, index)))
+            matrix: Any = sum(pieces.operator(delays, _within(coefficients, index), _within(jumps, index)))
             anchor = coo_array(projector)
             anchor.resize(matrix.shape)
             step = spsolve((matrix + anchor).tocsc(), residual[..., index].ravel())
@@ -149,10 +151,7 @@ def _cut(
     density = (
         refinement * np.clip(rate * period / 2, 24 if local.equations.structure.timed else 6, _MOST_PIECES) / period
     )
-    parts = (
-        np.linspace(a, b, int(np.ceil((b - a) * density - 1e-9)) + 1)[:-1]
-        for a, b in zip(marks[:-1], marks[1:], strict=True)
-    )
+    parts = (np.linspace(a, b, int(np.ceil((b - a) * density - 1e-9)) + 1)[:-1] for a, b in itertools.pairwise(marks))
     edges = np.concatenate([*parts, [period]])
     fires = np.zeros((len(edges) - 1, len(schedules)), bool)
     for pulse, times in enumerate(firings):

@@ -49,7 +49,7 @@ def broken_conditions(local: Local, sets: Sets, healthy: Equilibrium) -> list[st
         broken.append("the infected do not die out when new infections are switched off")
     if np.abs(healthy.linear.drift[:, infected][..., others]).max(initial=0) > healthy.accuracy:
         broken.append("uninfected compartments give rise to infection")
-    roots = rightmost_roots(healthy.linear.block(others), healthy.family) if len(others) else []
+    roots = rightmost_roots(healthy.linear.block(others), healthy.family) if len(others) else np.zeros(0)
     if len(roots) and roots[0].real > healthy.accuracy:
         broken.append("the disease-free state is unstable even without infection")
     return broken

@@ -37,7 +37,7 @@ def _collocated(linear: Linear, number: int) -> np.ndarray:
         waves = linear.frequency(real_part) * longest
         return 10 + 3 * number + 0.7 * waves if linear.size < _LARGE_BLOCK else min(8 + 0.7 * waves, 24)
 
-    most = max(6, _LARGEST_MATRIX // lines)
+    most = max(6, _LARGEST_MATRIX // lines // (2 if lines >= _LARGE_BLOCK else 1))
     order = int(min(needed(0), 64, most))
     while True:
         roots = np.linalg.eigvals(without_delays(linear, order)[0]).astype(complex)

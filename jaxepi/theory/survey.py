@@ -1,5 +1,6 @@
 """Everything that the linear theory says about one set of values."""
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -39,7 +40,7 @@ class Steady:
 
 @dataclass(frozen=True)
 class Periodic:
-    """The infection-free orbit: its state just after a pulse, the infection's multiplier, and each compartment in time."""
+    """The infection-free orbit: its state after a pulse, the infection's multiplier, and each compartment in time."""
 
     state: dict[str, float]
     multiplier: complex
@@ -71,7 +72,8 @@ def survey(local: Local, values: Values, rtol: float) -> Survey:
     ] * forcing.varies
     (points,) = all_equilibria(local, sets)
     notes = [
-        f"The {p.kind} equilibrium is one of a family. It is the member that the initial state gives, and {p.family} direction(s) along the family are left out of its roots."
+        f"The {p.kind} equilibrium is one of a family. It is the member that the initial state gives, and "
+        f"{p.family} direction(s) along the family are left out of its roots."
         for p in points
         if p.family
     ]
@@ -97,10 +99,9 @@ def _steady(local: Local, point: Equilibrium) -> Steady:
     axis = local.declared.axis
     roots = np.array([] if point.root is None else [point.root])
     if local.cells == 1 and len(roots):
-        try:
+        # The rightmost root is known, and the others only fill a plot.
+        with contextlib.suppress(ComputationError):
             roots = rightmost_roots(point.linear, point.family, 12)
-        except ComputationError:
-            pass  # The rightmost root is known, and the others only fill a plot.
     profile = axis.profile(point.state.reshape(-1, *axis.shape)) if local.cells > 1 else None
     return Steady(point, totals_of(local, point.state), roots, profile)
 

@@ -138,7 +138,8 @@ def test_first_passage_without_noise():
 
 def test_float32_keeps_time_and_totals_exact():
     clock = model(
-        'compartments = { x = 0 }\nflows.tick = { to = "x", rate = 1 }\npulses.reset = { from = "x", amount = "x", every = 7 }'
+        'compartments = { x = 0 }\nflows.tick = { to = "x", rate = 1 }\npulses.reset = { from = "x", amount = '
+        '"x", every = 7 }'
     )
     result = je.simulate(clock, times=[7000, 7003], dt=2**-6 * 1.1, scheme="euler", totals="tick", float32=True)
     assert result.totals["tick"]["mean"] == approx([7000, 7003], rel=1e-7)

@@ -146,7 +146,8 @@ def test_the_other_real_files_need_no_flag(name, column, rows):
 def test_a_rate_reads_a_table(tmp_path):
     (tmp_path / "doses.csv").write_text("day,doses\n0,0\n1,\n2,4\n3,4")
     (tmp_path / "m.toml").write_text(
-        'compartments = { V = 0 }\ntables.doses = { file = "doses.csv", column = "doses" }\nflows.shots = { to = "V", rate = "doses" }'
+        'compartments = { V = 0 }\ntables.doses = { file = "doses.csv", column = "doses" }\nflows.shots = { to '
+        '= "V", rate = "doses" }'
     )
     result = je.simulate(tmp_path / "m.toml", times=[2, 4])
     assert result.mean["V"] == approx([4, 12], rel=1e-6)
