@@ -13,6 +13,7 @@ import numpy as np
 import jaxepi as je
 from benchmarks import compiled_peers
 from benchmarks.timing import MODEL_FILE, Report, agree, table, timed
+from jaxepi import runtime
 
 MAP = "sweep siqs_saturated --vary beta=0:0.08:64 --vary noise=0:0.1:64 --fast --json"
 COMMANDS = [
@@ -66,7 +67,10 @@ def _map_errors(output: str, programs: int) -> str:
 def _gradient() -> str:
     model, paths = je.load("siqs_saturated"), 16_384
     forward = timed(lambda: je.simulate(model, until=10, dt=0.01, paths=paths))
-    run, values = je.pure.paths(model, [10], dt=0.01, paths=paths), dict(model.parameters)
+    run, values = (
+        je.pure.paths(model, [10], dt=0.01, paths=paths, devices=len(runtime.devices())),
+        dict(model.parameters),
+    )
     mean = jax.jit(lambda values: run(values)["I"].mean())
     reverse = jax.jit(jax.value_and_grad(mean))
     backward = timed(lambda: reverse(values))
@@ -75,7 +79,7 @@ def _gradient() -> str:
         mean(values | {"beta": values["beta"] + 1e-6}) - mean(values | {"beta": values["beta"] - 1e-6})
     ) / 2e-6
     agree("a finite difference", difference, backward.result[1]["beta"], 1e-4 * abs(difference))
-    rows = [["`simulate`, on every core", forward.seconds, 1.0, forward.compiling]]
+    rows = [["`simulate`", forward.seconds, 1.0, forward.compiling]]
     rows.append(
         [
             f"reverse mode in {len(values)} parameters",
@@ -84,7 +88,7 @@ def _gradient() -> str:
             backward.compiling,
         ]
     )
-    return table(["the mean of I(10), 16,384 paths", "seconds", "forward runs", "compiling, s"], rows)
+    return table(["the mean of I(10), 16,384 paths, every core", "seconds", "forward runs", "compiling, s"], rows)
 
 
 def _against_jitcdde(name: str) -> list[object]:

@@ -14,17 +14,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxepi import runtime
 from jaxepi.api import checks
 from jaxepi.engine import adaptive
 from jaxepi.engine.events import pulse_counts
 from jaxepi.engine.mesh import make_plan
 from jaxepi.engine.schemes import EULER, RK4, SCHEMES, Field, Scheme
-from jaxepi.engine.trajectory import ensemble_trajectory, serves
+from jaxepi.engine.trajectory import in_tiles, serves, trajectory
 from jaxepi.errors import InputError, choose, positive, whole
 from jaxepi.files.models import ModelLike, load
 from jaxepi.fitting.likelihoods import Likelihood
 from jaxepi.model.model import Model, equations_of, settable
-from jaxepi.model.system import Array, Values, count, flatten, unflatten
+from jaxepi.model.system import Array, State, Values, count, flatten, unflatten
 
 __all__ = ["Field", "Likelihood", "Scheme", "diffrax_terms", "paths", "solution"]
 
@@ -51,6 +52,7 @@ def paths(
     scheme: str | Scheme | None = None,
     noise: bool = True,
     ranges: Mapping[str, Sequence[float]] | None = None,
+    devices: int = 1,
 ) -> Callable[..., dict[str, Array]]:
     """`run(values, seed=0) -> {compartment: (times, ..., paths)}` with a fixed step. They are the paths of `simulate`.
 
@@ -63,6 +65,7 @@ def paths(
         noise: Whether to keep the noise.
         ranges: `(low, high)` for each parameter that sets a delay or a pulse and will vary. Without it there is room
             for delays from one step to twice the model's own. Values beyond the room give NaN.
+        devices: How many devices share the paths. With more than one, the results are sharded over them.
     """
     model, saved, number = load(model), checks.times(times), whole("paths", paths)
     system = equations_of(model).system(noise=noise)
@@ -70,12 +73,16 @@ def paths(
     scheme = scheme if isinstance(scheme, Scheme) else SCHEMES[choose("scheme", scheme, SCHEMES)]
     plan = make_plan(system, scheme, [(values, positive("dt", dt), saved[-1]) for values in _extremes(model, ranges)])
     plan = plan if ranges else replace(plan, ring=2 * plan.ring)
-    steps = math.floor(saved[-1] / dt + 1e-6) + 1
+    steps, chosen = math.floor(saved[-1] / dt + 1e-6) + 1, runtime.devices(devices)
 
     def run(values: Values | None = None, seed: Array = 0) -> dict[str, Array]:
         complete, dtype = _complete(model, values)
         fitted = replace(plan, dtype=str(dtype))
-        states = ensemble_trajectory(system, fitted, complete, dt, saved, steps, seed, number)
+
+        def tile(given: tuple[Values, Array], pairs: Array | None) -> State:
+            return trajectory(system, fitted, given[0], dt, jnp.array(saved.tolist()), steps, given[1], pairs)
+
+        states = in_tiles(tile, (complete, seed), number, chosen)
         valid = serves(system, fitted, complete, dt, saved[-1])
         return {
             name: jnp.where(valid, 1, jnp.nan).astype(dtype) * part
@@ -118,7 +125,7 @@ def solution(
         complete, dtype = _complete(model, values)
         widest = jax.tree.map(lambda value: value.astype(float), complete)
         end = adaptive.run_bounded(
-            adaptive.Problem(method, widest, jnp.asarray(saved, float), rtol, longest), max_steps
+            adaptive.Problem(method, widest, jnp.array(saved.tolist()), rtol, longest), max_steps
         )
         valid = serves(system, method, widest, None, horizon)
         states = unflatten((jnp.where(valid, 1, jnp.nan) * end.saved).astype(dtype), system.shapes)

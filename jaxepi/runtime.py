@@ -82,20 +82,19 @@ def compiled(function: Callable[..., Any]) -> Any:
     return jax.jit(function, compiler_options={"xla_cpu_prefer_vector_width": 512} if on_cpu() else None)
 
 
-def on_each(function: Callable[[Any, Any], Any], chosen: tuple[Any, ...]) -> Any:
-    """Compiles `function(own, shared)` to run on every device at once.
-
-    `own` and the result have a leading axis with one entry a device.
-    """
+def shared_out(function: Callable[[Any, Any], Any], chosen: tuple[Any, ...]) -> Any:
+    """`function(own, shared)` on every device at once. `own` and the result have one entry a device, in front."""
 
     def on_one(own: Any, shared: Any) -> Any:
         return jax.tree.map(lambda leaf: leaf[None], function(jax.tree.map(lambda leaf: leaf[0], own), shared))
 
-    split = PartitionSpec("device")
-    mesh = Mesh(np.array(chosen), ("device",))
-    return compiled(
-        jax.shard_map(on_one, mesh=mesh, in_specs=(split, PartitionSpec()), out_specs=split, check_vma=False)
-    )
+    split, mesh = PartitionSpec("device"), Mesh(np.array(chosen), ("device",))
+    return jax.shard_map(on_one, mesh=mesh, in_specs=(split, PartitionSpec()), out_specs=split, check_vma=False)
+
+
+def on_each(function: Callable[[Any, Any], Any], chosen: tuple[Any, ...]) -> Any:
+    """`shared_out`, compiled."""
+    return compiled(shared_out(function, chosen))
 
 
 def cache_compilations() -> None:

@@ -8,7 +8,8 @@ PAPERS = {
     "0": "Global and Stochastic Stability of SIQR epidemic model and the stability of the model with age (2015)",
     "1": "Mathematical Analysis of Multicompartment Epidemic Model (2018)",
     "2": "Mathematical Analysis and Stochastic Stability of Nonlinear Epidemic Model with Incidence Rate (2020)",
-    "3": "Stochastic Stability and Impulsive Vaccination of Multicompartment Nonlinear Epidemic Model with Incidence Rate",
+    "3": "Stochastic Stability and Impulsive Vaccination of Multicompartment Nonlinear Epidemic Model with "
+    "Incidence Rate",
     "4": "Global Stability and Spatial Spread of the Nonlinear Epidemic Model (with R. F. Lazhar)",
 }
 INTRODUCTION = """# The claims of five papers
@@ -30,8 +31,7 @@ tally = ", ".join(f"{number} {verdict}" for verdict, number in counts.most_commo
 print(INTRODUCTION.format(seed=found["run"]["seed"], tally=tally))
 for paper, title in PAPERS.items():
     print(f"\n## {title}\n\n| Id | Where | Claim | Verdict | Evidence |\n|---|---|---|---|---|")
-    own = [claim for claim in found["claims"] if claim["id"].startswith(f"{paper}.")]
-    for claim in sorted(own, key=lambda claim: int(claim["id"][2:].partition("-")[0])):
+    for claim in (claim for claim in found["claims"] if claim["id"].startswith(f"{paper}.")):
         statement = claim["statement"] + (f" Reading: {claim['reading']}" if claim["reading"] else "")
         evidence = (
             f"{claim['met']:,} points, {claim['undecided']} undecided"

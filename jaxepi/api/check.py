@@ -10,7 +10,7 @@ from jaxepi import catalog, runtime
 from jaxepi.api import checks
 from jaxepi.api.record import announced, run_record
 from jaxepi.claims.claim import Claim, read_claims
-from jaxepi.claims.finding import Finding, pinned
+from jaxepi.claims.finding import Finding
 from jaxepi.claims.points import Memory
 from jaxepi.errors import choose, finite, located, whole
 from jaxepi.progress import track
@@ -42,11 +42,13 @@ def check(
     samples, seed = None if samples is None else whole("samples", samples, 1, 10**7), whole("seed", seed, 0)
     runtime.devices(devices)
     found = [claim for origin in (catalog.CLAIMS if claims is None else [os.fspath(claims)]) for claim in _read(origin)]
+    if claims is None:
+        found.sort(key=lambda claim: [int(number) for number in claim.id.partition("-")[0].split(".")])
     ids = [claim.id for claim in found]
     wanted = checks.names("claim", [only] if only in ids else only, ids) or ids
     with located("--set"):
         given = {name: finite(name, value) for name, value in (values or {}).items()}
-        chosen = [pinned(claim, given) if given else claim for claim in found if claim.id in wanted]
+        chosen = [claim.pinned(given) if given else claim for claim in found if claim.id in wanted]
     findings = _findings(chosen, samples, seed, devices)
     run = run_record(
         "check",

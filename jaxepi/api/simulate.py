@@ -108,6 +108,8 @@ def simulate(
     outcome = run_simulation(local, sets, request)
     run = run_record("simulate", model, devices, **settings | outcome.settings, until=request.times[-1])
     warnings = outcome.warnings + beyond_tables(model, request.times[-1])
+    if not noisy and (paths or 1) > 1:
+        outcome = replace(outcome, notes=(*outcome.notes, "Without noise all paths are the same, so one was run."))
     error = _axis_error(model, request, outcome)
     return announced(summarised(equations.declared, request, outcome, kept, error, run, warnings))
 

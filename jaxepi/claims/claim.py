@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -41,7 +41,7 @@ class Claim:
         then: The conclusion likewise, or None for a claim that is listed but cannot be computed.
         noise: Whether paths carry the model's noise.
         samples: How many points to try.
-        words: The source, statement, reading, assume, then and skip, as written.
+        words: The source, statement, reading, assume, then, definitions and skip, as written.
     """
 
     id: str
@@ -57,6 +57,16 @@ class Claim:
     noise: bool
     samples: int
     words: dict[str, Any]
+
+    def pinned(self, values: Mapping[str, float]) -> "Claim":
+        """The claim with some of its ranges narrowed to one value, and with other values of the model changed."""
+
+        def narrowed(ranges: dict[str, Range]) -> dict[str, Range]:
+            return ranges | {name: (value, value) for name, value in values.items() if name in ranges}
+
+        rest = {name: value for name, value in values.items() if name not in self.ranges | self.variables}
+        changed = replace(self, model=self.model.set(**rest), fixed=self.fixed | rest)
+        return replace(changed, ranges=narrowed(self.ranges), variables=narrowed(self.variables))
 
 
 def read_claims(path: Path, origin: str) -> list[Claim]:
@@ -125,6 +135,10 @@ def _claim(
     vocabulary = Vocabulary(equations_of(model).declared, tuple(variables), trees)
     words = {word: typed(own, word, str, "") for word in _WORDS}
     words["assume"] = [own["assume"]] if isinstance(own.get("assume"), str) else typed(own, "assume", list, [])
+    assume = [part for text in words["assume"] for part in _conjuncts(_condition("assume", text, vocabulary))]
+    then = None if "skip" in own else _condition("then", words["then"], vocabulary)
+    used = vocabulary.used_by(map(tree_of, [*words["assume"], words["then"]])) if then else []
+    words["definitions"] = {name: str(definitions[name]) for name in used}
     return Claim(
         id=key,
         origin=origin,
@@ -134,8 +148,8 @@ def _claim(
         ranges=ranges,
         variables={name: _range(name, ends) for name, ends in variables.items()},
         vocabulary=vocabulary,
-        assume=tuple(part for text in words["assume"] for part in _conjuncts(_condition("assume", text, vocabulary))),
-        then=None if "skip" in own else _condition("then", words["then"], vocabulary),
+        assume=tuple(assume),
+        then=then,
         noise=typed({**shared, **own}, "noise", bool, True),
         samples=whole("samples", {**shared, **own}.get("samples", SAMPLES), 1, 10**7),
         words=words,

@@ -1,7 +1,7 @@
 """What a claim may say, checked before anything is computed."""
 
 import itertools
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -50,6 +50,24 @@ class Vocabulary:
         for name in arithmetic.in_order(self.definitions):
             done[name] = _substituted(self.definitions[name], done)
         return done
+
+    def short(self, tree: Node) -> str:
+        """An expression as text, with the definitions put back."""
+        names = {self.written_out[name]: name for name, own in self.definitions.items() if own.parts}
+
+        def folded(node: Node) -> Node:
+            if node in names:
+                return Node("name", names[node])
+            return Node(node.kind, node.text, tuple(map(folded, node.parts)))
+
+        return str(folded(tree))
+
+    def used_by(self, trees: Iterable[Node]) -> list[str]:
+        """The definitions that some expressions use, directly or not."""
+        words = {node.text for tree in trees for node in tree.walk() if node.kind == "name"}
+        for name in reversed(self.written_out):
+            words |= {node.text for node in self.definitions[name].walk()} if name in words else set()
+        return [name for name in self.definitions if name in words]
 
     def expanded(self, tree: Node) -> Node:
         """The tree with every definition written out, and checked."""

@@ -70,7 +70,12 @@ class Search:
             self.unknown += int(np.sum(judged.outcomes == UNKNOWN))
         self.tried = done or drawn
         if self.counterexample is None and not self.box.is_point:
-            self._push(Judged(*map(np.concatenate, zip(*seen, strict=True))), samples // 4)
+            self._push(whole := Judged(*map(np.concatenate, zip(*seen, strict=True))), samples // 4)
+            if self.verdict == UNDECIDED and self.undecided <= self.met / 2:
+                # A longer run and more paths may settle enough of the open points.
+                again = self.judge(whole.rows[whole.outcomes == OPEN][: self.met // 4], 2)
+                self.undecided -= int(np.sum(again.outcomes == HOLDS))
+                self._confirm(again.rows[again.outcomes == FAILS][:_CONFIRMED_AT_ONCE])
         if self.counterexample is not None:
             self.undecided -= int(np.sum(seen[-1].outcomes == FAILS))
             self._simplify()

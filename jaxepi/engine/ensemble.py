@@ -19,6 +19,8 @@ from jaxepi.errors import InputError
 from jaxepi.model.axes import Axis
 from jaxepi.model.system import System, count
 
+NARROWEST = 64
+"""In a narrower tile the compiler leaves its vector code, and rounds the noise differently."""
 _CHUNK = 2**18
 """The paths that a process runs before it reports them. No tile is wider."""
 
@@ -89,8 +91,10 @@ def build_program(
         raise InputError(
             f"one path needs {each / 1e9:.3g} GB for its history and saved times. Raise dt, or save fewer times"
         )
-    widest = max(2, min(layout.paths, max(16, layout.scalars // system.size), room // each))
-    needed = 2 ** math.ceil(math.log2(max(2, shared.paths / len(devices))))
+    widest = max(
+        2, min(layout.paths, max(NARROWEST if system.size <= 4096 else 2, layout.scalars // system.size), room // each)
+    )
+    needed = 2 ** math.ceil(math.log2(max(NARROWEST, shared.paths / len(devices))))
     width = min(2 ** int(math.log2(widest)), needed) if system.brownians else 1
 
     steps = np.asarray(shared.times) / shared.dt

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 
 from jaxepi.engine.mesh import Mesh, Plan
 from jaxepi.model.system import Array, State, System, Values
@@ -24,12 +25,37 @@ class Reading(NamedTuple):
     present: State | None = None
 
 
+READ = "read from the ring"
+"""The name under which a backward pass can keep what a step read, and so need not keep the whole ring."""
+
+
+@jax.custom_jvp
 def _slot(buffer: Array, slot: Array) -> Array:
     return lax.dynamic_index_in_dim(buffer, slot, keepdims=False, allow_negative_indices=False)
 
 
+@_slot.defjvp
+def _slot_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    # A gather transposes to a scatter, which XLA adds in place. A slice would cost a pass over the ring at each step.
+    return checkpoint_name(_slot(*primals), READ), tangents[0].at[primals[1][None]].get(mode="promise_in_bounds")[0]
+
+
 def _store(buffer: Array, slot: Array, value: Array) -> Array:
     return lax.dynamic_update_index_in_dim(buffer, value, slot, 0, allow_negative_indices=False)
+
+
+@jax.custom_jvp
+def _append(buffer: Array, slot: Array, value: Array) -> Array:
+    """`_store`, where slots are written once each and in turn, from a first one that has no derivative."""
+    return _store(buffer, slot, value)
+
+
+@_append.defjvp
+def _append_jvp(primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    # Each step clears the slot of the next. Then both directions write before they read, and XLA copies no ring.
+    (buffer, slot, _), (change, _, new) = primals, tangents
+    change = change.at[slot[None]].add(new[None], mode="promise_in_bounds")
+    return _append(*primals), _store(change, (slot + 1) % len(buffer), jnp.zeros_like(new))
 
 
 class History:
@@ -50,6 +76,7 @@ class LinearHistory(History):
         """The ring before the first step."""
         size = self.plan.ring
         past = jax.vmap(self.system.past, (0, None))((jnp.arange(size) - size) * self.mesh.dt, self.values)
+        past = [part.at[0].set(lax.stop_gradient(part[0])) for part in past]
         return {v: jnp.broadcast_to(past[v].astype(y[v].dtype)[..., None], (size, *y[v].shape)) for v in self.variables}
 
     def look(self, step: Array, t: Array, h: Array) -> Any:
@@ -72,7 +99,8 @@ class LinearHistory(History):
 
     def write(self, ring: Ring, look: Any, y: State) -> Ring:
         """Stores the state at the start of a step."""
-        return {v: _store(buffer, look[0], y[v]) for v, buffer in ring.items()}
+        store = _store if self.mesh.size else _append
+        return {v: store(buffer, look[0], y[v]) for v, buffer in ring.items()}
 
     def read(self, ring: Ring, look: Any) -> dict[float, Reading]:
         """The delayed values at both ends of a step."""

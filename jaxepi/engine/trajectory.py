@@ -1,15 +1,19 @@
 """Whole paths at chosen times, as a pure function that `jit`, `vmap` and `grad` accept."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxepi import runtime
 from jaxepi.engine.events import event_count
+from jaxepi.engine.history import READ
 from jaxepi.engine.mesh import Plan
-from jaxepi.engine.stepper import Paths, Record, Stepper
+from jaxepi.engine.stepper import Paths, Record, Stepper, Tick
 from jaxepi.model.system import Array, State, System, Values
 
 _TILE = 1024
@@ -41,49 +45,60 @@ def trajectory(
     """
     stepper = Stepper(system, plan, values, dt)
     width, pairs = (1, jnp.zeros(1, int)) if pairs is None else (2 * len(pairs), pairs)
-    total = grid_steps + stepper.mesh.size
+    total, holding = grid_steps + stepper.mesh.size, stepper.mesh.step_at(times)
     recompute = total * width * system.size > _STORED_STEPS
     length = math.isqrt(total) if recompute else total
-    holding = stepper.mesh.step_at(times)
 
-    def step(paths: Paths, given: Any) -> tuple[Paths, Record]:
-        return stepper.advance(paths, *given)
+    # Storing a step's inputs and redoing its arithmetic costs less than storing every intermediate array.
+    @functools.partial(jax.checkpoint, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names(READ))
+    def advance(paths: Paths, tick: Tick, z: State) -> tuple[Paths, Record]:
+        return stepper.advance(paths, tick, z)
 
-    def block(carry: tuple[Paths, Record | None], first: Array) -> tuple[tuple[Paths, Record], None]:
+    def step(carry: tuple[Paths, Record], given: Any) -> tuple[tuple[Paths, Record], None]:
+        paths, record = advance(carry[0], *given[1:])
+        return (
+            paths,
+            jax.tree.map(lambda kept, new: lax.dynamic_update_index_in_dim(kept, new, given[0], 0), carry[1], record),
+        ), None
+
+    def inputs(steps: Array) -> tuple[Tick, State]:
+        return stepper.ticks(steps), tuple(part[..., :width] for part in stepper.normals(seed, pairs, steps))
+
+    def place(steps: Array) -> Array:
+        """A step is kept in the place of the first time that it holds, and else in a spare one."""
+        first = jnp.searchsorted(holding, steps)
+        return jnp.where(holding[jnp.minimum(first, len(times) - 1)] == steps, first, len(times))
+
+    def block(carry: tuple[Paths, Record], first: Array) -> tuple[tuple[Paths, Record], None]:
         steps = first + jnp.arange(length)
-        z = tuple(part[..., :width] for part in stepper.normals(seed, pairs, steps))
-        # Storing a step's inputs and redoing its arithmetic costs less than storing every intermediate array.
-        paths, records = lax.scan(jax.checkpoint(step, prevent_cse=False), carry[0], (stepper.ticks(steps), z))
-        found = jax.tree.map(lambda part: part[jnp.clip(holding - first, 0, length - 1)], records)
-        if carry[1] is not None:
-            new = holding >= first
-            found = jax.tree.map(lambda a, b: jnp.where(new.reshape(-1, *[1] * (a.ndim - 1)), a, b), found, carry[1])
-        return (paths, found), None
+        return lax.scan(step, carry, (place(steps), *inputs(steps)))[0], None
 
     start = stepper.start(width)
-    if recompute:
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: block((start, None), jnp.array(0))[0][1]))
-        (_, records), _ = lax.scan(
-            jax.checkpoint(block, prevent_cse=False), (start, blank), jnp.arange(0, total, length)
-        )
-    else:
-        (_, records), _ = block((start, None), jnp.array(0))
+    shapes = jax.eval_shape(lambda: advance(start, *jax.tree.map(lambda part: part[0], inputs(jnp.zeros(1, int))))[1])
+    blank = jax.tree.map(lambda part: jnp.zeros((len(times) + 1, *part.shape), part.dtype), shapes)
+    (_, kept), _ = lax.scan(
+        jax.checkpoint(block, prevent_cse=False) if recompute else block, (start, blank), jnp.arange(0, total, length)
+    )
+    records = jax.tree.map(lambda part: part[place(holding)], kept)
     return jax.vmap(stepper.within, (0, 0, 0, None, None))(records, holding, times, seed, pairs)
 
 
-def ensemble_trajectory(
-    system: System, plan: Plan, values: Values, dt: Array, times: Array, grid_steps: int, seed: Array, paths: int
-) -> State:
-    """`trajectory` for the first `paths` paths. A CPU takes them in tiles, which the backward pass runs again."""
-    width = min(paths + paths % 2, _TILE) if jax.default_backend() == "cpu" else paths + paths % 2
+def in_tiles(run: Callable[[Any, Array | None], State], shared: Any, paths: int, devices: tuple[Any, ...]) -> State:
+    """`run(shared, pairs)` for the first `paths` paths. A CPU takes them in tiles, which the backward pass runs again."""
     if paths == 1:
-        return trajectory(system, plan, values, dt, times, grid_steps, seed)
+        return run(shared, None)
+    each = math.ceil(paths / 2 / len(devices))
+    width = min(each, _TILE // 2) if runtime.on_cpu() else each
+    pairs = jnp.arange(len(devices) * math.ceil(each / width) * width).reshape(len(devices), -1, width)
 
-    def tile(pairs: Array) -> State:
-        return trajectory(system, plan, values, dt, times, grid_steps, seed, pairs)
+    def on_one(own: Array, shared: Any) -> State:
+        tile = functools.partial(run, shared)
+        return lax.map(jax.checkpoint(tile, prevent_cse=False) if len(own) > 1 else tile, own)
 
-    pairs = jnp.arange(-(-paths // width) * width // 2).reshape(-1, width // 2)
-    tiles = lax.map(jax.checkpoint(tile, prevent_cse=False) if len(pairs) > 1 else tile, pairs)
+    if len(devices) == 1:
+        tiles = on_one(pairs[0], shared)
+    else:
+        tiles = tuple(part.reshape(-1, *part.shape[2:]) for part in runtime.shared_out(on_one, devices)(pairs, shared))
     return tuple(jnp.moveaxis(part, 0, -2).reshape(*part.shape[1:-1], -1)[..., :paths] for part in tiles)
 
 

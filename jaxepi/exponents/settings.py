@@ -116,7 +116,10 @@ def first_attempt(block: Block, power: float, effort: Effort) -> Attempt:
     # The weak scheme evaluates the noise twice for each Brownian motion, so with many of them small steps cost less.
     scheme = WEAK2 if count(tangent.system.brownians) <= 4 else EULER
     large = effort.verdicts_only or tangent.system.size > 8
-    attempt = Attempt(block, power, scales, scheme, 1.0, 1.0, effort.lanes, 32 if large else 128)
+    # Without noise, paths differ only in their starts, and a few of them will do.
+    attempt = Attempt(
+        block, power, scales, scheme, 1.0, 1.0, effort.lanes, 4 if not block.noisy else 32 if large else 128
+    )
 
     unresolved = attempt.tolerance(0) or speed
     waits = [30 / speed, 15 * scales.delays.max(), WINDOWS * (base.forcing.period or 0), 3 * base.settled]

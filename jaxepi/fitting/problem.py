@@ -78,7 +78,9 @@ class Problem:
         plan = replace(self.plan(system, RK4), dtype=str(jnp.result_type(float)))
         states = [
             part[..., 0]
-            for part in trajectory(system, plan, values, dt, data.times, math.floor(until / self.dt + 1e-6) + 1)
+            for part in trajectory(
+                system, plan, values, dt, jnp.array(data.times.tolist()), math.floor(until / self.dt + 1e-6) + 1
+            )
         ]
         predicted = []
         for column, (at, since) in zip(data.columns, data.rows, strict=True):

@@ -22,6 +22,7 @@ class Equations:
     def __init__(self, declared: Declaration, structure: Structure) -> None:
         self.declared, self.structure = declared, structure
         self.delays = delay_function(declared, structure)
+        self.variants: dict[str, Equations] = {}
         self._systems: dict[tuple[bool, tuple[str, ...]], System] = {}
 
     def evaluate(self, key: Key, t: Array, y: State, lagged: State, values: Values) -> Array:

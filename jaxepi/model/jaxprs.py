@@ -5,11 +5,15 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Literal
 
 from jaxepi.model.system import Array
 
 T = TypeVar("T")
+
+_ON_HOST: dict[str, Any] = {"neg": np.negative, "add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide}
+"""Plain numbers need no compiler for these."""
 
 
 def fold(traced: Any, inputs: Sequence[T], constant: Callable[[Any], T], apply: Callable[[Any, list[T]], T]) -> list[T]:
@@ -49,6 +53,8 @@ def run_needed(traced: Any, *inputs: Array) -> list[Array]:
         primitive, operands = equation.primitive, [read(variable) for variable in equation.invars]
         if primitive.name == "sqrt":
             result = sqrt(*operands)
+        elif primitive.name in _ON_HOST and all(isinstance(part, float | np.generic) for part in operands):
+            result = _ON_HOST[primitive.name](*operands)
         else:
             result = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
         known.update(zip(equation.outvars, result if primitive.multiple_results else [result], strict=True))

@@ -134,17 +134,28 @@ def redeclared(model: Model, values: Values | None = None, **changes: Any) -> Mo
     return changed
 
 
+def _variant(model: Model, kind: str, **changes: Any) -> Model:
+    """Like `redeclared`, but the copies that `set` makes share one variant, and so its compiled programs."""
+    variants, changed = equations_of(model).variants, copy.copy(model)
+    if kind not in variants:
+        variants[kind] = equations_of(redeclared(model, **changes))
+    changed._equations = variants[kind]
+    return changed
+
+
 def without_noise(model: Model) -> Model:
     """The model with the noise taken off every flow."""
-    flows = equations_of(model).declared.flows
-    return redeclared(model, flows={name: replace(flow, noise=None, brownian=None) for name, flow in flows.items()})
+    flows = {
+        name: replace(flow, noise=None, brownian=None) for name, flow in equations_of(model).declared.flows.items()
+    }
+    return _variant(model, "quiet", flows=flows) if equations_of(model).noisy else model
 
 
 def coarser(model: Model) -> Model | None:
     """The model on an axis of half the resolution. None if it needs none, or has values that are tied to the cells."""
     axis = equations_of(model).declared.axis.coarser()
     try:
-        return None if axis is None else redeclared(model, axis=axis)
+        return None if axis is None else _variant(model, "coarser", axis=axis)
     except InputError:
         return None
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi.claims.finding import Picture
+from jaxepi.claims.counterexample import Picture
 from jaxepi.plots.figure import colour, literal, panels, zero_line
 
 

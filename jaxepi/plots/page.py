@@ -2,11 +2,11 @@
 
 import base64
 import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from typing import Any
 
-from jaxepi.claims.finding import Picture
+from jaxepi.claims.counterexample import Picture
 from jaxepi.plots.counterexample import draw_counterexamples
 
 _STYLE = """
@@ -26,7 +26,7 @@ _SIGNS = {"refuted": "✗", "supported": "✓", "vacuous": "∅", "undecided": "
 
 def page(
     claims: Sequence[Mapping[str, Any]],
-    pictures: Sequence[Picture | None],
+    pictures: Iterable[Picture | None],
     tally: str,
     notes: Sequence[str],
     run: Mapping[str, Any],
@@ -57,13 +57,14 @@ def _section(index: int, claim: Mapping[str, Any], picture: Picture | None) -> s
     code = {
         "Assume": " and ".join(claim["assume"]),
         "Then": claim["then"],
+        "Where": "; ".join(f"{name} = {text}" for name, text in claim["definitions"].items()),
         "Reproduce": found.get("command"),
         "Explore": found.get("explore"),
     }
     entries = {key: escape(text) for key, text in prose.items() if text} | {
         key: f"<code>{escape(text)}</code>" for key, text in code.items() if text
     }
-    order = ("Reading", "Assume", "Then", "Evidence", "At", "Reproduce", "Explore")
+    order = ("Reading", "Assume", "Then", "Where", "Evidence", "At", "Reproduce", "Explore")
     facts = "".join(f"<dt>{key}</dt><dd>{entries[key]}</dd>" for key in order if key in entries)
     image = ""
     if picture is not None:

@@ -1,7 +1,9 @@
 """The result of `check`."""
 
+import itertools
 import os
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxepi import runtime
+from jaxepi.claims.counterexample import Picture
 from jaxepi.claims.finding import Finding
 from jaxepi.files.text import atomically
 from jaxepi.results import text
@@ -33,11 +36,12 @@ class Report(Result):
         """Writes one self-contained page, with a plot of each counterexample."""
         from jaxepi.plots.page import page
 
-        content = page(
-            self.claims, [finding.picture() for finding in self._findings], self._tally(), self.notes, self.run
-        )
+        content = page(self.claims, self._pictures(), self._tally(), self.notes, self.run)
         with atomically(Path(path)) as scratch:
             scratch.write_text(content, encoding="utf-8")
+
+    def _pictures(self) -> Iterator[Picture | None]:
+        return (found.counterexample.picture() if found.counterexample else None for found in self._findings)
 
     def _tally(self) -> str:
         counts = Counter(finding.verdict for finding in self._findings)
@@ -54,8 +58,8 @@ class Report(Result):
     def _figure(self) -> Any:
         from jaxepi.plots.counterexample import draw_counterexamples
 
-        refuted = [finding for finding in self._findings if finding.counterexample][:16]
-        return draw_counterexamples({finding.claim.id: finding.picture() for finding in refuted})
+        pictures = zip((finding.claim.id for finding in self._findings), self._pictures(), strict=True)
+        return draw_counterexamples(dict(itertools.islice((pair for pair in pictures if pair[1]), 16)))
 
     def _rows(self) -> list[list[Any]]:
         rows = [

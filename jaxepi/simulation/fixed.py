@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxepi import runtime
-from jaxepi.engine.ensemble import Summary, build_program, compiled_tiles, run_ensemble
+from jaxepi.engine.ensemble import NARROWEST, Summary, build_program, compiled_tiles, run_ensemble
 from jaxepi.engine.mesh import make_plan
 from jaxepi.engine.noise import fast_normals, precise_normals
 from jaxepi.engine.schemes import EULER, RK4, SCHEMES, WEAK2, Scheme
@@ -21,8 +21,6 @@ from jaxepi.simulation.orders import order_note
 from jaxepi.simulation.pace import default_step, floors_of, pace_at, start_of
 from jaxepi.simulation.request import Negativity, Outcome, Request
 from jaxepi.theory.local import Local
-
-_REPLAYED_PAIRS = 8
 
 
 def run_fixed(local: Local, sets: Sets, request: Request) -> Outcome:
@@ -105,11 +103,11 @@ def _causes(local: Local, sets: Sets, program: Program, shared: Shared, negative
     """Runs again a few of the paths that went negative, this time noting the step in which they did."""
     guilty, noisy = tuple(map(int, np.flatnonzero(negative.any(axis=1)))), bool(program.system.brownians)
     replay = replace(
-        program, watches=(Crossings(guilty, program.axis.undershoot),), width=2 * _REPLAYED_PAIRS if noisy else 1
+        program, watches=(Crossings(guilty, program.axis.undershoot),), width=min(program.width, NARROWEST)
     )
     run, size, found = compiled_tiles(replay, runtime.devices(1)), len(local.declared.names), {}
     for place, index in enumerate(guilty):
-        pairs = np.resize(np.unique(np.flatnonzero(negative[index])[:64] // 2), _REPLAYED_PAIRS if noisy else 1)
+        pairs = np.resize(np.unique(np.flatnonzero(negative[index])[:64] // 2), max(1, replay.width // 2))
         crossing = jax.tree.map(lambda part: np.asarray(part[0], float), run(pairs[None], shared).notes[0][place])
         z, ends = (
             np.vstack([part.reshape(-1, replay.width) for part in parts]).T

@@ -90,7 +90,7 @@ def test_html_in_a_statement_stays_text(command, claims, tmp_path):
 @pytest.mark.parametrize(
     ("then", "head", "message"),
     [
-        ("r1 < 1", RANGES, "Did you mean 'r0'"),
+        ("r00 < 1", RANGES, "Did you mean 'r0'"),
         ("root(endemc) < 0", RANGES, "Did you mean 'endemic'"),
         ("almost_sure(J) < 0", RANGES, "unknown compartment 'J'"),
         ("r0 + 1", RANGES, "is a number"),

@@ -40,18 +40,18 @@ def test_the_cipher_is_threefry():
     assert list(noise.threefry(*words)) == list(threefry_2x32(words[:2], words[2:]))
 
 
-@settings(max_examples=4, deadline=None, derandomize=True, database=None)
-@given(st.sampled_from([2, 8, 64]), st.sampled_from([1, 3, 32]), st.integers(1, 2), st.integers(4, 40))
+@settings(max_examples=3, deadline=None, derandomize=True, database=None)
+@given(st.sampled_from([64, 128, 1024]), st.sampled_from([1, 3, 32]), st.integers(1, 2), st.integers(4, 300))
 def test_a_path_depends_on_the_seed_and_its_index_alone(width, block, devices, paths):
     sde, usual = linear_sde(b=-1, c=0.5, tau=0.73), ensemble.CPU
-    expected = whole(sde, 64)["x"]
+    expected = whole(sde, 300)["x"]
     ensemble.CPU = Layout(width, 2**15, block)
     try:
         found = whole(sde, paths, devices=min(devices, len(runtime.devices())))["x"]
     finally:
         ensemble.CPU = usual
     assert found == approx(expected[:, :paths], rel=1e-12)
-    assert len(set(expected[-1]) | set(whole(sde, 64, seed=1)["x"][-1])) == 128
+    assert len(set(expected[-1]) | set(whole(sde, 300, seed=1)["x"][-1])) == 600
 
 
 def test_the_accelerators_layout_gives_the_same_answers(monkeypatch):

@@ -8,6 +8,7 @@ import pytest
 from pytest import approx
 
 import jaxepi as je
+from jaxepi import runtime
 from tests.support import KERMACK, STIFF, lagged, model, scalar
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -53,7 +54,7 @@ def test_the_gradient_of_a_root_at_zero_is_zero():
 
 def test_pure_paths_are_those_of_simulate_and_their_gradient_is_the_difference():
     siqs = je.load("siqs_saturated").set(tau=0.93)
-    run = jax.jit(je.pure.paths(siqs, [2, 5], dt=0.05, paths=2100))
+    run = jax.jit(je.pure.paths(siqs, [2, 5], dt=0.05, paths=2100, devices=len(runtime.devices())))
     assert np.array(run(seed=3)["I"]) == approx(
         je.simulate(siqs, times=[2, 5], dt=0.05, paths=2100, keep=2100, seed=3).kept["I"], rel=1e-6
     )
@@ -61,7 +62,7 @@ def test_pure_paths_are_those_of_simulate_and_their_gradient_is_the_difference()
     slopes = jax.jit(jax.grad(lambda v: run(v)["I"][-1].mean()))(values)
     for name, value in values.items():
         up, down = (run(values | {name: value + h})["I"][-1].mean() for h in (1e-6, -1e-6))
-        assert slopes[name] == approx((up - down) / 2e-6, rel=1e-5)
+        assert slopes[name] == approx(float(up - down) / 2e-6, rel=1e-5)
 
 
 def test_sets_with_different_delays_run_under_vmap_and_too_long_a_delay_is_nan():

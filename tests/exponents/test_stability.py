@@ -150,7 +150,9 @@ def test_a_map_agrees_with_the_exact_boundaries(fast):
     growth, variance = (beta[:, None] + 0.01) * 10 - 0.46, (10 * noise) ** 2
     assert result.r0 == approx((growth + 0.46) / 0.46 + 0 * noise)
     for kind, exact in (("almost_sure", growth - variance / 2), ("mean_square", 2 * growth + variance)):
-        assert (result.verdicts[kind] == np.where(exact < 0, "stable", "unstable")).all()
+        assert (
+            result.verdicts[kind] == np.select([exact < -1e-9, exact > 1e-9], ["stable", "unstable"], "inconclusive")
+        ).all()
         assert getattr(result, kind) == approx(exact, abs=0.02)
 
 

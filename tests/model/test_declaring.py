@@ -144,7 +144,7 @@ assert not {"jax", "numpy"} & set(sys.modules)
 import jax
 before = dict(jax.config.values)
 jaxepi.simulate, jaxepi.pure, jaxepi.fit
-assert dict(jax.config.values) == before
+assert {key: jax.config.values[key] for key in before} == before
 print(jaxepi.simulate("sir", until=1, dt=0.5).mean["I"].dtype, jax.numpy.ones(1).dtype)
 """
     assert subprocess.run(

@@ -1,0 +1,113 @@
+"""A confirmed violation: what was seen there, the commands that show it again, and curves to draw."""
+
+import shlex
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxepi.claims.box import Box
+from jaxepi.claims.evaluation import Evaluation
+from jaxepi.claims.language import ALONG_PATHS, EXPONENTS
+from jaxepi.model.expressions import COMPARISONS, Node
+
+
+@dataclass(frozen=True)
+class Picture:
+    """Curves that show a counterexample: `curves[name]` has shape (x, paths), and `mark` is the point's own x."""
+
+    x: np.ndarray
+    curves: dict[str, np.ndarray]
+    label: str
+    mark: float | None = None
+
+
+class Counterexample:
+    """One row of a box, at which the claim fails."""
+
+    def __init__(self, box: Box, row: np.ndarray) -> None:
+        self._box, self._row, self._claim = box, row, box.claim
+        self._evaluate = Evaluation(box.points(row[None], 2))
+        self._failing = self._simplest_failure()
+        self._words = {node.text for node in self._failing.walk()}
+        self._paths = self._path_picture() if self._words & {*ALONG_PATHS, "converges"} else None
+        self.observed = self._observed()
+
+    def to_json(self) -> dict[str, Any]:
+        """Its entry in the JSON."""
+        claim, values = self._claim, dict(zip(self._box.names, map(float, self._row), strict=True))
+        chosen = {name: values[name] for name in claim.ranges}
+        again = ["check", claim.origin, "--only", claim.id, "--seed", str(self._box.memory.seed)]
+        look = ["stability" if self._words & set(EXPONENTS) else "analyze", claim.model_name]
+        if self._paths is not None:
+            look = ["simulate", claim.model_name, "--until", f"{float(f'{self._paths.x[-1]:.2g}'):g}"]
+            look += [] if claim.noise else ["--no-noise"]
+        return {
+            "set": chosen,
+            "variables": {name: values[name] for name in claim.variables},
+            "observed": self.observed,
+            "command": _command(again, claim.fixed | values),
+            "explore": _command(look, claim.fixed | chosen),
+        }
+
+    def picture(self) -> Picture | None:
+        """The paths, or else both sides of the conclusion as one value varies. None if nothing can vary."""
+        box, row = self._box, self._row
+        free = [place for place in np.flatnonzero(box.low < box.high) if place not in dict(box.settings)]
+        if self._paths is not None or not free:
+            return self._paths
+        used = [place for place in free if box.names[place] in self._words]
+        place = next((place for place in used if box.names[place] in self._claim.variables), (used or free)[0])
+        reach = max(abs(row[place]), 0.02 * (box.high[place] - box.low[place]))
+        low, high = max(box.low[place], row[place] - reach / 2), min(box.high[place], row[place] + reach)
+        rows = np.tile(row, (25 if self._evaluate.points.local.cells == 1 else 5, 1))
+        rows[:, place] = np.linspace(low, high, len(rows))
+        along = Evaluation(box.points(box.settled(rows)))
+        curves = {self._claim.vocabulary.short(side): along(side).middle[:, None] for side in self._sides()}
+        return Picture(rows[:, place], curves, box.names[place], row[place])
+
+    def _simplest_failure(self) -> Node:
+        tree = self._claim.then
+        assert tree is not None
+        while tree.kind == "operator" and tree.text == "and":
+            tree = next((part for part in tree.parts if self._evaluate(part).high[1, 0] == 0), tree.parts[0])
+        return tree
+
+    def _quantities(self, tree: Node) -> list[Node]:
+        if self._claim.vocabulary.is_quantity(tree):
+            return [tree]
+        return [found for part in tree.parts for found in self._quantities(part)]
+
+    def _sides(self) -> list[Node]:
+        if self._failing.kind == "operator" and self._failing.text in COMPARISONS:
+            return list(self._failing.parts)
+        return self._quantities(self._failing) or [self._failing]
+
+    def _observed(self) -> dict[str, float | bool]:
+        observed: dict[str, float | bool] = {}
+        for node in [*(part for tree in self._box.costly for part in self._quantities(tree)), *self._sides()]:
+            bounds = self._evaluate(node)
+            if node.kind != "number" and not np.isnan(bounds.middle[0]):
+                value = float(bounds.middle[0]) if bounds.margin is None else bool(bounds.low[0, 0])
+                observed[self._claim.vocabulary.short(node)] = value
+        return observed
+
+    def _path_picture(self) -> Picture:
+        """It ends where the paths have come to rest, or have left for good."""
+        runs = self._evaluate.runs
+        states, scale = runs.states[0][0], runs.scale[0]
+        to_go, sizes = np.abs(states - states[-1]).max(axis=(1, 2)), np.abs(states).max(axis=2)
+        resting = to_go < 1e-3 * np.nanmax(np.append(to_go, 0))
+        staying = np.cumprod(np.mean(sizes < 30 * scale, axis=1) > 0.5).astype(bool)
+        end = max(40, np.flatnonzero(np.append(True, staying & ~resting))[-1] + 2)
+        # The paths that go lowest or furthest are those that show the violation.
+        order = np.argsort(np.nan_to_num(states[:end], nan=-np.inf).min(axis=(0, 2)))
+        shown = np.where(np.abs(states) < 100 * scale, states, np.nan)[:end, order[:8]]
+        curves = dict(zip(self._claim.model.compartments, np.moveaxis(shown, -1, 0), strict=True))
+        return Picture(runs.times[0, :end], curves, "time")
+
+
+def _command(words: list[str], values: Mapping[str, Any]) -> str:
+    pairs = [f"{name}={str(value).removesuffix('.0').replace(' ', '')}" for name, value in values.items()]
+    return shlex.join(["jaxepi", *words, *(word for pair in pairs for word in ("--set", pair))])
