@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxepi.errors import InputError, ResultWarning, whole
 
@@ -77,9 +77,11 @@ def double_precision() -> Iterator[None]:
         yield
 
 
-def compiled(function: Callable[..., Any]) -> Any:
+def compiled(function: Callable[..., Any], donate: tuple[int, ...] = ()) -> Any:
     """`jax.jit` with the widest CPU vectors. JAX takes such options only on an outermost jit."""
-    return jax.jit(function, compiler_options={"xla_cpu_prefer_vector_width": 512} if on_cpu() else None)
+    return jax.jit(
+        function, donate_argnums=donate, compiler_options={"xla_cpu_prefer_vector_width": 512} if on_cpu() else None
+    )
 
 
 def shared_out(function: Callable[[Any, Any], Any], chosen: tuple[Any, ...]) -> Any:
@@ -92,9 +94,15 @@ def shared_out(function: Callable[[Any, Any], Any], chosen: tuple[Any, ...]) -> 
     return jax.shard_map(on_one, mesh=mesh, in_specs=(split, PartitionSpec()), out_specs=split, check_vma=False)
 
 
-def on_each(function: Callable[[Any, Any], Any], chosen: tuple[Any, ...]) -> Any:
-    """`shared_out`, compiled."""
-    return compiled(shared_out(function, chosen))
+def on_each(function: Callable[[Any, Any], Any], chosen: tuple[Any, ...], donate: bool = False) -> Any:
+    """`shared_out`, compiled. With `donate` the result may take over the memory of `own`."""
+    return compiled(shared_out(function, chosen), (0,) if donate else ())
+
+
+def placed(tree: Any, chosen: tuple[Any, ...], own: bool) -> Any:
+    """Arrays put where `on_each` wants its `own` or its `shared` argument, once for many calls."""
+    split = PartitionSpec("device") if own else PartitionSpec()
+    return jax.device_put(tree, NamedSharding(Mesh(np.array(chosen), ("device",)), split))
 
 
 def cache_compilations() -> None:

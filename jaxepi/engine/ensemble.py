@@ -13,7 +13,7 @@ import numpy as np
 from jaxepi import cluster, runtime
 from jaxepi.engine.jobs import Store, accumulate, pipelined
 from jaxepi.engine.mesh import Plan
-from jaxepi.engine.stream import Program, Shared, Tile, run_tile
+from jaxepi.engine.stream import Program, Shared, Tile, run_tile, series_of
 from jaxepi.engine.watches import Watch
 from jaxepi.errors import InputError
 from jaxepi.model.axes import Axis
@@ -40,7 +40,7 @@ class Layout:
     block: int
 
 
-CPU = Layout(paths=1024, scalars=2**15, block=10)
+CPU = Layout(paths=2048, scalars=2**15, block=10)
 """A tile that stays in the cache."""
 ACCELERATOR = Layout(paths=2**18, scalars=2**24, block=32)
 """A tile wide enough to hide the launch of each kernel."""
@@ -107,8 +107,8 @@ def build_program(
 
 @functools.lru_cache(maxsize=64)
 def compiled_tiles(program: Program, devices: tuple[Any, ...]) -> Any:
-    """The function that runs one tile on each device."""
-    return runtime.on_each(functools.partial(run_tile, program), devices)
+    """`run((pairs, room), shared)`, which runs one tile on each device."""
+    return runtime.on_each(lambda own, shared: run_tile(program, own[0], shared, own[1]), devices, donate=True)
 
 
 def run_ensemble(
@@ -122,23 +122,29 @@ def run_ensemble(
     # A checkpoint counts chunks, so their length must not depend on the machines.
     length = _CHUNK if store else max(stride, min(_CHUNK, 2 ** math.ceil(math.log2(max(1, paths / cluster.size())))))
 
+    given, spare = runtime.placed(shared, devices, own=False), []
+
+    def launch(first: int) -> Tile:
+        if not spare:
+            blank = [
+                np.zeros((len(devices), *part.shape), part.dtype) for part in series_of(program, len(shared.times))
+            ]
+            spare.append(runtime.placed(tuple(blank), devices, own=True))
+        return tiles(((pairs + first // 2).astype(np.uint32), spare.pop()), given)
+
     def run_chunk(start: int) -> _Part:
         end = min(start + length, paths)
-        firsts = range(start, end, stride)
-        parts = []
-        for first, batch in zip(
-            firsts, pipelined(lambda f: tiles(pairs + f // 2, shared), firsts, "paths"), strict=True
-        ):
-            tile = jax.device_get(batch if first < keep else batch._replace(states=()))
-            parts += [
-                _part_of(tile, device, keep - first - device * width)
-                for device in range(len(devices))
-                if first + device * width < end
-            ]
+        firsts, parts = range(start, end, stride), []
+        for first, batch in zip(firsts, pipelined(launch, firsts, "paths"), strict=True):
+            if first >= keep:
+                spare.append(batch.states)
+            tile = jax.tree.map(np.asarray, batch if first < keep else batch._replace(states=()))
+            starts = range(first, min(first + stride, end), width)
+            parts += [_part_of(tile, device, keep - own) for device, own in enumerate(starts)]
         return _joined(parts)
 
     def like() -> _Part:
-        return _Part(*jax.eval_shape(tiles, pairs, shared))
+        return _Part(*jax.eval_shape(tiles, (pairs, None), shared))
 
     whole = accumulate(run_chunk, range(0, paths, length), _joined, "paths", store, like)
     survived, notes = jax.tree.map(lambda part: part[..., :paths], (whole.survived, whole.notes))

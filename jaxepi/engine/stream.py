@@ -71,8 +71,20 @@ class Tile(NamedTuple):
     notes: tuple[Any, ...]
 
 
-def run_tile(program: Program, pairs: Array, shared: Shared) -> Tile:
-    """Runs the paths of `pairs`. Those with an index of `shared.paths` or more pad the tile and count for nothing."""
+def series_of(program: Program, times: int) -> tuple[jax.ShapeDtypeStruct, ...]:
+    """The shape and precision of each of a tile's `states`."""
+    system = program.system
+    kinds = [program.plan.dtype] * (len(system.shapes) - system.totals) + ["float64"] * system.totals
+    series = list(zip(system.shapes, kinds, strict=True))
+    series += [((), kind) for kind in kinds] if program.axis.shape else []
+    return tuple(jax.ShapeDtypeStruct((times, *shape, program.width), kind) for shape, kind in series)
+
+
+def run_tile(program: Program, pairs: Array, shared: Shared, room: State | None = None) -> Tile:
+    """Runs the paths of `pairs`. Those with an index of `shared.paths` or more pad the tile and count for nothing.
+
+    `room` holds arrays for the states to overwrite. Fresh ones cost a sixth of a run, in faults on their pages.
+    """
     stepper = Stepper(program.system, program.plan, shared.values, shared.dt)
     width, block, watches = program.width, program.block, program.watches
     counted = ((2 * pairs[:, None] + jnp.arange(2)).ravel() < shared.paths)[:width]
@@ -97,8 +109,8 @@ def run_tile(program: Program, pairs: Array, shared: Shared) -> Tile:
         length = jnp.minimum(block, target - first)
         return first + length, *lax.fori_loop(0, length, step, (paths, notes))
 
-    def reach(carry: Any, save: tuple[Array, Array]) -> Any:
-        (target, time), (running, alive, survived) = save, carry
+    def reach(carry: Any, save: tuple[Array, Array, Array]) -> Any:
+        (row, target, time), (running, alive, survived, states) = save, carry
         first, paths, notes = lax.while_loop(lambda c: c[0] < target, lambda c: run_block(c, target), running)
         y = paths.y
         if program.between:
@@ -112,13 +124,16 @@ def run_tile(program: Program, pairs: Array, shared: Shared) -> Tile:
         for part in y:
             alive &= (jnp.abs(part) < BLOWN_UP[program.plan.dtype]).all(tuple(range(part.ndim - 1)))
         series = y + axis_totals(program.axis, y)
-        return ((first, paths, notes), alive, survived + alive), (*_moments(series, alive), series)
+        states = tuple(lax.dynamic_update_index_in_dim(a, b, row, 0) for a, b in zip(states, series, strict=True))
+        return ((first, paths, notes), alive, survived + alive, states), _moments(series, alive)
 
     paths = stepper.start(width)
     notes = tuple(watch.start(stepper, paths.y, shared.floors) for watch in watches)
     targets = stepper.mesh.step_at(shared.times)
-    start = (jnp.zeros((), targets.dtype), paths, notes), counted, jnp.zeros(width, jnp.int32)
-    ((_, _, notes), _, survived), (alive, mean, squares, states) = lax.scan(reach, start, (targets, shared.times))
+    room = room or tuple(map(jnp.zeros_like, series_of(program, len(targets))))
+    start = (jnp.zeros((), targets.dtype), paths, notes), counted, jnp.zeros(width, jnp.int32), room
+    saves = jnp.arange(len(targets)), targets, shared.times
+    ((_, _, notes), _, survived, states), (alive, mean, squares) = lax.scan(reach, start, saves)
     return Tile(alive, mean, squares, states, survived, notes)
 
 

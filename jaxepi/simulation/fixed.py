@@ -108,7 +108,9 @@ def _causes(local: Local, sets: Sets, program: Program, shared: Shared, negative
     run, size, found = compiled_tiles(replay, runtime.devices(1)), len(local.declared.names), {}
     for place, index in enumerate(guilty):
         pairs = np.resize(np.unique(np.flatnonzero(negative[index])[:64] // 2), max(1, replay.width // 2))
-        crossing = jax.tree.map(lambda part: np.asarray(part[0], float), run(pairs[None], shared).notes[0][place])
+        crossing = jax.tree.map(
+            lambda part: np.asarray(part[0], float), run((pairs[None], None), shared).notes[0][place]
+        )
         z, ends = (
             np.vstack([part.reshape(-1, replay.width) for part in parts]).T
             for parts in (crossing.y[:size] + crossing.lagged, crossing.end[:size])

@@ -38,8 +38,8 @@ def lowered_for_cuda(function, *arguments):
 def test_the_programs_behind_the_commands(name, monkeypatch):
     on_each = runtime.on_each
 
-    def lowering(function, devices):
-        program = on_each(function, devices)
+    def lowering(*given, **options):
+        program = on_each(*given, **options)
 
         def run(*arguments):
             if name in lowered_for_cuda(program, *arguments):
