@@ -19,6 +19,13 @@ from jaxepi.model.model import equations_of
 Ensemble = Callable[[], Any]
 
 
+class _SharedNoise(diffrax.ControlTerm):
+    """One Brownian motion on a state of separate arrays, which diffrax runs faster than one stacked array."""
+
+    def prod(self, vf: Any, control: Any) -> Any:
+        return tuple(part * control for part in vf)
+
+
 def _diffrax_path(model: je.Model, steps: int, dt: float) -> Callable[[Any], Any]:
     """diffrax has no delays, so the past is read as the present. Its fastest Brownian path and adjoint are used."""
     system, values = equations_of(model).system(), {name: float(value) for name, value in model.values.items()}
@@ -28,7 +35,7 @@ def _diffrax_path(model: je.Model, steps: int, dt: float) -> Callable[[Any], Any
 
     def path(key: Any) -> Any:
         drift = diffrax.ODETerm(lambda t, y, _: system.drift(t, y, present(y), values))
-        noise = diffrax.ControlTerm(
+        noise = _SharedNoise(
             lambda t, y, _: system.noise(t, y, present(y), values, (1.0,)), diffrax.UnsafeBrownianPath((), key)
         )
         solution = diffrax.diffeqsolve(

@@ -94,6 +94,11 @@ def shared_out(function: Callable[[Any, Any], Any], chosen: tuple[Any, ...]) -> 
     return jax.shard_map(on_one, mesh=mesh, in_specs=(split, PartitionSpec()), out_specs=split, check_vma=False)
 
 
+def device_index() -> Any:
+    """Inside a function that is shared out, the number of the device that runs it."""
+    return jax.lax.axis_index("device")
+
+
 def on_each(function: Callable[[Any, Any], Any], chosen: tuple[Any, ...], donate: bool = False) -> Any:
     """`shared_out`, compiled. With `donate` the result may take over the memory of `own`."""
     return compiled(shared_out(function, chosen), (0,) if donate else ())

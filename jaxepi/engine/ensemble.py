@@ -17,7 +17,7 @@ from jaxepi.engine.stream import Program, Shared, Tile, run_tile, series_of
 from jaxepi.engine.watches import Watch
 from jaxepi.errors import InputError
 from jaxepi.model.axes import Axis
-from jaxepi.model.system import System, count
+from jaxepi.model.system import Array, State, System, count
 
 NARROWEST = 64
 """In a narrower tile the compiler leaves its vector code, and rounds the noise differently."""
@@ -107,8 +107,12 @@ def build_program(
 
 @functools.lru_cache(maxsize=64)
 def compiled_tiles(program: Program, devices: tuple[Any, ...]) -> Any:
-    """`run((pairs, room), shared)`, which runs one tile on each device."""
-    return runtime.on_each(lambda own, shared: run_tile(program, own[0], shared, own[1]), devices, donate=True)
+    """`run(room, (pairs, shared))`, which runs one tile on each device. `pairs` has a row for each."""
+
+    def run(room: State | None, given: tuple[Array, Shared]) -> Tile:
+        return run_tile(program, given[0][runtime.device_index()], given[1], room)
+
+    return runtime.on_each(run, devices, donate=True)
 
 
 def run_ensemble(
@@ -130,7 +134,7 @@ def run_ensemble(
                 np.zeros((len(devices), *part.shape), part.dtype) for part in series_of(program, len(shared.times))
             ]
             spare.append(runtime.placed(tuple(blank), devices, own=True))
-        return tiles(((pairs + first // 2).astype(np.uint32), spare.pop()), given)
+        return tiles(spare.pop(), (pairs + first // 2, given))
 
     def run_chunk(start: int) -> _Part:
         end = min(start + length, paths)
@@ -144,7 +148,7 @@ def run_ensemble(
         return _joined(parts)
 
     def like() -> _Part:
-        return _Part(*jax.eval_shape(tiles, (pairs, None), shared))
+        return _Part(*jax.eval_shape(tiles, None, (pairs, shared)))
 
     whole = accumulate(run_chunk, range(0, paths, length), _joined, "paths", store, like)
     survived, notes = jax.tree.map(lambda part: part[..., :paths], (whole.survived, whole.notes))

@@ -109,7 +109,7 @@ def _causes(local: Local, sets: Sets, program: Program, shared: Shared, negative
     for place, index in enumerate(guilty):
         pairs = np.resize(np.unique(np.flatnonzero(negative[index])[:64] // 2), max(1, replay.width // 2))
         crossing = jax.tree.map(
-            lambda part: np.asarray(part[0], float), run((pairs[None], None), shared).notes[0][place]
+            lambda part: np.asarray(part[0], float), run(None, (pairs[None], shared)).notes[0][place]
         )
         z, ends = (
             np.vstack([part.reshape(-1, replay.width) for part in parts]).T
