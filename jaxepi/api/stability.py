@@ -74,21 +74,17 @@ def stability(
     paths_of_full_model = _beside(lambda: fate.full_model(local, base, effort))
     exponents = _with_axis_error(model, at, groups, _assessed(model, base, groups, powers, effort))
     warnings = [caution for found in exponents.values() for part in (found or {}).values() for caution in part.cautions]
-    stationary = None
+    full_model, stationary = _or_warning(paths_of_full_model, "The full model was not run", warnings), None
     if base.motion is Motion.FREE and base.noisy:
-        try:
-            stationary = fate.stationary(local, base, effort)
-            warnings += (
-                []
-                if stationary["settled"]
-                else ["The paths had not settled: there may be no stationary distribution. Raise --until."]
-            )
-        except ComputationError as error:
-            warnings.append(f"The stationary distribution was not found: {error}.")
+        stationary = _or_warning(
+            lambda: fate.stationary(local, base, effort), "No stationary distribution was found", warnings
+        )
+    if stationary and not stationary["settled"]:
+        warnings.append("The paths had not settled: there may be no stationary distribution. Raise --until.")
+    notes = list(base.notes)
+    if base.family:
+        notes.append(f"The state is one of a family, along which {base.family} direction(s) are left out.")
     watched = groups.get("chosen") or groups.get("infected") or groups["all"]
-    family = (f"The state is one of a family, along which {base.family} direction(s) are left out.",) * bool(
-        base.family
-    )
     return announced(
         Stability(
             at=totals_of(local, base.state),
@@ -98,10 +94,10 @@ def stability(
             _compartments={group: named[group] for group in groups},
             _by_power=exponents,
             _powers=curve,
-            full_model=paths_of_full_model(),
+            full_model=full_model,
             stationary=stationary,
             extinction=None if extinction is None else fate.extinction(local, base, watched, float(extinction), effort),
-            notes=(*base.notes, *family),
+            notes=tuple(notes),
             warnings=tuple(dict.fromkeys(filter(None, [base.obstacle, *warnings]))),
             run=run_record(
                 "stability",
@@ -136,6 +132,15 @@ def _assessed(
     if isinstance(found, ComputationError):
         raise found
     return found
+
+
+def _or_warning(work: Callable[[], Any], failure: str, warnings: list[str]) -> Any:
+    """What stands beside the exponents may fail without taking them along."""
+    try:
+        return work()
+    except (ComputationError, InputError) as error:
+        warnings.append(f"{failure}: {error}.")
+        return None
 
 
 def _beside(work: Callable[[], Any]) -> Callable[[], Any]:

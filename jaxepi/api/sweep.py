@@ -89,7 +89,8 @@ def sweep(
     )
     remarks = Counter(filter(None, cells.remarks))
     warnings = [f"In {number:,} of {len(sets):,} cells: {remark}" for remark, number in remarks.most_common(5)]
-    warnings += [f"{len(remarks) - 5} more remarks are in the saved result."] * (len(remarks) > 5)
+    if len(remarks) > 5:
+        warnings.append(f"{len(remarks) - 5} more remarks are in the saved result.")
     run = run_record("sweep", model, devices, **settings)
     return announced(Sweep(axes=axes, _shape=shape, _cells=cells, run=run, warnings=tuple(warnings)))
 

@@ -11,6 +11,7 @@ from jaxepi.claims.language import Vocabulary, is_condition
 from jaxepi.errors import InputError, choose, finite, located, whole
 from jaxepi.files.model_file import read_model
 from jaxepi.files.text import read_toml, table, typed
+from jaxepi.model.age import Age
 from jaxepi.model.expressions import Node
 from jaxepi.model.formulas import tree_of
 from jaxepi.model.model import Model, equations_of, settable
@@ -19,6 +20,7 @@ Range = tuple[float, float]
 
 SAMPLES = 8192
 """With this many points, a violation that fills a thousandth of the box is missed less than once in 400 searches."""
+_SAMPLES_WITH_AGE = 64
 _TABLES = ["ranges", "variables", "set", "definitions"]
 _WORDS = ["source", "statement", "reading", "then", "skip"]
 _INHERITED = ["model", "noise", "samples", *_TABLES]
@@ -137,6 +139,7 @@ def _claim(
     words["assume"] = [own["assume"]] if isinstance(own.get("assume"), str) else typed(own, "assume", list, [])
     assume = [part for text in words["assume"] for part in _conjuncts(_condition("assume", text, vocabulary))]
     then = None if "skip" in own else _condition("then", words["then"], vocabulary)
+    samples = _SAMPLES_WITH_AGE if isinstance(vocabulary.declared.axis, Age) else SAMPLES
     used = vocabulary.used_by(map(tree_of, [*words["assume"], words["then"]])) if then else []
     words["definitions"] = {name: str(definitions[name]) for name in used}
     return Claim(
@@ -151,7 +154,7 @@ def _claim(
         assume=tuple(assume),
         then=then,
         noise=typed({**shared, **own}, "noise", bool, True),
-        samples=whole("samples", {**shared, **own}.get("samples", SAMPLES), 1, 10**7),
+        samples=whole("samples", {**shared, **own}.get("samples", samples), 1, 10**7),
         words=words,
     )
 

@@ -83,9 +83,9 @@ class Vocabulary:
             for part in self._arguments(node, within):
                 self._check(part, name if name in (*AT_A_STATE, *ALONG_PATHS, "count") else within)
             return
-        if node.kind == "name" and name not in (*self.own, *NUMBERS, "pi", *["t"] * (within in ALONG_PATHS)):
-            if name == "t":
-                raise InputError("t has a meaning only inside lowest, highest, limsup and liminf")
+        if node.kind == "name" and name == "t" and within not in ALONG_PATHS:
+            raise InputError("t has a meaning only inside lowest, highest, limsup and liminf")
+        if node.kind == "name" and name not in (*self.own, *NUMBERS, "pi", "t"):
             raise unknown("name", name, [*self.own, *self.definitions, *NUMBERS])
         if node.kind == "name" and name in self.declared.definitions and self.declared.axis.shape:
             raise InputError(f"over an axis a compartment stands for its total, so the model's {name} cannot be used")

@@ -77,7 +77,9 @@ def run() -> NoReturn:
     It leaves without JAX's shutdown, which would wait for running programs and for other processes.
     """
     # XLA logs a harmless "error" for each program that it loads from its cache.
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    # Level 1 is JAX's own default, which a parent process that imported it passes on.
+    if os.getenv("TF_CPP_MIN_LOG_LEVEL", "1") == "1":
+        os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", dict)(errors="replace")
     try:

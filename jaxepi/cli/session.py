@@ -2,6 +2,8 @@
 
 import argparse
 import json
+import os
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -26,10 +28,17 @@ def prepare(options: argparse.Namespace) -> None:
                 raise InputError(f"--{flag} would overwrite {path}, which this run reads")
     shared = [getattr(options, flag, None) for flag in ("coordinator", "processes", "process")]
     if None not in shared:
+        _keep_output_for_results()
         cluster.join(options.coordinator, options.processes, options.process)
     elif shared != [None] * 3:
         raise InputError("--coordinator, --processes and --process go together")
     runtime.cache_compilations()
+
+
+def _keep_output_for_results() -> None:
+    """The library that connects processes prints on standard output. From now on that goes to standard error."""
+    sys.stdout = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding, errors="replace")
+    os.dup2(2, 1)
 
 
 def model_of(options: argparse.Namespace) -> Any:

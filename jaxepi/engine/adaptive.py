@@ -21,8 +21,8 @@ SOLVERS = ("tsit5", "kvaerno5")
 RUNNING, DONE, BLEW_UP, STUCK, FORGOT = range(5)
 """A solve is STUCK if its step has shrunk to nothing, and FORGOT if it needed more past steps than it kept."""
 
-_NODES = (1 - np.cos(np.pi * np.arange(5) / 4)) / 2
-_TO_POWERS = np.linalg.inv(np.vander(_NODES))
+_NODES = ((1 - np.cos(np.pi * np.arange(5) / 4)) / 2).tolist()
+_TO_POWERS = np.linalg.inv(np.vander(_NODES)).tolist()
 _PASSES = 6
 
 
@@ -168,7 +168,9 @@ class Problem:
         # A step that is not kept is written too, to a slot that stays marked as empty.
         stored, slot = keep & (h > 64 * eps * now.t), now.steps % self.method.ring
         ring = jax.tree.map(lambda a, b: a.at[slot].set(b), now.ring, piece._replace(powers=piece.powers[:, self.kept]))
-        inside = jax.vmap(lambda f: self._marks(now.t + f * h, jnp.polyval(piece.powers, f)))(_NODES[1:]).any(axis=0)
+        inside = jax.vmap(lambda f: self._marks(now.t + f * h, jnp.polyval(piece.powers, f)))(
+            jnp.array(_NODES[1:])
+        ).any(axis=0)
         new = keep & jnp.isinf(now.marked.start) & (inside | self._marks(t, y))
         marked = jax.tree.map(
             lambda a, b: jnp.where(new.reshape(-1, *[1] * a.ndim), a, b), (piece, lagged), (now.marked, now.lagged)
@@ -200,7 +202,7 @@ class Problem:
             def halve(_: Array, ends: Array) -> Array:
                 return ends.at[holds(ends.mean()).astype(int)].set(ends.mean())
 
-            high = jnp.where(jax.vmap(holds)(_NODES), _NODES, 1).min()
+            high = jnp.where(jax.vmap(holds)(nodes := jnp.array(_NODES)), nodes, 1).min()
             fraction = lax.fori_loop(0, 40, halve, jnp.array([0, 1]) * high)[1]
             return piece.start + fraction * piece.length, jnp.polyval(piece.powers, fraction)
 

@@ -84,7 +84,7 @@ def trajectory(
 
 
 def in_tiles(run: Callable[[Any, Array | None], State], shared: Any, paths: int, devices: tuple[Any, ...]) -> State:
-    """`run(shared, pairs)` for the first `paths` paths. A CPU takes them in tiles, which the backward pass runs again."""
+    """`run(shared, pairs)` for the first `paths` paths. A CPU takes tiles, which the backward pass runs again."""
     if paths == 1:
         return run(shared, None)
     each = math.ceil(paths / 2 / len(devices))

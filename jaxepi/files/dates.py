@@ -60,7 +60,11 @@ def _fields(text: str) -> dict[str, tuple[int, int, int]]:
         if len(match[4]) not in (2, 4):
             return {}
         # Dots go with the day first. Only dashes make a year of two digits likely to come first.
-        allowed = ["dmy"] if match[2] == "." else ["dmy", "mdy", *["ymd"] * (match[2] == "-" and len(match[4]) == 2)]
+        allowed = {
+            ".": ["dmy"],
+            "-": ["dmy", "mdy", "ymd"] if len(match[4]) == 2 else ["dmy", "mdy"],
+            "/": ["dmy", "mdy"],
+        }[match[2]]
         fields = first, second, third
         return {
             order: (fields[ORDERS[order][0]], fields[ORDERS[order][1]], fields[ORDERS[order][2]]) for order in allowed

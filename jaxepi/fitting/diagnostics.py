@@ -37,9 +37,8 @@ def predictive_band(found: Estimate, seed: int) -> np.ndarray:
 def cautions(found: Estimate) -> list[str]:
     """Warnings, by name, of bounds, open intervals, impossible counts and residuals that follow each other."""
     unknowns, data, warnings = found.problem.unknowns, found.problem.observations, list(found.warnings)
-    warnings += ["The optimiser did not converge. Try other starts with --set, or more with --starts."] * (
-        not found.converged
-    )
+    if not found.converged:
+        warnings.append("The optimiser did not converge. Try other starts with --set, or more with --starts.")
     values, errors = unknowns.values(found.u), np.sqrt(np.diag(found.covariance))
     for name, value, u, error, ends, low, high in zip(
         unknowns.names, values, found.u, errors, found.intervals, unknowns.low, unknowns.high, strict=True

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import jax.numpy as jnp
@@ -71,7 +70,7 @@ class Observations:
             return Node("number", "1")
         return Node(node.kind, node.text, tuple(self._without_flows(part, flows) for part in node.parts))
 
-    @cached_property
+    @property
     def rows(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each column, the places in `times` of its rows, and of the times from which they count."""
         return [
@@ -120,10 +119,10 @@ class Observations:
                     f"{name} is {values.min():g} at t = {times[values.argmin()]:g}, and a count cannot be "
                     "negative. Use --likelihood gaussian"
                 )
-            warnings += [f"{name} holds fractions, and the likelihood is one for whole counts."] * bool(
-                counts and (values % 1).any()
-            )
-            notes += [f"{name} has {np.count_nonzero(~known)} empty rows, which count for nothing."] * (not known.all())
+            if counts and (values % 1).any():
+                warnings.append(f"{name} holds fractions, and the likelihood is one for whole counts.")
+            if not known.all():
+                notes.append(f"{name} has {np.count_nonzero(~known)} empty rows, which count for nothing.")
             if column.uses("new") and column.since[0] < 0 and known[0]:
                 notes.append(
                     f"The first row of {name} reaches back before t = 0, where the flows are those of the history."

@@ -91,7 +91,7 @@ def summarise(samples: Mapping[str, np.ndarray], divergent: int) -> tuple[dict[s
         for name, values in samples.items()
     }
     poor = [name for name, row in summary.items() if row["r_hat"] > 1.02 or row["ess"] < 200]
-    warnings = [f"The chains have not mixed for {', '.join(poor)}. Raise --draws."] * bool(poor)
-    return summary, warnings + [
-        f"{divergent} steps of the sampler diverged, so it may miss part of the posterior."
-    ] * bool(divergent)
+    warnings = [f"The chains have not mixed for {', '.join(poor)}. Raise --draws."] if poor else []
+    if divergent:
+        warnings.append(f"{divergent} steps of the sampler diverged, so it may miss part of the posterior.")
+    return summary, warnings

@@ -21,6 +21,8 @@ from jaxepi.model.system import Array, System, Values
 SMALLEST_MEAN = 1e-100
 """A predicted count is at least this, so that a bad start still has a slope. A fit that ends there is reported."""
 
+_PROGRAMS: dict[Any, Any] = {}
+
 
 class Slope(NamedTuple):
     """At B points: the log-likelihood, its gradient in u, Fisher's information, and the predictions."""
@@ -109,10 +111,10 @@ class Problem:
         ).sum()
         return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
-    def _slope(self, u: Array, dt: Array) -> Slope:
+    def _slope(self, u: Array, given: tuple[Array, Array]) -> Slope:
         """Forward mode gives every prediction's gradient, and so Fisher's information, for the price of a few runs."""
         data, own = self.observations, u[self.free :]
-        observed, owner = data.observed[data.known], data.owner[data.known]
+        (dt, observed), owner = given, data.owner[data.known]
 
         def predict(free: Array) -> tuple[Array, Array]:
             predicted = self.predict(self.split(self.unknowns.values(jnp.concatenate([free, own]), jnp))[0], dt)
@@ -139,14 +141,25 @@ class Problem:
 
     @cached_property
     def _program(self) -> Any:
-        return runtime.on_each(jax.vmap(self._slope, (0, None)), runtime.devices(self.devices))
+        """Fits that differ only in the observed numbers, as in a bootstrap, share one compiled program."""
+        data, unknowns = self.observations, self.unknowns
+        arrays = [data.known, *(c.series.times for c in data.columns), unknowns.low, unknowns.high, unknowns.unit]
+        numbers = tuple(np.asarray(part).tobytes() for part in (*arrays, *self.values.values()))
+        trees, settings = tuple(c.tree for c in data.columns), (self.dt, self.overlap, self.devices)
+        key = data.equations, trees, self.likelihood, unknowns.names, tuple(self.values), numbers, settings
+        if key not in _PROGRAMS:
+            if len(_PROGRAMS) >= 16:
+                del _PROGRAMS[next(iter(_PROGRAMS))]
+            _PROGRAMS[key] = runtime.on_each(jax.vmap(self._slope, (0, None)), runtime.devices(self.devices))
+        return _PROGRAMS[key]
 
     def slope(self, u: np.ndarray, dt: float | None = None) -> Slope:
         """The Slope at each row of u. Its value is minus infinity where the model fails."""
         devices = len(runtime.devices(self.devices))
         width = -(-self.batch // devices)
         rows = np.resize(np.arange(len(u)), (-(-len(u) // (width * devices)), devices, width))
-        parts = [self._program(u[chosen], np.float64(dt or self.dt)) for chosen in rows]
+        given = np.float64(dt or self.dt), self.observations.observed[self.observations.known]
+        parts = [self._program(u[chosen], given) for chosen in rows]
         found = jax.tree.map(lambda *a: np.concatenate(a).reshape(-1, *a[0].shape[2:])[: len(u)], *parts)
         sound = np.isfinite(found.value + found.gradient.sum(axis=1) + found.information.sum(axis=(1, 2)))
         information = np.where(sound[:, None, None], found.information, 0)

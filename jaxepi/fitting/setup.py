@@ -79,7 +79,7 @@ def set_up(
         for name, observed in columns.items():
             # A parameter of the model keeps its name, as where one is called sd.
             name = f"{name}_observed" if name in starts else name
-            starts[name] = 5.0 if likelihood.counts else float(np.nanstd(observed) or 1)
+            starts[name] = 5.0 if likelihood.counts else float(4 ** np.round(np.log2(np.nanstd(observed) or 1) / 2))
             limits |= {name: (0, _LARGEST_DISPERSION)} if likelihood.counts else {}
     for name, ends in bounds.items():
         with located("bounds"):

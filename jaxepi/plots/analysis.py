@@ -12,12 +12,13 @@ _STYLES = ("-", "--", "-.", ":")
 
 def draw_analysis(data: Any) -> Any:
     """One panel for each thing that the analysis found."""
-    drawings: list[Any] = [_spectrum] * ("root_real" in data) + [_dispersion] * ("wave_growth" in data)
-    drawings += [partial(_curves, key="orbit", title="infection-free orbit")] * ("orbit" in data)
-    drawings += [_front] * ("front" in data)
+    orbit = partial(_curves, key="orbit", title="infection-free orbit")
+    kinds = {"root_real": _spectrum, "wave_growth": _dispersion, "orbit": orbit, "front": _front}
+    drawings: list[Any] = [draw for key, draw in kinds.items() if key in data]
     if "profile" in data:
         drawings += [partial(_profile, equilibrium=name) for name in data["equilibrium"].values[:4]]
-    drawings += [_elasticities] * bool(data["elasticity"].any())
+    if data["elasticity"].any():
+        drawings.append(_elasticities)
     figure, axes = panels(max(1, len(drawings)), data.attrs["model"])
     for draw, one in zip(drawings, axes, strict=False):
         draw(one, data)

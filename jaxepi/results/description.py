@@ -72,14 +72,14 @@ def as_text(found: dict[str, Any]) -> str:
         rows = [
             [name, *("yes" if part[key] is True else part[key] or "" for key in keys)] for name, part in parts.items()
         ]
-        sections += [text.table([title, *(key.replace("_", " ") for key in keys)], rows, wrap=True)] * bool(rows)
+        if rows:
+            sections.append(text.table([title, *(key.replace("_", " ") for key in keys)], rows, wrap=True))
     sections += ["\n".join(f"{name} = {written}" for name, written in found["definitions"].items())]
     facts = [
         f"Parameters: {text.assignments(found['parameters']) or 'none'}.",
         f"Infected: {', '.join(found['infected']) or 'none named'}.",
     ]
     facts += [f"Each compartment has {size} entries along {name}." for name, size in found["axis"].items()]
-    facts += [f"Noise is read in the sense of {'Itô' if found['calculus'] == 'ito' else 'Stratonovich'}."] * any(
-        flow["noise"] for flow in found["flows"].values()
-    )
+    if any(flow["noise"] for flow in found["flows"].values()):
+        facts.append(f"Noise is read in the sense of {'Itô' if found['calculus'] == 'ito' else 'Stratonovich'}.")
     return "\n\n".join(filter(None, [*sections, text.paragraph(" ".join(facts))]))

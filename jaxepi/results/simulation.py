@@ -136,15 +136,15 @@ class Simulation(Result):
             f"{run['model']}: {ensemble}, {run['scheme']}, {step}, until {run['until']:g}",
             text.table(["t", *series], rows),
         ]
-        remarks = ["Cells are the mean ± the standard deviation."] * noisy + ["They are totals over the axis."] * bool(
-            self.profiles
-        )
-        remarks += [f"{len(shown)} of {len(self.times)} saved times are shown; --json and --out give all."] * (
-            len(shown) < len(self.times)
-        )
+        remarks = ["Cells are the mean ± the standard deviation."] if noisy else []
+        if self.profiles:
+            remarks.append("Compartments are totals over the axis.")
+        if len(shown) < len(self.times):
+            remarks.append(f"{len(shown)} of {len(self.times)} saved times are shown; --json and --out give all.")
         if negative := [f"{name} {text.share(part)}" for name, part in self.went_negative.items() if part]:
             remarks.append(f"Went negative: {', '.join(negative)}.")
-        remarks += [f"Failed: {text.share(self.failed)}."] * bool(self.failed)
+        if self.failed:
+            remarks.append(f"Failed: {text.share(self.failed)}.")
         if passage := self._passage():
             when = "" if passage["mean"] is None else f", on average at t = {passage['mean']:.6g}"
             remarks.append(f"The condition came to hold on {text.share(passage['probability'])} of the paths{when}.")

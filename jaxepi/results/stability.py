@@ -36,7 +36,7 @@ class Stability(Result):
     kind: str
     solution: str
     neutral_directions: int
-    full_model: dict[str, Any]
+    full_model: dict[str, Any] | None
     stationary: dict[str, Any] | None
     extinction: dict[str, Any] | None
     _compartments: dict[str, tuple[str, ...]]
@@ -157,7 +157,8 @@ class Stability(Result):
         ]
 
     def _full_model(self) -> str:
-        full = self.full_model
+        if (full := self.full_model) is None:
+            return "These verdicts are local."
         parts = [] if full["converged"] is None else [f"{text.share(full['converged'])} came close to it"]
         parts += [
             f"{name} went negative on {text.share(part)}" for name, part in full["went_negative"].items() if part

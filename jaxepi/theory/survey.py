@@ -67,9 +67,11 @@ def survey(local: Local, values: Values, rtol: float) -> Survey:
     forcing = forcing_of(local, sets)
     if forcing.period is not None:
         return _periodic(local, sets, forcing.period, rtol)
-    warnings = [
-        "The model changes with time and has no period. This is the theory of its rates at t = 0, with no pulse."
-    ] * forcing.varies
+    warnings = []
+    if forcing.varies:
+        warnings.append(
+            "The model changes with time and has no period. This is the theory of its rates at t = 0, with no pulse."
+        )
     (points,) = all_equilibria(local, sets)
     notes = [
         f"The {p.kind} equilibrium is one of a family. It is the member that the initial state gives, and "
@@ -118,7 +120,7 @@ def _periodic(local: Local, sets: Sets, period: float, rtol: float) -> Survey:
         multiplier = multiplier_of(orbit)
         if (change := abs(abs(multiplier) - abs(rough)) / max(abs(multiplier), 1e-300)) <= max(rtol, 1e-11):
             break
-    warnings = (f"The multiplier is good only to a relative {change:.1g}.",) * bool(change > max(rtol, 1e-6))
+    warnings = (f"The multiplier is good only to a relative {change:.1g}.",) if change > max(rtol, 1e-6) else ()
     r0 = orbit.reproduction_number(index) if local.declared.new_infections else np.nan
     states = np.array([list(totals_of(local, x).values()) for x in orbit.states.reshape(-1, local.size)])
     periodic = Periodic(totals_of(local, orbit.states[0, 0]), multiplier, period, orbit.pieces.times.ravel(), states.T)
@@ -142,9 +144,8 @@ def with_waves(found: Survey, local: Local, values: Values) -> Survey:
         )
         roots = state.roots
         if not len(roots) or wave.real > roots[0].real + point.accuracy:
-            notes += [f"Diffusion makes the uniform {point.kind} state unstable (Turing)."] * bool(
-                len(roots) and roots[0].real < 0 < wave.real
-            )
+            if len(roots) and roots[0].real < 0 < wave.real:
+                notes.append(f"Diffusion makes the uniform {point.kind} state unstable (Turing).")
             roots = np.append(wave, roots)
         states.append(Steady(point, densities(state.totals), roots, dispersion=relation))
     periodic = found.periodic and replace(

@@ -111,7 +111,8 @@ def test_an_ensemble_resumes_and_another_run_is_refused(tmp_path, monkeypatch):
 
 def test_ctrl_c_stops_cleanly(tmp_path):
     process = start("simulate", "sis", "--until", 10, "--dt", 0.001, "--paths", "1e7", "--out", tmp_path / "never.nc")
-    assert "paths:" in process.stderr.readline()
+    progress = process.stderr.readline()
     process.send_signal(signal.SIGINT)
+    assert "paths:" in progress
     out, err = process.communicate(timeout=30)
     assert (process.returncode, out, "Traceback" in err, list(tmp_path.iterdir())) == (130, "", False, [])
