@@ -114,6 +114,8 @@ def cache_compilations() -> None:
     """Keeps compiled programs in the user's cache folder, unless JAX has been given a folder already."""
     from platformdirs import user_cache_path
 
+    # Whole tracebacks in every operation of a program slow its lowering, and serve only a debugger.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     if jax.config.values["jax_compilation_cache_dir"] is None:
         folder = user_cache_path("jaxepi") / "compiled"
         try:

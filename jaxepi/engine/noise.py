@@ -49,6 +49,7 @@ def _taylor(square: Array, first: int) -> Array:
     return total
 
 
+@jax.jit
 def fast_normals(seed: Array, stream: Array, pair: Array, step: Array) -> Array:
     """Box-Muller in float32. No value lies beyond 6.66 standard deviations, which drops a mass of 3e-11."""
     first, second = threefry(seed, stream, pair, step)

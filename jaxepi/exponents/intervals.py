@@ -1,7 +1,6 @@
 """From the growth of islands at two steps to an exponent with an honest interval."""
 
 import numpy as np
-from scipy.special import stdtrit
 
 from jaxepi.engine.population import WINDOWS
 from jaxepi.exponents.exponent import Exponent
@@ -22,7 +21,7 @@ def summarise(fine: np.ndarray, coarse: np.ndarray, window: float, moment: bool,
     rates, duration = fine[BURN_IN:] / window, (WINDOWS - BURN_IN) * window
     plain = rates.mean(axis=0)
     correction = 2 / 3 * (plain - coarse[BURN_IN:].mean(axis=0) / window)
-    student = float(stdtrit(len(plain) - 1, 0.975))
+    student = _student(len(plain) - 1)
 
     series = rates.mean(axis=1)
     stray = np.ptp(np.cumsum(series - series.mean())) / len(series)
@@ -40,6 +39,11 @@ def summarise(fine: np.ndarray, coarse: np.ndarray, window: float, moment: bool,
     history = np.column_stack([window * np.arange(1, WINDOWS + 1), so_far.mean(axis=1), student * _error(so_far)])
     errors = {name: float(error) for name, error in errors.items()}
     return Exponent(value, (value - half, value + half), "ensemble", errors=errors, history=history)
+
+
+def _student(freedom: int) -> float:
+    """Student's 97.5% point by Fisher's expansion, good to 0.001 from 7 degrees on. SciPy takes 0.2 s to import."""
+    return float(np.polyval([1.590, 2.556, 2.8225, 2.37227, 1.959964], 1 / freedom))
 
 
 def _error(samples: np.ndarray) -> np.ndarray:

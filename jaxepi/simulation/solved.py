@@ -43,6 +43,11 @@ class _Marks:
         return jnp.array([*negative, jnp.any(self.passage(t, y, values)) if self.passage else False])
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def _start(method: Method, given: tuple[Any, ...]) -> Solve:
+    return Problem(method, *given).start()
+
+
 @functools.lru_cache(maxsize=64)
 def _program(method: Method) -> Any:
     def go_on(now: Solve, fresh: Array, given: tuple[Any, ...]) -> tuple[Solve, tuple[Array, Array]]:
@@ -106,7 +111,7 @@ def run_adaptive(local: Local, sets: Sets, request: Request) -> Outcome:
 def _solve(
     local: Local, sets: Sets, method: Method, given: tuple[Any, ...], may_switch: bool
 ) -> tuple[Method, Any, Any]:
-    shapes = jax.eval_shape(lambda: Problem(method, *given).start())
+    shapes = _start.eval_shape(method, given)
     now, horizon = jax.tree.map(lambda part: np.zeros(part.shape, part.dtype), shapes), given[1][-1]
     for call in range(MOST_STEPS // _STEPS_A_CALL):
         now, instants = jax.device_get(wait(_program(method)(now, call == 0, given)))
