@@ -1,3 +1,6 @@
+import gc
+
+import jax
 import pytest
 
 from jaxepi import runtime
@@ -5,6 +8,8 @@ from jaxepi.cli.main import main
 from tests.support import Run
 
 runtime.claim_cores()
+gc.set_threshold(200_000)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 @pytest.fixture(autouse=True)

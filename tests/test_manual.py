@@ -14,7 +14,6 @@ BLOCK = re.compile(r"^```(python|sh|toml|console)\n(.*?)^```", re.MULTILINE | re
 NUMBER = re.compile(r"-?\d+\.\d+")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
 def test_the_examples_run_and_give_what_is_shown(page, command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -43,7 +42,7 @@ def test_every_link_leads_somewhere():
     assert [link for link in links if not link.exists()] == []
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_worked_example_follows_both_curves_and_warns():
     fit = runpy.run_path(str(ROOT / "examples/italy_2020.py"))["fit_spring"](shared("data/covid_italy_national.csv"))
     rows = fit.to_xarray()

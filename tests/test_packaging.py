@@ -15,7 +15,6 @@ def run(*arguments, cwd):
     return subprocess.run(list(map(str, arguments)), cwd=cwd, check=True, capture_output=True, text=True).stdout
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("way", ["wheel", "git"])
 def test_an_installed_jaxepi_runs_the_main_job_and_has_its_claims(way, tmp_path):
     source, pip = tmp_path / "source", [sys.executable, "-m", "pip", "--disable-pip-version-check"]

@@ -71,7 +71,7 @@ def test_slow_convergence_is_never_refuted(claims):
     assert je.check(claims("converges(endemic)", head=head)).claims[0]["verdict"] == "undecided"
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_chance_and_coarse_steps_refute_no_true_claim(claims):
     head = "ranges = { beta = [0.2, 5], s = [0.1, 1.5] }\nsamples = 128"
     for then in ("almost_sure(I) == beta - gamma - s^2 / 2", "lowest(I) >= 0"):
@@ -127,7 +127,6 @@ def test_the_catalog_holds_every_claim_of_the_papers():
     assert {key.removesuffix("-corrected") for key in ids} == set(labels())
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("origin", "only"),
     [

@@ -46,6 +46,7 @@ rate = "0.1 * I(t - tau)"
         ("beta * S", "S + " * 9000 + "S", "the limit is 20,000"),
     ],
 )
+@pytest.mark.both
 def test_a_bad_model_exits_2_before_anything_compiles(command, tmp_path, old, new, message):
     (path := tmp_path / "m.toml").write_text(GOOD.replace(old, new))
     compiled = []
@@ -152,6 +153,7 @@ RUNS = {
 
 
 @pytest.mark.parametrize("name", RUNS)
+@pytest.mark.both
 def test_every_command_prints_saves_and_plots(command, tmp_path, monkeypatch, name):
     from jaxepi.cli import session
 

@@ -23,6 +23,7 @@ def test_delay_equations_with_known_answers(rate, start, history, time, answer):
     )
 
 
+@pytest.mark.both
 def test_two_delays():
     result = je.simulate(model(KERMACK), times=[40], rtol=1e-10)
     assert [final(result, name) for name in result.mean] == approx(

@@ -25,6 +25,7 @@ def whole(sde, paths, **options):
 
 
 @pytest.mark.parametrize("normals", [noise.fast_normals, noise.precise_normals])
+@pytest.mark.both
 def test_the_noise_is_standard_normal_and_independent(x64, normals):
     (z,) = noise.draw(normals, ((2,),), 0, np.arange(20_000), np.arange(4))
     rows = np.asarray(z, float).reshape(8, -1)
@@ -33,6 +34,7 @@ def test_the_noise_is_standard_normal_and_independent(x64, normals):
     assert np.abs(np.corrcoef(np.vstack([rows[:, ::2], rows[:, 1::2]])) - np.eye(16)).max() < 4.5 / math.sqrt(20_000)
 
 
+@pytest.mark.both
 def test_the_cipher_is_threefry():
     from jax.extend.random import threefry_2x32
 
@@ -110,6 +112,7 @@ def test_demographic_noise_moves_people_between_compartments():
 
 
 @pytest.mark.parametrize("options", [{}, {"dt": 0.01}])
+@pytest.mark.both
 def test_a_flow_that_overdraws_is_named_and_not_clipped(options):
     doses = model('compartments = { S = 50, V = 0 }\nflows.doses = { from = "S", to = "V", rate = 10 }')
     with pytest.warns(je.ResultWarning, match=r"S went negative, first at t = 5.*model itself.*'doses'"):

@@ -16,7 +16,6 @@ from pytest import approx
 import jaxepi as je
 from jaxepi.files.stored import Checkpoint
 
-pytestmark = pytest.mark.slow
 SWEEP = ["sweep", "sis", "--vary", "beta=0.3:0.6:48", "--vary", "noise=0.01:0.04:16", "--fast", "--json"]
 
 

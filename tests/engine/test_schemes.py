@@ -80,7 +80,7 @@ def test_weak_order_of_the_second_moment(scheme, order, steps):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_weak2_has_order_2_where_the_noise_carries_the_error():
     steps = np.array([0.5, 0.25, 0.125])
     runs = [je.simulate(scalar("-x", "1", start=0), times=[4], dt=dt, scheme="weak2", paths=2**22) for dt in steps]

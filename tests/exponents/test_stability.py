@@ -14,7 +14,6 @@ def assert_meets(exponent, value, slack=0.0):
     assert abs(exponent.value - value) <= 1.5 * exponent.half_width + slack + 1e-9
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["siqr_noise", "staged_siqrs", "siqs_saturated", "seiqs_delay", "siqs_growth"])
 def test_exponents_of_the_papers(name):
     for paper, case in paper_cases(name):
@@ -26,7 +25,6 @@ def test_exponents_of_the_papers(name):
             assert found[group]["mean_square"].exact == approx(case["exponents"][group]["mean_square"], rel=1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("coefficients", "almost_sure", "mean_square"),
     [
@@ -66,7 +64,6 @@ def test_stratonovich_noise_has_no_drag():
     assert_meets(je.stability(scalar("-0.3 * x", "x", calculus="stratonovich")).exponents["all"]["almost_sure"], -0.3)
 
 
-@pytest.mark.slow
 def test_noise_on_the_uninfected_changes_the_threshold():
     moving = model("""
         infected = ["I"]
@@ -95,7 +92,6 @@ def test_square_root_noise_has_no_exponent_but_a_chance_of_extinction():
     assert low < math.exp(-1) < high < low + 0.1
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "at", "name", "mean", "variance"),
     [
@@ -118,7 +114,7 @@ def test_around_a_periodic_orbit_the_exponent_is_floquets():
         assert exponent.value == approx(math.log(case["floquet_multiplier"]) / case["parameters"]["T"], rel=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_top_exponent_of_mackey_glass():
     chaos = scalar("0.2 * x(t - 17) / (1 + x(t - 17)^10) - 0.1 * x", start=0.5)
     exponent = je.stability(chaos, at="trajectory").exponents["all"]["almost_sure"]

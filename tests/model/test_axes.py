@@ -55,7 +55,7 @@ def test_the_program_does_not_grow_with_the_groups(x64):
     assert length(2) == length(200)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_siqr_age():
     for paper, case in paper_cases("siqr_age"):
         found = je.analyze(paper)
@@ -88,6 +88,7 @@ def test_transport_conserves_and_converges():
 
 @pytest.mark.parametrize("boundary", ["no-flux", "periodic"])
 @pytest.mark.parametrize("sides", [1, 2])
+@pytest.mark.both
 def test_diffusion_conserves_and_converges(boundary, sides):
     wave = np.cos if boundary == "no-flux" else np.sin
 
@@ -122,7 +123,7 @@ def test_fisher_kpp():
     assert abs(wave["measured_speed"] - 2) < wave["error"]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_siqs_spatial_and_its_pushed_front():
     ((paper, case),) = paper_cases("siqs_spatial")
     found = je.analyze(paper)
