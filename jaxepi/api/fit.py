@@ -24,6 +24,8 @@ from jaxepi.model.formulas import Scope
 from jaxepi.model.model import Model, equations_of
 from jaxepi.results.fit import Fit
 
+_PARTICLES = 1024
+
 
 @runtime.double_precision()
 def fit(
@@ -74,60 +76,28 @@ def fit(
     if isinstance(data, Table) and (time or start or where):
         raise InputError("a Table has been read already: give time, start and where to the Table")
     table = data if isinstance(data, Table) else Table(data, time=time, start=start, where=where)
-    observe = observe or {name: name for name in model.compartments if name in table.columns}
-    if not observe:
-        raise InputError(
-            "say what the data observe, as in --observe "
-            f"'{table.columns[-1]}={(model.infected or model.compartments)[0]}'"
-        )
-    observations = Observations(
-        equations_of(model), {column: (text, table.series(column)) for column, text in observe.items()}
-    )
-    density = (
-        likelihood if isinstance(likelihood, Likelihood) else LIKELIHOODS[choose("likelihood", likelihood, LIKELIHOODS)]
-    )
-    notes, warnings = observations.remarks(density.counts)
-    names = checks.names(
-        "parameter or compartment", free, [*model.parameters, *model.compartments, *filter(None, [density.scale])]
-    )
-    names = tuple(name for name in names if name != density.scale or name in model.parameters)
-    in_noise = acts_only_on_noise(model)
-    names = (
-        names
-        if free
-        else tuple(
-            name
-            for name, value in model.parameters.items()
-            if not np.ndim(value) and (particles or name not in in_noise)
-        )
-    )
-    size = whole("particles", particles, 2, 2**22) if particles is not None else 1024 if in_noise & set(names) else None
-    if size and (not equations_of(model).noisy or priors):
-        raise InputError("a particle filter needs a model with noise, and does not go with a posterior")
+    observe = observe or _by_name(model, table)
+    series = {column: (text, table.series(column)) for column, text in observe.items()}
+    observations = Observations(equations_of(model), series)
+    if not isinstance(likelihood, Likelihood):
+        likelihood = LIKELIHOODS[choose("likelihood", likelihood, LIKELIHOODS)]
+    notes, warnings = observations.remarks(likelihood.counts)
+    names, size = _what_to_estimate(model, free, likelihood, particles)
+    if size and priors:
+        raise InputError("a particle filter does not go with a posterior")
     if equations_of(model).noisy and not size:
         notes.append("The model's noise was left out of this fit. --particles N keeps it.")
-    problem = set_up(
-        model,
-        observations,
-        density,
-        names,
-        bounds or {},
-        scale_each,
-        whole("starts", starts, 1, 4096),
-        effort.dt,
-        devices,
-    )
-    formulas, log_priors = (
-        _formulas(model, derived or {}),
-        read_priors(priors, problem.unknowns.names) if priors else None,
-    )
+    starts, formulas = whole("starts", starts, 1, 4096), _formulas(model, derived or {})
+    problem = set_up(model, observations, likelihood, names, bounds or {}, scale_each, starts, effort.dt, devices)
+    log_priors = read_priors(priors, problem.unknowns.names) if priors else None
     if log_priors:
         posterior.require_bayes()
         whole("draws", draws, 8 * posterior.CHAINS, 10**7)
 
     if size:
-        u = best_of_starts(problem, starts, effort.seed).u[0]
-        u = np.where([name in in_noise for name in problem.unknowns.names], problem.unknowns.start, np.clip(u, -6, 6))
+        # The fit without noise gives the start, but it knows nothing of the noise, and may lie on a bound.
+        u = np.clip(best_of_starts(problem, starts, effort.seed).u[0], -6, 6)
+        u = np.where(np.isin(problem.unknowns.names, list(acts_only_on_noise(model))), problem.unknowns.start, u)
         found = estimate_with_noise(replace(problem, dt=dt or problem.dt / 2), u, size + size % 2, effort.seed)
     else:
         found = estimate(problem, starts, effort.seed, may_refine=dt is None)
@@ -140,12 +110,10 @@ def fit(
     settings: dict[str, Any] = {
         "observe": observe,
         "free": names,
-        "likelihood": density.name,
+        "likelihood": likelihood.name,
         "bounds": bounds,
         "scale_each": scale_each,
         "starts": starts,
-    }
-    settings |= {
         "particles": size,
         "priors": priors and {name: getattr(p, "__name__", p) for name, p in priors.items()},
         "draws": draws,
@@ -162,6 +130,32 @@ def fit(
             run=run_record("fit", model, devices, data=str(table), **settings, dt=found.problem.dt, seed=effort.seed),
         )
     )
+
+
+def _by_name(model: Model, table: Table) -> dict[str, str]:
+    if found := {name: name for name in model.compartments if name in table.columns}:
+        return found
+    example = f"{table.columns[-1]}={(model.infected or model.compartments)[0]}"
+    raise InputError(f"say what the data observe, as in --observe '{example}'")
+
+
+def _what_to_estimate(
+    model: Model, free: str | Iterable[str] | None, likelihood: Likelihood, particles: int | None
+) -> tuple[tuple[str, ...], int | None]:
+    """The model's free values, and the size of the particle filter if the fit needs one."""
+    known, in_noise = [*model.parameters, *model.compartments], acts_only_on_noise(model)
+    if free:
+        # The likelihood's own parameter is always estimated, and naming it does no harm.
+        named = checks.names("parameter or compartment", free, [*known, *filter(None, [likelihood.scale])])
+        names = tuple(name for name in named if name in known)
+    else:
+        numbers = (name for name, value in model.parameters.items() if not np.ndim(value))
+        names = tuple(name for name in numbers if particles or name not in in_noise)
+    if particles is None:
+        return names, _PARTICLES if in_noise & set(names) else None
+    if not equations_of(model).noisy:
+        raise InputError("a particle filter needs a model with noise")
+    return names, whole("particles", particles, 2, 2**22)
 
 
 def _formulas(model: Model, derived: Mapping[str, str]) -> Formulas:

@@ -1,5 +1,6 @@
 """Paths of the full model at many points, and where they end."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +20,9 @@ from jaxepi.simulation.pace import pace_at
 
 _PULSES = 256
 _FRACTIONS = np.concatenate([[0], np.geomspace(1e-5, 0.1, 255, endpoint=False), np.linspace(0.1, 1, 256)])
+_FINENESSES = ((0,), (2, 1), (3, 2))
+"""For each level, how fine its runs are."""
+_DIVISORS = (1, 4, 8, 16)
 _RING = 1024
 _PATHS = 32
 
@@ -46,48 +50,48 @@ def run_paths(points: Points) -> Runs:
     """Runs each point for a horizon of its own. Paths without noise are solved adaptively."""
     local, sets = points.local, points.sets
     system, start = local.equations.system(noise=points.claim.noise), local.start(sets)
-    healthy = np.array(
-        [
-            x if point is None else point.state
-            for x, point in zip(start, points.equilibrium("disease_free"), strict=True)
-        ]
-    )
-    here, there = (pace_at(local, sets, 0.0, np.nan_to_num(state)) for state in (start, healthy))
-    rate = np.maximum(np.maximum(here.fastest + 3 * here.variance, there.fastest + 3 * there.variance), 1e-12)
-    delays = local.delays(sets)
-    slow = np.clip(60 / np.minimum(here.slowest, there.slowest), 2000 / rate, 10_000 / rate)
-    horizon = np.maximum(slow, 60 * delays.max(axis=1, initial=0))
-    # No adaptive step is longer than a delay.
-    horizon = np.minimum(horizon, 5000 * np.where(delays > 0, delays, np.inf).min(axis=1, initial=np.inf))
-    horizon = np.where(np.isfinite(horizon) & (rate > 1e-12), horizon, 100) * 2**points.level
+    pairs = zip(start, points.equilibrium("disease_free"), strict=True)
+    healthy = np.array([x if point is None else point.state for x, point in pairs])
+    horizon, dt = _horizon_and_step(points, start, healthy)
     fixed = bool(system.brownians) or (system.spread is not None and local.cells > 1)
-    dt = (
-        np.maximum(np.minimum(0.25 / rate, horizon / 500), delays.max(axis=1, initial=0) * 16 / (_RING - 8))
-        if fixed
-        else None
-    )
-    horizon = horizon if dt is None else np.minimum(horizon, 2000 * 2**points.level * dt)
-    schedules = [system.schedules(sets.values(row)) for row in range(points.size)]
-    room = [
-        min((float(t[0] + (_PULSES - 1.5) * e) for t, e in own if e is not None), default=np.inf) for own in schedules
-    ]
-    times = np.minimum(horizon, room)[:, None] * _FRACTIONS
+    times = (np.minimum(horizon, 2000 * 2**points.level * dt) if fixed else horizon)[:, None] * _FRACTIONS
     pulses = tuple(len(first) if every is None else _PULSES for first, every in system.schedules(points.model.values))
+    places = {row.tobytes(): place for place, row in enumerate(sets.rows)}
 
-    def run(fineness: int) -> Any:
-        def compute(own: Sets) -> list[Any]:
-            rows = [np.flatnonzero((sets.rows == row).all(axis=1))[0] for row in own.rows]
-            if dt is None:
-                return _solved(points, own, times[rows], pulses, fineness)
-            return _streamed(points, own, times[rows], dt[rows] / (1, 4, 8, 16)[fineness], pulses, fineness)
+    def compute(fineness: int, own: Sets) -> list[Any]:
+        rows = [places[row.tobytes()] for row in own.rows]
+        if fixed:
+            return _streamed(points, own, times[rows], dt[rows] / _DIVISORS[fineness], pulses, fineness)
+        return _solved(points, own, times[rows], pulses, fineness)
 
-        return map(
-            np.array, zip(*points.memory.each(("paths", system, points.level, fineness), sets, compute), strict=True)
-        )
-
-    states, peaks = zip(*map(run, [(0,), (2, 1), (3, 2)][points.level]), strict=True)
+    runs = [
+        points.memory.each(("paths", system, points.level, fineness), sets, functools.partial(compute, fineness))
+        for fineness in _FINENESSES[points.level]
+    ]
+    states, peaks = (tuple(np.array([own[part] for own in run]) for run in runs) for part in (0, 1))
     scale = np.abs(totals(points, np.stack([start, healthy]))).max(axis=(0, 2))
     return Runs(times, states, np.where(scale > 0, scale, 1), peaks, bool(system.brownians))
+
+
+def _horizon_and_step(points: Points, start: np.ndarray, healthy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Long enough for slow paths to come to rest, within what the steps, the ring and the pulses have room for."""
+    local, sets, delays = points.local, points.sets, points.local.delays(points.sets)
+    here, there = (pace_at(local, sets, 0.0, np.nan_to_num(state)) for state in (start, healthy))
+    rate, longest = (
+        np.maximum(here.fastest + 3 * here.variance, there.fastest + 3 * there.variance),
+        delays.max(axis=1, initial=0),
+    )
+    horizon = np.maximum(
+        np.clip(60 / np.minimum(here.slowest, there.slowest), 2000 / rate, 10_000 / rate), 60 * longest
+    )
+    # No adaptive step is longer than a delay.
+    horizon = np.minimum(horizon, 5000 * np.where(delays > 0, delays, np.inf).min(axis=1, initial=np.inf))
+    horizon = np.where(np.isfinite(horizon), horizon, 100) * 2**points.level
+    dt = np.maximum(np.minimum(0.25 / rate, horizon / 500), longest * _DIVISORS[-1] / (_RING - 8))
+    for row in range(points.size) if local.declared.pulses else ():
+        for first, every in local.system.schedules(sets.values(row)):
+            horizon[row] = min(horizon[row], np.inf if every is None else first[0] + (_PULSES - 1.5) * every)
+    return horizon, dt
 
 
 def totals(points: Points, states: np.ndarray) -> np.ndarray:

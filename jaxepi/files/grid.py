@@ -89,11 +89,10 @@ def _decoded(content: bytes) -> tuple[str, str]:
 
 def _split(text: str, separator: str, strict: bool = True) -> Any:
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    unpaired = text.count('"') % 2
     try:
         for row in reader:
-            if (strict and any(cell.count("\n") > 20 for cell in row)) or (
-                strict and text.count('"') % 2 and "\n" in "".join(row)
-            ):
+            if strict and any(cell.count("\n") > (0 if unpaired else 20) for cell in row):
                 raise InputError(f"a quotation mark before line {reader.line_num} is never closed")
             yield reader.line_num, row
     except csv.Error as error:

@@ -163,7 +163,18 @@ class Stability(Result):
         parts += [
             f"{name} went negative on {text.share(part)}" for name, part in full["went_negative"].items() if part
         ] or ["none went negative"]
-        paths = f"{full['paths']:,} paths" if full["paths"] > 1 else "one path"
+        if full["paths"] == 1:
+            negative = [name for name, part in full["went_negative"].items() if part]
+            fate = (
+                "blew up"
+                if full["failed"]
+                else {1: "came close to it", 0: "stayed away from it"}.get(full["converged"], "stayed finite")
+            )
+            return text.paragraph(
+                f"These verdicts are local. From its start to t = {full['until']:.4g}, the full model {fate}, and "
+                f"{', '.join(negative) or 'nothing'} went negative."
+            )
+        paths = f"{full['paths']:,} paths"
         return text.paragraph(
             f"These verdicts are local. Of {paths} of the full model from the given start to t = {full['until']:.4g}, "
             f"{', '.join(parts)}, and {text.share(full['failed'])} blew up."
@@ -172,18 +183,12 @@ class Stability(Result):
     def _stationary(self) -> str:
         if (law := self.stationary) is None:
             return ""
-        rows = [
-            [
-                name,
-                *(
-                    cell
-                    for key in ("mean", "variance")
-                    for cell in (law[key][name]["value"], text.interval(law[key][name]["interval"]))
-                ),
-                text.interval(quantiles[[0, -1]]),
-            ]
-            for name, quantiles in law["quantiles"].items()
-        ]
+        rows = []
+        for name, quantiles in law["quantiles"].items():
+            mean, variance = (
+                [law[key][name]["value"], text.interval(law[key][name]["interval"])] for key in ("mean", "variance")
+            )
+            rows.append([name, *mean, *variance, text.interval(quantiles[[0, -1]])])
         return text.table(["stationary", "mean", "95% interval", "variance", "95% interval", "central 95%"], rows)
 
     def _extinction(self) -> str:

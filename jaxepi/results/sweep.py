@@ -84,40 +84,26 @@ class Sweep(Result):
 
         return draw_sweep(self.to_xarray())
 
+    def _varied(self) -> list[Any]:
+        """Each varied name's value in each set."""
+        grid = np.meshgrid(*self.axes.values(), indexing="ij") if len(self._shape) > 1 else self.axes.values()
+        return [part.ravel() for part in grid]
+
     def _rows(self) -> list[list[Any]]:
-        varied = np.meshgrid(*self.axes.values(), indexing="ij") if len(self._shape) > 1 else self.axes.values()
         columns = self._columns()
-        return [
-            [*self.axes, *columns],
-            *map(list, zip(*(part.ravel() for part in (*varied, *columns.values())), strict=True)),
-        ]
+        rows = zip(*self._varied(), *(part.ravel() for part in columns.values()), strict=True)
+        return [[*self.axes, *columns], *map(list, rows)]
 
     def _sections(self) -> list[str]:
-        header, *rows = self._rows()
-        title = (
-            f"{self.run['model']}: {len(rows):,} sets over {', '.join(self.axes)}, measuring "
-            f"{', '.join(self.run['of'])}"
-        )
-        counts = Counter(row[-2] for row in rows)
-        summary = text.table(["region", "sets"], [[region, counts[region]] for region in REGIONS])
-        if len(rows) > 64:
+        columns, size = {key: part.ravel() for key, part in self._columns().items()}, self.r0.size
+        title = f"{self.run['model']}: {size:,} sets over {', '.join(self.axes)}, measuring {', '.join(self.run['of'])}"
+        if size > 64:
+            counts = Counter(columns["region"])
+            summary = text.table(["region", "sets"], [[region, counts[region]] for region in REGIONS])
             return [title, summary, "--json, --out and --plot give every set."]
-        first = len(self.axes) + 1
-        cells = [
-            [
-                *row[:first],
-                *(
-                    part
-                    for at in (first, first + 4)
-                    for part in (text.number(row[at], 4), text.interval(row[at + 1 : at + 3], 3))
-                ),
-                row[-2],
-            ]
-            for row in rows
-        ]
-        return [
-            title,
-            text.table(
-                [*header[:first], "almost sure", "95% interval", "mean square", "95% interval", "region"], cells
-            ),
-        ]
+        header, cells = [*self.axes, "R0"], [*self._varied(), columns["r0"]]
+        for kind in _KINDS:
+            header += [kind.replace("_", " "), "95% interval"]
+            cells.append([text.number(value, 4) for value in columns[kind]])
+            cells.append([text.interval(ends, 3) for ends in self.intervals[kind].reshape(-1, 2)])
+        return [title, text.table([*header, "region"], zip(*cells, columns["region"], strict=True))]

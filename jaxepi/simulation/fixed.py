@@ -31,8 +31,7 @@ def run_fixed(local: Local, sets: Sets, request: Request) -> Outcome:
     system = local.equations.system(noise=request.noise, totals=request.totals)
     scheme = SCHEMES[request.scheme] if isinstance(request.scheme, str) else request.scheme
     if scheme is None:
-        # The weak scheme evaluates the noise twice for each Brownian motion, so with many of them small steps cost
-        # less.
+        # The weak scheme evaluates the noise twice for each Brownian motion. With many, small steps cost less.
         scheme = RK4 if not system.brownians else EULER if request.dt or count(system.brownians) > 4 else WEAK2
     share = 0.01 if scheme.weak_order < 2 else 0.1
     if local.declared.axis.entry is not None:
@@ -42,7 +41,7 @@ def run_fixed(local: Local, sets: Sets, request: Request) -> Outcome:
         program, shared = _prepare(local, sets, request, scheme, dt)
         summary = run_ensemble(program, shared, runtime.devices(request.devices), request.keep, request.store)
         decay = _fastest_decay(local, sets, request.times, summary)
-        if request.dt or request.store or last or decay * dt < 5 * share or summary.alive[-1] < summary.alive[0] / 2:
+        if request.dt or request.store or last or decay * dt < (5 * share if summary.alive[-1] else 1.9):
             break
         dt /= min(16, 2 ** np.ceil(np.log2(decay * dt / share / 2)))
 
