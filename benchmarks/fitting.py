@@ -1,5 +1,7 @@
 """A fit of a delay model from 64 starts, with compilation, against SciPy's least squares."""
 
+import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +14,7 @@ from benchmarks import reference
 from benchmarks.timing import Report, agree, table, timed
 
 STARTS = 64
+_PATIENCE = 12
 GUESS = {"beta": 0.05, "gamma": 0.5, "tau": 1.2}
 BOUNDS = {"beta": (0.005, 1), "gamma": (0.02, 2), "tau": (0.3, 6)}
 
@@ -23,17 +26,24 @@ def fit(data: np.ndarray, starts: int, seed: int = 0) -> Any:
     return je.fit(model, frame, free=list(GUESS), bounds=BOUNDS, starts=starts, seed=seed)
 
 
-def _least_squares(solve: Callable[[dict[str, float]], np.ndarray], data: np.ndarray) -> np.ndarray:
+def _least_squares(
+    solve: Callable[[dict[str, float]], np.ndarray], data: np.ndarray, seconds: float
+) -> tuple[np.ndarray, int]:
+    """The best fit, and how many of the starts were begun within the time allowed."""
+    deadline = time.perf_counter() + seconds
+
     def residuals(logs: np.ndarray) -> np.ndarray:
         return (solve(dict(zip(GUESS, np.exp(logs), strict=True))) - data).ravel()
 
     low, high = np.log(list(BOUNDS.values())).T
     starts = np.random.default_rng(0).uniform(low, high, (STARTS, 3))
-    fits = [least_squares(residuals, start, bounds=(low, high), diff_step=1e-4, max_nfev=40) for start in starts]
-    return np.exp(min(fits, key=lambda found: found.cost).x)
+    begun = (start for start in starts if time.perf_counter() < deadline)
+    fits = [least_squares(residuals, start, bounds=(low, high), diff_step=1e-4, max_nfev=40) for start in begun]
+    return np.exp(min(fits, key=lambda found: found.cost).x), len(fits)
 
 
 def _jitcdde() -> Callable[[dict[str, float]], np.ndarray]:
+    warnings.filterwarnings("ignore", "The target time is smaller")
     import symengine
     from jitcdde import UnsuccessfulIntegration, jitcdde, t, y
 
@@ -54,7 +64,7 @@ def _jitcdde() -> Callable[[dict[str, float]], np.ndarray]:
         solver.set_integration_parameters(rtol=1e-6, atol=1e-9, first_step=1e-2)
         solver.adjust_diff()
         try:
-            return np.array([solver.integrate(time)[1:] for time in reference.TIMES]).T
+            return np.array([solver.integrate(when)[1:] for when in reference.TIMES]).T
         except UnsuccessfulIntegration:
             return np.full((2, len(reference.TIMES)), 1e3)
 
@@ -64,16 +74,17 @@ def _jitcdde() -> Callable[[dict[str, float]], np.ndarray]:
 def run() -> Report:
     data = reference.observed(0)
     ours = timed(lambda: fit(data, STARTS), 0)
-    rows = [["jaxepi, with profile intervals", ours.seconds, 1.0]]
+    rows = [["jaxepi, with profile intervals", STARTS, ours.seconds, 1.0]]
     for name, solver in (
         ("jitcdde", _jitcdde),
         ("solve_ivp by the method of steps", lambda: reference.method_of_steps),
     ):
-        theirs = timed(lambda solver=solver: _least_squares(solver(), data), 0)
-        for value, own in zip(theirs.result, ours.result.estimates.values(), strict=False):
+        theirs = timed(lambda solver=solver: _least_squares(solver(), data, _PATIENCE * ours.seconds), 0)
+        for value, own in zip(theirs.result[0], ours.result.estimates.values(), strict=False):
             agree(name, value, own["value"], own["se"] / 10)
-        rows.append([f"least_squares over {name}", theirs.seconds, theirs.seconds / ours.seconds])
+        rows.append([f"least_squares over {name}", theirs.result[1], theirs.seconds, theirs.seconds / ours.seconds])
     return [
         "## beta, gamma and tau of siqs_saturated, from 64 starts",
-        table(["", "seconds, with compiling", "time over jaxepi's"], rows),
+        f"A peer is stopped once it has taken {_PATIENCE} times as long as jaxepi. The peers use one core.",
+        table(["", "starts done", "seconds, with compiling", "time over jaxepi's"], rows),
     ], None

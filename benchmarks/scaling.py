@@ -10,13 +10,13 @@ from jaxepi import runtime
 from jaxepi.plots.figure import colour, legend, panels
 
 _PROGRAM = """
-import resource, time, jaxepi
+import re, time, jaxepi
 model, times = jaxepi.load({path!r}), []
 for _ in range({runs}):
     start = time.perf_counter()
     jaxepi.simulate(model, until={steps} * 0.01, dt=0.01, paths={paths})
     times.append(time.perf_counter() - start)
-print(min(times), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)
+print(min(times), int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1.024e-6)
 """
 
 
@@ -63,8 +63,8 @@ def run() -> Report:
         table(["paths", "steps", "GB"], [[f"{p:,}", f"{s:,}", _apart(p, s, 1)[1]] for p, s in sizes]),
     ]
     if runtime.on_cpu() and runtime.cores() > 1 and shutil.which("taskset"):
-        one, two = (_apart(131_072, 1000, 5, "taskset", "-c", cores)[0] for cores in ("0", "0,1"))
-        sections.append(f"## Cores\n\nTwo cores run 131,072 paths {one / two:.2f} times as fast as one.")
+        one, two = (_apart(524_288, 1000, 3, "taskset", "-c", cores)[0] for cores in ("0", "0,1"))
+        sections.append(f"## Cores\n\nTwo cores run 524,288 paths {one / two:.2f} times as fast as one.")
 
     figure, (axes,) = panels(1, "Cost as one size grows")
     for index, (name, own) in enumerate(costs.items()):

@@ -21,7 +21,9 @@ def read_groups(path: str | os.PathLike[str], names: int | Sequence[str] | None 
     """
     with located(Path(path).name):
         grid = read_grid(Path(path))
-        columns, sides, cells = _parts([row for row in grid.rows if len(row) > 1] or grid.rows)
+        rows = [row for row in grid.rows if len(row) > 1] or grid.rows
+        filled = {place for row in rows for place, cell in enumerate(row) if cell != ""}
+        columns, sides, cells = _parts([[cell for place, cell in enumerate(row) if place in filled] for row in rows])
         matrix = _matrix(cells, grid.separator)
         if not sides or (names is not None and not isinstance(names, Sequence) and names != len(sides)):
             return Groups(len(matrix) if names is None else names, matrix)

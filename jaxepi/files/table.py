@@ -162,6 +162,13 @@ class Table:
         if not found and len(named(_YEAR)) == len(named(_WEEK)) == 1:
             return named(_YEAR) + named(_WEEK)
         found = found or named(_TIME)
+        if not found and (undated := named("(?i)date|datum|fecha")):
+            raise InputError(
+                f"the column {self._header[undated[0]]!r} holds {text_of(self._rows[0][undated[0]])!r}, which "
+                "is no date. "
+                "If it is a spreadsheet's day number, format the column as dates. To use numbers as they are, "
+                "give --time"
+            )
         if len(found) > 1 and not dated:
             found = [
                 place
