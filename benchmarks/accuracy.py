@@ -5,7 +5,7 @@ import numpy as np
 import jaxepi as je
 from benchmarks.timing import MODEL_FILE, Report, table, timed
 
-_ERROR = 0.004
+_ERROR = 0.008
 
 
 def _time_to_error(model: je.Model, scheme: str, truth: float, paths: int) -> list[object]:
@@ -18,7 +18,7 @@ def _time_to_error(model: je.Model, scheme: str, truth: float, paths: int) -> li
 
 
 def run() -> Report:
-    model, paths = je.load(MODEL_FILE), 2**20
+    model, paths = je.load(MODEL_FILE), 2**18
     truth = je.simulate(model, times=[5], dt=1 / 64, scheme="weak2", paths=4 * paths, seed=1)
     schemes = [_time_to_error(model, scheme, truth.mean["I"][0], paths) for scheme in ("euler", "milstein", "weak2")]
 

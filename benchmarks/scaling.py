@@ -63,8 +63,8 @@ def run() -> Report:
         table(["paths", "steps", "GB"], [[f"{p:,}", f"{s:,}", _apart(p, s, 1)[1]] for p, s in sizes]),
     ]
     if runtime.on_cpu() and runtime.cores() > 1 and shutil.which("taskset"):
-        one, two = (_apart(524_288, 1000, 3, "taskset", "-c", cores)[0] for cores in ("0", "0,1"))
-        sections.append(f"## Cores\n\nTwo cores run 524,288 paths {one / two:.2f} times as fast as one.")
+        one, two = (_apart(262_144, 1000, 4, "taskset", "-c", cores)[0] for cores in ("0", "0,1"))
+        sections.append(f"## Cores\n\nTwo cores run 262,144 paths {one / two:.2f} times as fast as one.")
 
     figure, (axes,) = panels(1, "Cost as one size grows")
     for index, (name, own) in enumerate(costs.items()):
