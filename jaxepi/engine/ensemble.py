@@ -126,7 +126,8 @@ def run_ensemble(
     # A checkpoint counts chunks, so their length must not depend on the machines.
     length = _CHUNK if store else max(stride, min(_CHUNK, 2 ** math.ceil(math.log2(max(1, paths / cluster.size())))))
 
-    given, spare = runtime.placed(shared, devices, own=False), []
+    given = runtime.placed(shared, devices, own=False)
+    spare: list[State] = []
 
     def launch(first: int) -> Tile:
         if not spare:

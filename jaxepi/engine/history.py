@@ -76,7 +76,7 @@ class LinearHistory(History):
         """The ring before the first step."""
         size = self.plan.ring
         past = jax.vmap(self.system.past, (0, None))((jnp.arange(size) - size) * self.mesh.dt, self.values)
-        past = [part.at[0].set(lax.stop_gradient(part[0])) for part in past]
+        past = tuple(part.at[0].set(lax.stop_gradient(part[0])) for part in past)
         return {v: jnp.broadcast_to(past[v].astype(y[v].dtype)[..., None], (size, *y[v].shape)) for v in self.variables}
 
     def look(self, step: Array, t: Array, h: Array) -> Any:

@@ -19,6 +19,10 @@ def _or_none(value: float) -> float | None:
     return None if np.isnan(value) else float(value)
 
 
+def _label(state: Steady) -> str:
+    return state.equilibrium.kind + ("" if state.equilibrium.nonnegative else " (negative)")
+
+
 def _described(state: Steady) -> dict[str, Any]:
     point, root = state.equilibrium, complex(state.roots[0]) if len(state.roots) else None
     found = {"kind": point.kind, "state": state.totals, "nonnegative": point.nonnegative, "rightmost_root": root}
@@ -118,7 +122,7 @@ class Analysis(Result):
                 "root_real": (("equilibrium", "root"), roots.real),
                 "root_imag": (("equilibrium", "root"), roots.imag),
             }
-            coordinates["equilibrium"] = [f"{index + 1} {state.equilibrium.kind}" for index, state in enumerate(states)]
+            coordinates["equilibrium"] = [f"{index + 1} {_label(state)}" for index, state in enumerate(states)]
         if profiles := [state.profile for state in states if state.profile]:
             variables["profile"] = ("equilibrium", "compartment", *profiles[0][0]), [profile[1] for profile in profiles]
             coordinates |= profiles[0][0]
@@ -170,13 +174,8 @@ class Analysis(Result):
         ]
         if found := self.equilibria:
             rows = [
-                [
-                    e["kind"] + ("" if e["nonnegative"] else " (negative)"),
-                    *e["state"].values(),
-                    e["rightmost_root"],
-                    e["verdict"],
-                ]
-                for e in found
+                [_label(state), *state.totals.values(), entry["rightmost_root"], entry["verdict"]]
+                for state, entry in zip(self._survey.states, found, strict=True)
             ]
             sections.append(text.table(["equilibrium", *found[0]["state"], "rightmost root", "verdict"], rows))
         if orbit := self.periodic:
