@@ -26,6 +26,9 @@ def method_of_steps(values: Mapping[str, float], rtol: float = 1e-6) -> np.ndarr
             ]
 
         piece = solve_ivp(change, (begin, begin + tau), y, dense_output=True, rtol=rtol, atol=1e-3 * rtol)
+        if np.abs(piece.y).max() > 100:
+            # Growing oscillations lead into a pole of the incidence, at which the solver would crawl for minutes.
+            return np.full((2, len(TIMES)), 1e3)
         past, y = piece.sol, piece.y[:, -1]
         if len(inside := TIMES[(begin < TIMES) & (begin + tau >= TIMES)]):
             pieces.append(piece.sol(inside)[1:])
