@@ -34,6 +34,7 @@ def test_gradients_in_two_delays():
     assert np.array(slopes["b"]) == approx([-0.285224, 0.0431024, 0.242122], rel=2e-5)
 
 
+@pytest.mark.long
 def test_the_stiff_solver_has_a_gradient():
     solve = je.pure.solution(model(STIFF), [1], scheme="kvaerno5", max_steps=1024)
     assert jax.jit(jax.grad(lambda a: solve({"A": a})["B"][0]))(1.0) == approx(0.36791623, rel=1e-4)

@@ -35,6 +35,7 @@ def test_exponents_of_the_papers(name):
         ({"b": -1, "d": 0.7660392}, None, 0),
     ],
 )
+@pytest.mark.long
 def test_noisy_delay_equations(coefficients, almost_sure, mean_square):
     found = je.stability(linear_sde(**coefficients)).exponents["all"]
     assert_meets(found["mean_square"], mean_square, slack=1e-4)
@@ -99,6 +100,7 @@ def test_square_root_noise_has_no_exponent_but_a_chance_of_extinction():
         (lambda: scalar("-x - 0.5 * x(t - 1)", "1"), "disease-free", "x", 0, 0.4603918),
     ],
 )
+@pytest.mark.long
 def test_stationary_moments(build, at, name, mean, variance):
     result = je.stability(build(), at=at)
     assert "no equilibrium of the stochastic model" in result.notes[0]

@@ -26,6 +26,7 @@ def grouped_sir(axis, start=1.0):
     )
 
 
+@pytest.mark.long
 def test_sixteen_identical_groups_are_the_unstructured_model():
     groups, one = grouped_sir(je.Groups(16, np.full((16, 16), 0.25))), grouped_sir(je.Groups(1, [[4]]))
     assert je.analyze(groups).r0 == approx(0.8)
