@@ -1,6 +1,5 @@
 import gc
 
-import jax
 import pytest
 
 from jaxepi import runtime
@@ -9,7 +8,6 @@ from tests.support import Run
 
 runtime.claim_cores()
 gc.set_threshold(200_000)
-jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 @pytest.fixture(autouse=True)
