@@ -27,6 +27,7 @@ def test_both_modes_give_the_gradient_in_a_rate_and_a_delay(solver, history, val
         assert (found, slopes["a"], slopes["tau"]) == approx((value, by_a, by_tau), abs=1e-7)
 
 
+@pytest.mark.long
 def test_gradients_in_two_delays():
     solve = je.pure.solution(model(KERMACK), [40], rtol=1e-9)
     slopes = jax.jit(jax.jacfwd(lambda v: jnp.concatenate(list(solve(v).values()))))({"a": 1.0, "b": 10.0})

@@ -52,6 +52,7 @@ flows.decay = { from = "y", rate = "y" }
 
 @pytest.mark.parametrize("tau", [0.5, 0.41])
 @pytest.mark.parametrize(("scheme", "order"), [("euler", 0.5), ("milstein", 1), ("weak2", 1)])
+@pytest.mark.long
 def test_strong_order(scheme, order, tau):
     steps, errors = 0.5 ** np.arange(4, 9), []
     for dt in steps:
@@ -64,6 +65,7 @@ def test_strong_order(scheme, order, tau):
 @pytest.mark.parametrize(
     ("scheme", "order", "steps"), [("euler", 1, (8, 16, 32)), ("milstein", 1, (8, 16, 32)), ("weak2", 2, (4, 8, 16))]
 )
+@pytest.mark.long
 def test_weak_order_of_the_second_moment(scheme, order, steps):
     from scipy.integrate import quad
 

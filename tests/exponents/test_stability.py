@@ -65,6 +65,7 @@ def test_stratonovich_noise_has_no_drag():
     assert_meets(je.stability(scalar("-0.3 * x", "x", calculus="stratonovich")).exponents["all"]["almost_sure"], -0.3)
 
 
+@pytest.mark.long
 def test_noise_on_the_uninfected_changes_the_threshold():
     moving = model("""
         infected = ["I"]
@@ -110,6 +111,7 @@ def test_stationary_moments(build, at, name, mean, variance):
         assert low <= value <= high <= low + 0.05 * variance
 
 
+@pytest.mark.long
 def test_around_a_periodic_orbit_the_exponent_is_floquets():
     for paper, case in paper_cases("seiqs_pulse"):
         exponent = je.stability(paper, of="I", noise=False).exponents["chosen"]["almost_sure"]

@@ -139,6 +139,7 @@ def test_siqs_spatial_and_its_pushed_front():
     )
 
 
+@pytest.mark.long
 def test_a_turing_instability_makes_a_uniform_state_unstable():
     brusselator = model("""
         space = { length = 30, cells = 60, diffusion = { u = 1, v = 10 } }
