@@ -31,13 +31,11 @@ def slope(steps, errors):
 @pytest.mark.parametrize("tau", [1.0, 1 / math.sqrt(2)])
 @pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("milstein", 1), ("weak2", 2), ("rk4", 4)])
 def test_order_without_noise(scheme, order, tau):
-    steps = 0.5 ** np.arange(3, 8)
-    errors = [
-        final(je.simulate(linear_sde(a=-1, b=-1, tau=tau), times=[2.5], dt=dt, scheme=scheme, noise=False))
-        - by_steps(tau, 2.5, b=-1)
-        for dt in steps
-    ]
-    assert slope(steps, errors) == approx(order, abs=0.25)
+    # At a single time the error can nearly cancel, so the largest over many is taken.
+    steps, times = 0.5 ** np.arange(3, 8), np.arange(1, 13) / 4
+    exact, equation = [by_steps(tau, time, b=-1) for time in times], linear_sde(a=-1, b=-1, tau=tau)
+    runs = [je.simulate(equation, times=times, dt=dt, scheme=scheme, noise=False) for dt in steps]
+    assert slope(steps, [np.abs(run.mean["x"] - exact).max() for run in runs]) == approx(order, abs=0.25)
 
 
 DRIVEN = """
