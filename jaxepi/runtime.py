@@ -77,11 +77,15 @@ def double_precision() -> Iterator[None]:
         yield
 
 
-def compiled(function: Callable[..., Any], donate: tuple[int, ...] = ()) -> Any:
-    """`jax.jit` with the widest CPU vectors. JAX takes such options only on an outermost jit."""
-    return jax.jit(
-        function, donate_argnums=donate, compiler_options={"xla_cpu_prefer_vector_width": 512} if on_cpu() else None
-    )
+def compiled(function: Callable[..., Any], donate: tuple[int, ...] = (), brief: bool = False) -> Any:
+    """`jax.jit` with the widest CPU vectors. JAX takes such options only on an outermost jit.
+
+    A `brief` program, which does little work in all, compiles two to four times as fast and runs that much slower.
+    """
+    options: dict[str, Any] = {"xla_backend_optimization_level": 0} if brief else {"xla_cpu_prefer_vector_width": 512}
+    if brief and jax.__version_info__ < (0, 11):
+        options["xla_cpu_use_fusion_emitters"] = False
+    return jax.jit(function, donate_argnums=donate, compiler_options=options if on_cpu() else None)
 
 
 def shared_out(function: Callable[[Any, Any], Any], chosen: tuple[Any, ...]) -> Any:
@@ -99,9 +103,11 @@ def device_index() -> Any:
     return jax.lax.axis_index("device")
 
 
-def on_each(function: Callable[[Any, Any], Any], chosen: tuple[Any, ...], donate: bool = False) -> Any:
+def on_each(
+    function: Callable[[Any, Any], Any], chosen: tuple[Any, ...], donate: bool = False, brief: bool = False
+) -> Any:
     """`shared_out`, compiled. With `donate` the result may take over the memory of `own`."""
-    return compiled(shared_out(function, chosen), (0,) if donate else ())
+    return compiled(shared_out(function, chosen), (0,) if donate else (), brief)
 
 
 def placed(tree: Any, chosen: tuple[Any, ...], own: bool) -> Any:

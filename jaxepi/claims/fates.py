@@ -107,7 +107,11 @@ def converges(points: Points, runs: Runs, place: str, names: Sequence[str]) -> B
             (apart <= 1e-7 * runs.scale) | (near.all(axis=1) & ((growth.low[1] <= 0) | (last <= tiny).all(axis=1)))
         )
         fails.append(repelled | stranded)
-        # A path that strays far, or a root near zero, points towards a violation.
+        # A root near zero points towards a violation, and so does a path that strays far or leaves the orthant.
         strayed = np.nan_to_num(distance.mean(axis=(1, 2)) / runs.scale) + np.tanh(np.nan_to_num(growth.middle))
-        margins.append(np.where(fails[-1], -1 - np.nan_to_num(np.isnan(last).mean(axis=1)), -np.tanh(strayed)))
+        if local.declared.nonnegative:
+            strayed += 10 * np.fmin.reduce(states, axis=(1, 2, 3), initial=0) / -runs.scale
+        margins.append(
+            np.where(fails[-1], -1 - np.nan_to_num(np.isnan(last).mean(axis=1)), -strayed / (1 + np.abs(strayed)))
+        )
     return Bounds.truth(np.all(holds, axis=0) & ~np.any(fails, axis=0), np.all(fails, axis=0), margins[0])

@@ -12,10 +12,9 @@ from jaxepi.claims.points import Points
 from jaxepi.engine import adaptive
 from jaxepi.engine.batches import solve_sets, stream_sets
 from jaxepi.engine.mesh import Plan
-from jaxepi.engine.schemes import EULER, RK4, WEAK2
+from jaxepi.engine.schemes import best_scheme
 from jaxepi.engine.stream import Program
 from jaxepi.model.sets import Sets
-from jaxepi.model.system import count
 from jaxepi.simulation.pace import pace_at
 
 _PULSES = 256
@@ -113,8 +112,7 @@ def _streamed(
     points: Points, sets: Sets, times: np.ndarray, dt: np.ndarray, pulses: tuple[int, ...], fineness: int
 ) -> list[Any]:
     system = points.local.equations.system(noise=points.claim.noise)
-    scheme = RK4 if not system.brownians else WEAK2 if count(system.brownians) <= 4 else EULER
-    plan = Plan(scheme, _RING if system.reads else 0, pulses, overlap=True)
+    plan = Plan(best_scheme(system), _RING if system.reads else 0, pulses, overlap=True)
     program = Program(system, plan, points.local.declared.axis, (), _PATHS if system.brownians else 1, 8, True)
     states = stream_sets(program, sets, times, dt, points.seed + fineness, runtime.devices(points.memory.devices))
     series = np.stack(jax.tree.leaves(states)[-len(points.local.declared.names) :], axis=-1)

@@ -1,12 +1,16 @@
 """Tries hard to break a claim, and accuses it only of what survives a second and a third look."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxepi.claims.box import Box
+from jaxepi.claims.breeding import centre_of, children_of
 from jaxepi.claims.evaluation import Evaluation
+from jaxepi.progress import track
 
 REFUTED, SUPPORTED, VACUOUS, UNDECIDED = "refuted", "supported", "vacuous", "undecided"
 UNMET, UNKNOWN, OPEN, HOLDS, FAILS = range(5)
@@ -24,6 +28,20 @@ class Judged(NamedTuple):
     rows: np.ndarray
     outcomes: np.ndarray
     margins: np.ndarray
+
+    @staticmethod
+    def joined(parts: Sequence["Judged"]) -> "Judged":
+        """Several, end to end."""
+        return Judged(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def by_margin(self) -> "Judged":
+        """The points that met the assumptions and have a margin, with the lowest first."""
+        usable = np.flatnonzero((self.outcomes >= OPEN) & np.isfinite(self.margins))
+        return self.take(usable[np.argsort(self.margins[usable], kind="stable")])
+
+    def take(self, which: np.ndarray | slice) -> "Judged":
+        """Some of the points."""
+        return Judged(*(part[which] for part in self))
 
 
 @dataclass
@@ -46,6 +64,9 @@ class Search:
     unknown: int = 0
     counterexample: np.ndarray | None = None
     _confirmed: int = 0
+    _drawn: int = 0
+    _admitted: int = 0
+    _seen: list[Judged] = field(default_factory=list)
 
     @property
     def verdict(self) -> str:
@@ -57,28 +78,37 @@ class Search:
         return SUPPORTED if self.met - self.undecided >= _DECIDED_SHARE * self.met else UNDECIDED
 
     def run(self, samples: int) -> None:
-        """Samples in growing batches, and then pushes on the margin. It stops at the first confirmed violation."""
-        samples, seen, drawn, done = 1 if self.box.is_point else samples, [], 0, 0
-        while done < samples and drawn < _MOST_DRAWS * samples and self.counterexample is None:
-            wanted = min(samples - done, max(16 if samples > 16 else 2, min(done, 256)))
-            number = min(wanted * (drawn + 1) // (done + 1) + 1 if drawn > done else wanted, 2**14)
-            rows, drawn = self.box.admitted(self.box.draw(number))[: samples - done], drawn + number
-            done += len(rows)
-            seen.append(judged := self._examined(self.box.solved(rows)))
-            self.met += int(np.sum(judged.outcomes >= OPEN))
-            self.undecided += int(np.sum((judged.outcomes == OPEN) | (judged.outcomes == FAILS)))
-            self.unknown += int(np.sum(judged.outcomes == UNKNOWN))
-        self.tried = done or drawn
-        if self.counterexample is None and not self.box.is_point:
-            self._push(whole := Judged(*map(np.concatenate, zip(*seen, strict=True))), samples // 4)
-            if self.verdict == UNDECIDED and self.undecided <= self.met / 2:
-                # A longer run and more paths may settle enough of the open points.
-                again = self.judge(whole.rows[whole.outcomes == OPEN][: self.met // 4], 2)
-                self.undecided -= int(np.sum(again.outcomes == HOLDS))
-                self._confirm(again.rows[again.outcomes == FAILS][:_CONFIRMED_AT_ONCE])
+        """Pushes on the margin after a quarter of the samples and after all, and stops at a confirmed violation."""
+        for quarter in track([4] if self.box.is_point else [1, 2, 3, 4], f"claim {self.box.claim.id}"):
+            self._sample(1 if self.box.is_point else samples * quarter // 4)
+            if quarter in (1, 4) and self._seen and not self.box.is_point:
+                self._push(Judged.joined(self._seen), samples // 4)
+        self.tried = self.tried or self._drawn
+        if self.verdict == UNDECIDED and 0 < self.undecided <= self.met / 2:
+            self._look_again()
         if self.counterexample is not None:
-            self.undecided -= int(np.sum(seen[-1].outcomes == FAILS))
             self._simplify()
+
+    def _sample(self, goal: int) -> None:
+        """Draws in growing batches, until `goal` points in all have passed the assumptions that are plain formulas."""
+        while self._admitted < goal and self._drawn < _MOST_DRAWS * goal and self.counterexample is None:
+            wanted = min(goal - self._admitted, max(16 if goal > 16 else 2, min(self._admitted, 256)))
+            number = min(math.ceil(wanted * (self._drawn + 1) / (self._admitted + 1)), 2**14)
+            rows = self.box.admitted(self.box.draw(number))[: goal - self._admitted]
+            self._drawn, self._admitted = self._drawn + number, self._admitted + len(rows)
+            self._seen.append(judged := self._examined(self.box.solved(rows)))
+            outcomes = np.bincount(judged.outcomes, minlength=FAILS + 1).tolist()
+            self.tried += len(rows)
+            self.met += sum(outcomes[OPEN:])
+            self.undecided += outcomes[OPEN] + outcomes[FAILS] * (self.counterexample is None)
+            self.unknown += outcomes[UNKNOWN]
+
+    def _look_again(self) -> None:
+        """A longer run and more paths may settle enough of the open points."""
+        seen = Judged.joined(self._seen)
+        again = self.judge(seen.rows[seen.outcomes == OPEN][: self.met // 4], 2)
+        self.undecided -= int(np.sum(again.outcomes == HOLDS))
+        self._confirm(again.rows[again.outcomes == FAILS][:_CONFIRMED_AT_ONCE])
 
     def judge(self, rows: np.ndarray, level: int) -> Judged:
         """Each assumption is evaluated only where the earlier ones hold. A failure needs them to hold beyond doubt."""
@@ -106,9 +136,8 @@ class Search:
             judged.outcomes[judged.outcomes == OPEN] = FAILS
         suspects = np.flatnonzero(judged.outcomes == FAILS)
         suspects = suspects[np.argsort(judged.margins[suspects], kind="stable")]
-        suspects = np.concatenate(
-            [suspects[len(suspects) // 2 :][:1], np.delete(suspects, slice(len(suspects) // 2, len(suspects) // 2 + 1))]
-        )
+        if len(suspects):
+            suspects = np.append(suspects[len(suspects) // 2], np.delete(suspects, len(suspects) // 2))
         while len(suspects) and self.counterexample is None and self._confirmed < _MOST_CONFIRMED + self.met // 16:
             chosen, suspects = np.split(suspects, [_CONFIRMED_AT_ONCE if self._confirmed else 1])
             self._confirmed += len(chosen)
@@ -126,28 +155,21 @@ class Search:
         return outcomes
 
     def _push(self, judged: Judged, budget: int) -> None:
-        """An evolution strategy: the points of lowest margin breed, by random steps that shrink."""
-        rng, box, children = np.random.default_rng(self.box.memory.seed), self.box, max(16, min(128, budget // 8))
-        generations = budget // children
+        """Tries about `budget` more points, each generation bred from those of lowest margin so far."""
+        box, number = self.box, max(16, min(128, budget // 16))
+        rng, generations, before = np.random.default_rng([box.memory.seed, self.tried]), budget // number, None
         for generation in range(generations):
-            usable = np.flatnonzero((judged.outcomes >= OPEN) & np.isfinite(judged.margins))
-            best = Judged(
-                *(part[usable[np.argsort(judged.margins[usable], kind="stable")[: children // 4]]] for part in judged)
-            )
-            if (
-                self.counterexample is not None
-                or not len(usable)
-                or not np.ptp(judged.margins[usable]) > 1e-9 * np.abs(best.margins[0])
-            ):
+            margins = (judged := judged.by_margin()).margins
+            if self.counterexample is not None or not len(margins) or np.ptp(margins) <= 1e-9 * abs(margins[0]):
                 return
-            parents = best.rows[rng.integers(len(best.rows), size=children)]
-            width = np.where(
-                rng.random((children, 1)) < 0.5, box.high - box.low, np.minimum(2 * np.abs(parents), box.high - box.low)
-            )
-            steps = rng.normal(size=parents.shape) * width * 0.2 * 0.1 ** (generation / generations)
-            rows = box.solved(box.admitted(np.clip(parents + steps, box.low, box.high)))
+            parents = judged.take(slice(number // 4))
+            centre = centre_of(parents.rows)
+            moved, before = 0 * centre if before is None else centre - before, centre
+            # Formulas cost nothing, so more children are drawn than are needed after them.
+            rows = children_of(parents.rows, moved, box.high - box.low, generation / generations, 4 * number, rng)
+            rows = box.solved(box.admitted(np.clip(rows, box.low, box.high))[:number])
             self.tried += len(rows)
-            judged = Judged(*map(np.concatenate, zip(best, self._examined(rows), strict=True)))
+            judged = Judged.joined([parents, self._examined(rows)])
 
     def _simplify(self) -> None:
         """Replaces the counterexample by a neighbour with the fewest digits that is one too."""

@@ -78,7 +78,7 @@ def run() -> NoReturn:
     It leaves without JAX's shutdown, which would wait for running programs and for other processes.
     """
     # Importing and tracing make many lasting objects, and the usual collections cost a tenth of a short run.
-    gc.set_threshold(200_000)
+    gc.set_threshold(1_000_000)
     # XLA logs a harmless "error" for each program that it loads from its cache.
     # Level 1 is JAX's own default, which a parent process that imported it passes on.
     if os.getenv("TF_CPP_MIN_LOG_LEVEL", "1") == "1":

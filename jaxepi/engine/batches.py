@@ -4,31 +4,28 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxepi import runtime
 from jaxepi.engine import adaptive
-from jaxepi.engine.jobs import pipelined
+from jaxepi.engine.rows import in_batches, row_by_row
 from jaxepi.engine.stream import Program, Shared, run_tile
 from jaxepi.model.sets import Columns, Sets, unpack
 from jaxepi.model.system import Array, State
 
-_SETS_A_DEVICE = 4
+_SETS_A_DEVICE = 8
 
 
 def _solve_one(method: adaptive.Method, columns: Columns, own: Any, shared: Any) -> tuple[Array, Array]:
-    (row, times, real), (rtol, attempts) = own, shared
+    (row, times), (rtol, attempts) = own, shared
     problem = adaptive.Problem(method, unpack(columns, row), times, rtol, times[-1] / 100)
-    end = adaptive.run_for(problem, problem.start(), attempts * real)
+    end = adaptive.run_for(problem, problem.start(), attempts)
     return end.saved, end.peak
 
 
 def _stream_one(program: Program, columns: Columns, own: Any, seed: Array) -> State:
-    row, times, dt, real = own
-    shared = Shared(unpack(columns, row), dt, times * real, seed, program.width, jnp.zeros(0))
+    row, times, dt = own
+    shared = Shared(unpack(columns, row), dt, times, seed, program.width, jnp.zeros(0))
     tile = run_tile(program, jnp.arange(max(1, program.width // 2)), shared)
     alive = jnp.arange(len(times))[:, None] < tile.survived
     return tuple(jnp.where(alive, part, jnp.nan) for part in tile.states if part.ndim == 2)
@@ -36,21 +33,7 @@ def _stream_one(program: Program, columns: Columns, own: Any, seed: Array) -> St
 
 @functools.lru_cache(maxsize=64)
 def _program(one: Callable[..., Any], static: Any, columns: Columns, devices: tuple[Any, ...]) -> Any:
-    return runtime.on_each(lambda own, shared: lax.map(lambda row: one(static, columns, row, shared), own), devices)
-
-
-def _in_batches(program: Any, arrays: tuple[np.ndarray, ...], shared: Any, devices: int) -> Any:
-    """Rows are dealt to the devices in turn. Those that pad the last batch are marked, and take no steps."""
-    size, batch = len(arrays[0]), _SETS_A_DEVICE * devices
-    calls = np.arange(-(-size // batch) * batch).reshape(-1, _SETS_A_DEVICE, devices)
-
-    def launch(rows: np.ndarray) -> Any:
-        return program((*(part[np.minimum(rows.T, size - 1)] for part in arrays), size > rows.T), shared)
-
-    def joined(*parts: np.ndarray) -> np.ndarray:
-        return np.concatenate([np.swapaxes(part, 0, 1).reshape(batch, *part.shape[2:]) for part in parts])[:size]
-
-    return jax.tree.map(joined, *map(jax.device_get, pipelined(launch, list(calls), "sets")))
+    return row_by_row(functools.partial(one, static, columns), devices)
 
 
 def solve_sets(
@@ -58,7 +41,7 @@ def solve_sets(
 ) -> tuple[np.ndarray, np.ndarray]:
     """(sets, times, n) The states, NaN where a solve did not get that far, and (sets, n) the largest size of each."""
     program = _program(_solve_one, method, sets.columns, devices)
-    return _in_batches(program, (sets.rows, times), (np.float64(rtol), np.int64(attempts)), len(devices))
+    return in_batches(program, (sets.rows, times), (np.float64(rtol), np.int64(attempts)), _SETS_A_DEVICE, len(devices))
 
 
 def stream_sets(
@@ -66,4 +49,4 @@ def stream_sets(
 ) -> State:
     """(sets, times, paths) Each variable, or over an axis its total, with NaN from a path's failure on."""
     compiled = _program(_stream_one, program, sets.columns, devices)
-    return _in_batches(compiled, (sets.rows, times, dt), np.uint32(seed % 2**32), len(devices))
+    return in_batches(compiled, (sets.rows, times, dt), np.uint32(seed % 2**32), _SETS_A_DEVICE, len(devices))

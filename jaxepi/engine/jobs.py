@@ -23,10 +23,10 @@ class Store(Protocol):
         """Replaces what is kept."""
 
 
-def pipelined(launch: Callable[[Any], Any], jobs: Sequence[Any], label: str) -> Iterator[Any]:
-    """Yields the result of each job while the next one already runs."""
+def pipelined(launch: Callable[[Any], Any], jobs: Sequence[Any], label: str | None) -> Iterator[Any]:
+    """Yields the result of each job while the next one already runs. A label names its progress."""
     pending = None
-    for job in track(jobs, label):
+    for job in track(jobs, label) if label else jobs:
         pending, done = launch(job), pending
         if done is not None:
             yield wait(done)

@@ -4,6 +4,7 @@ One call of the cipher serves the two paths of a pair. On a CPU these are four t
 function that `jax.random.normal` uses, and the noise is the largest cost of a step.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -21,19 +22,25 @@ Normals = Callable[[Array, Array, Array, Array], Array]
 BRIDGE, SECOND_HALF, RESAMPLING, START = (np.uint32(kind << 28) for kind in (1, 2, 3, 4))
 """Families of streams beside the increments' own."""
 _LOW_BITS = np.uint32(1 << 31)
+_TURNS = (17, 29, 16, 24), (13, 15, 26, 6)
 
 
-@jax.jit
 def threefry(key0: Array, key1: Array, x0: Array, x1: Array) -> tuple[Array, Array]:
     """Threefry-2x32 with 20 rounds, as JAX uses it, written out so that XLA fuses it into one vector loop."""
-    keys = [key0, key1, key0 ^ key1 ^ np.uint32(0x1BD11BDA)]
-    x0, x1 = x0 + keys[0], x1 + keys[1]
-    for group in range(5):
-        for turn in ((13, 15, 26, 6), (17, 29, 16, 24))[group % 2]:
-            x0 = x0 + x1
-            x1 = ((x1 << turn) | (x1 >> (32 - turn))) ^ x0
-        x0, x1 = x0 + keys[(group + 1) % 3], x1 + keys[(group + 2) % 3] + np.uint32(group + 1)
+    *keys, x0, x1 = jnp.broadcast_arrays(key0, key1, key0 ^ key1 ^ np.uint32(0x1BD11BDA), x0 + key0, x1 + key1)
+    for group in range(1, 6):
+        x0, x1 = _four_rounds(_TURNS[group % 2], x0, x1, keys[group % 3], keys[(group + 1) % 3], np.uint32(group))
     return x0, x1
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _four_rounds(turns: tuple[int, ...], x0: Array, x1: Array, key0: Array, key1: Array, group: Array) -> State:
+    """Tracing is most of a short run. So this is a function of its own, and calls `lax` with no wrappers between."""
+    for turn in turns:
+        x0 = lax.add(x0, x1)
+        left, right = lax.shift_left(x1, np.uint32(turn)), lax.shift_right_logical(x1, np.uint32(32 - turn))
+        x1 = lax.bitwise_xor(lax.bitwise_or(left, right), x0)
+    return lax.add(x0, key0), lax.add(x1, lax.add(key1, group))
 
 
 def uniform(bits: Array) -> Array:

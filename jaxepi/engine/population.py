@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxepi import runtime
 from jaxepi.engine import noise
 from jaxepi.engine.mesh import Plan
+from jaxepi.engine.rows import row_by_row
 from jaxepi.engine.stepper import Paths, Stepper, Tick, across
 from jaxepi.engine.tangent import Tangent
 from jaxepi.model.sets import Columns, unpack
@@ -45,7 +45,7 @@ class Lane(NamedTuple):
         power: The moment p, or 0 for the almost-sure exponent.
         dt: The step.
         halves: Whether each step is half of one that a lane without `halves` takes, on the same Brownian path.
-        window: The length of a window. A negative one makes a lane that does nothing.
+        window: The length of a window.
         span: The steps between renormalisations.
         memory: What the history counts for in the norm, beside the present.
         conserved: Orthonormal columns, padded with zeros, along which perturbations are removed.
@@ -222,7 +222,5 @@ def run_lane(population: Population, lane: Lane) -> Growth:
 
 @functools.lru_cache(maxsize=64)
 def compiled_lanes(population: Population, devices: tuple[Any, ...]) -> Any:
-    """The function that runs lanes with the leading axes (device, lane): in turn on a CPU, and together elsewhere."""
-    one = functools.partial(run_lane, population)
-    each = functools.partial(lax.map, one) if runtime.on_cpu() else jax.vmap(one)
-    return runtime.on_each(lambda lanes, _: each(lanes), devices)
+    """The program that runs lanes, for `in_batches`."""
+    return row_by_row(lambda lane, _: run_lane(population, lane), devices)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxepi.model.jaxprs import sqrt
-from jaxepi.model.system import Array, State, System, Values, combine, sum_over_brownians
+from jaxepi.model.system import Array, State, System, Values, combine, count, sum_over_brownians
 
 Lag = Callable[[State], State]
 """The delayed values at one stage, given the state there. Only a delay shorter than the step needs that state."""
@@ -130,3 +130,16 @@ MILSTEIN = Scheme("milstein", _milstein, strong_order=1, weak_order=1)
 WEAK2 = Scheme("weak2", _weak2, strong_order=1, weak_order=2)
 RK4 = Scheme("rk4", _rk4, strong_order=4, weak_order=4, dense=True)
 SCHEMES = {scheme.name: scheme for scheme in (EULER, MILSTEIN, WEAK2, RK4)}
+
+
+def stochastic_scheme(system: System) -> Scheme:
+    """The scheme that reaches an error in expectations soonest.
+
+    The weak one evaluates the noise twice for each Brownian motion, so with many of them short steps cost less.
+    """
+    return WEAK2 if count(system.brownians) <= 4 else EULER
+
+
+def best_scheme(system: System) -> Scheme:
+    """The same, or without noise the Runge-Kutta method."""
+    return stochastic_scheme(system) if system.brownians else RK4

@@ -76,9 +76,10 @@ def trajectory(
     start = stepper.start(width)
     shapes = jax.eval_shape(lambda: advance(start, *jax.tree.map(lambda part: part[0], inputs(jnp.zeros(1, int))))[1])
     blank = jax.tree.map(lambda part: jnp.zeros((len(times) + 1, *part.shape), part.dtype), shapes)
-    (_, kept), _ = lax.scan(
-        jax.checkpoint(block, prevent_cse=False) if recompute else block, (start, blank), jnp.arange(0, total, length)
-    )
+    if recompute:
+        (_, kept), _ = lax.scan(jax.checkpoint(block, prevent_cse=False), (start, blank), jnp.arange(0, total, length))
+    else:
+        (_, kept), _ = block((start, blank), 0)
     records = jax.tree.map(lambda part: part[place(holding)], kept)
     return jax.vmap(stepper.within, (0, 0, 0, None, None))(records, holding, times, seed, pairs)
 

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxepi.engine.schemes import EULER, best_scheme
 from jaxepi.errors import ComputationError
 from jaxepi.exponents.base import Base, Motion
 from jaxepi.exponents.settings import Effort
 from jaxepi.model.sets import Sets
-from jaxepi.model.system import count, unflatten
+from jaxepi.model.system import unflatten
 from jaxepi.simulation.fixed import run_fixed
 from jaxepi.simulation.pace import default_horizon, default_step
 from jaxepi.simulation.request import LEVELS, Condition, Outcome, Request
@@ -26,8 +27,8 @@ def _request(
 ) -> Request:
     """A run of bounded cost: to `until`, or as far towards the default horizon as its step allows."""
     system, horizon = local.equations.system(), until or default_horizon(local, sets)
-    scheme = "rk4" if not system.brownians else "weak2" if count(system.brownians) <= 4 else "euler"
-    dt = default_step(local, sets, np.array([horizon / saves, horizon]), (0.03 if scheme == "euler" else 0.2) * fine)
+    scheme = best_scheme(system)
+    dt = default_step(local, sets, np.array([horizon / saves, horizon]), (0.03 if scheme is EULER else 0.2) * fine)
     times = np.linspace(0, until or min(horizon, _MOST_STEPS * dt / fine), saves + 1)
     dt = times[1] / (2 * np.ceil(times[1] / dt / 2 - 1e-9))
     paths = max(64, paths // max(1, system.size // 8)) if system.brownians else 1

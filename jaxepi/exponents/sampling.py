@@ -9,11 +9,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxepi import cluster, runtime
+from jaxepi import runtime
 from jaxepi.engine.events import pulse_counts
-from jaxepi.engine.jobs import pipelined
 from jaxepi.engine.mesh import plan_for
 from jaxepi.engine.population import WINDOWS, Growth, Lane, Population, compiled_lanes
+from jaxepi.engine.rows import in_batches
 from jaxepi.engine.tangent import base_key
 from jaxepi.exponents.base import Motion
 from jaxepi.exponents.exponent import INCONCLUSIVE, Exponent
@@ -163,23 +163,12 @@ def _lanes(attempt: Attempt, row: np.ndarray, columns: int, seed: int, serial: i
 
 def _launch(population: Population, lanes: list[Lane], devices: tuple[Any, ...]) -> Growth:
     """Runs lanes in calls of one size, dealt so that each device gets a like share of the work."""
-    per_call = (4 if runtime.on_cpu() else 256) * len(devices)
     order = np.argsort([-lane.window / lane.dt for lane in lanes], kind="stable")
-    stacked = Lane(*map(np.array, zip(*lanes, lanes[0]._replace(window=-1.0), strict=True)))
+    stacked = Lane(*(np.array(part)[order] for part in zip(*lanes, strict=True)))
     stacked = stacked._replace(power=stacked.power.astype(float))
-    calls = np.pad(order, (0, -len(order) % per_call), constant_values=len(lanes)).reshape(
-        -1, per_call // len(devices), len(devices)
-    )
-    program = compiled_lanes(population, devices)
-
-    def run(own: Sequence[np.ndarray]) -> list[Growth]:
-        batches = pipelined(lambda rows: program(Lane(*(part[rows.T] for part in stacked)), ()), own, "exponents")
-        return [
-            jax.tree.map(lambda a: np.swapaxes(a, 0, 1).reshape(per_call, *a.shape[2:]), jax.device_get(b))
-            for b in batches
-        ]
-
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[np.argsort(order)], *cluster.deal(run, list(calls)))
+    program, each = compiled_lanes(population, devices), 4 if runtime.on_cpu() else 256
+    growth = in_batches(program, stacked, (), each, len(devices), "exponents")
+    return jax.tree.map(lambda part: part[np.argsort(order)], growth)
 
 
 def _exponent(attempt: Attempt, growth: Growth) -> Exponent:

@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxepi.engine.population import BLOCK, WINDOWS
-from jaxepi.engine.schemes import EULER, WEAK2, Scheme
+from jaxepi.engine.schemes import EULER, Scheme, stochastic_scheme
 from jaxepi.exponents.blocks import Block
-from jaxepi.model.system import count
 from jaxepi.theory.linear import Linear
 from jaxepi.theory.roots import rightmost_roots
 from jaxepi.theory.timescales import aligned, slowest_rate
@@ -113,8 +112,7 @@ def first_attempt(block: Block, power: float, effort: Effort) -> Attempt:
         np.unique(np.concatenate([linear.delays for linear in linears])),
     )
     speed = scales.rate + scales.variance or 1 / (base.forcing.period or 1)
-    # The weak scheme evaluates the noise twice for each Brownian motion, so with many of them small steps cost less.
-    scheme = WEAK2 if count(tangent.system.brownians) <= 4 else EULER
+    scheme = stochastic_scheme(tangent.system)
     large = effort.verdicts_only or tangent.system.size > 8
     # Without noise, paths differ only in their starts, and a few of them will do.
     attempt = Attempt(

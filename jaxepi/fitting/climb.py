@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxepi.fitting.problem import Problem, Slope
+from jaxepi.fitting.problem import Problem
+from jaxepi.fitting.slope import Slope, slope_at
 from jaxepi.progress import track
 
 _LONGEST_STEP = 1.5
@@ -35,7 +36,7 @@ def climb(
 ) -> Summit:
     """Maximises from each row of u, over the unknowns that `moving` marks. In a race, those far behind give up."""
     moving = np.ones(u.shape, bool) if moving is None else moving
-    u, slope, damping = u.copy(), problem.slope(u), np.full(len(u), 1e-2)
+    u, slope, damping = u.copy(), slope_at(problem, u), np.full(len(u), 1e-2)
     pace = np.full(len(u), np.inf)
     for turn in track(range(300), "fit"):
         gain = np.minimum(
@@ -51,7 +52,7 @@ def climb(
         step *= _LONGEST_STEP / np.maximum(np.abs(step).max(axis=1, keepdims=True), _LONGEST_STEP)
         rows = np.flatnonzero(busy)
         tried = problem.unknowns.clipped(u[rows] + step[rows])
-        there = problem.slope(tried)
+        there = slope_at(problem, tried)
         gained = there.value - slope.value[rows]
         foreseen = np.einsum("bi,bi->b", step, slope.gradient - np.einsum("bij,bj->bi", slope.information, step) / 2)[
             rows

@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxepi.fitting.estimate import Estimate
 from jaxepi.fitting.problem import SMALLEST_MEAN
+from jaxepi.fitting.slope import slope_at
 
 
 def _scales(found: Estimate) -> np.ndarray:
@@ -26,7 +27,7 @@ def predictive_band(found: Estimate, seed: int) -> np.ndarray:
     means = found.predicted + found.spread * rng.normal(size=(64, len(found.predicted)))
     if not found.spread.any():
         draws = rng.multivariate_normal(found.u, np.nan_to_num(found.covariance), 64, check_valid="ignore")
-        drawn = problem.slope(problem.unknowns.clipped(draws))
+        drawn = slope_at(problem, problem.unknowns.clipped(draws))
         # The normal approximation can stray far from a curved ridge, where the data rule its draws out.
         plausible = drawn.value > found.log_likelihood - 5 * len(found.u) - 5
         means = drawn.predicted[plausible] if plausible.any() else means

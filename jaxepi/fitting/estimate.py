@@ -8,6 +8,7 @@ import numpy as np
 from jaxepi.errors import ComputationError
 from jaxepi.fitting.climb import Summit, climb
 from jaxepi.fitting.problem import Problem
+from jaxepi.fitting.slope import slope_at
 from jaxepi.fitting.uncertainty import covariance_of, profile_intervals
 
 _STEP_ERROR = 2e-3
@@ -52,7 +53,7 @@ def best_of_starts(problem: Problem, number: int, seed: int) -> Summit:
     if number > 1:
         scattered = unknowns.scattered(4 * (number - 1), np.random.default_rng(seed))
         scattered[:, problem.free :] = unknowns.start[problem.free :]
-        starts = np.vstack([starts, scattered[np.argsort(-problem.slope(scattered).value)[: 2 * (number - 1) : 2]]])
+        starts = np.vstack([starts, scattered[np.argsort(-slope_at(problem, scattered).value)[: 2 * (number - 1) : 2]]])
     summit = climb(problem, starts, race=True)
     if not np.isfinite(summit.slope.value).any():
         raise ComputationError(
@@ -66,7 +67,7 @@ def _step_error(problem: Problem, u: np.ndarray) -> float:
 
     Data with no scatter make the log-likelihood feel even rounding. Predictions that stay put then count as exact.
     """
-    fine, coarse = problem.slope(u[None]), problem.slope(u[None], 2 * problem.dt)
+    fine, coarse = slope_at(problem, u[None]), slope_at(problem, u[None], 2 * problem.dt)
     error = abs(fine.value[0] - coarse.value[0]) / 15
     exact = np.abs(fine.predicted - coarse.predicted).max() < 1e-7 * np.abs(fine.predicted).max()
     return 0.0 if exact and error > _STEP_ERROR else float(error)

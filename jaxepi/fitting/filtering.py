@@ -9,14 +9,14 @@ import numpy as np
 
 from jaxepi import runtime
 from jaxepi.engine.particles import run_filter
-from jaxepi.engine.schemes import EULER, WEAK2
+from jaxepi.engine.schemes import stochastic_scheme
 from jaxepi.engine.stepper import Stepper, across
 from jaxepi.engine.trajectory import serves
 from jaxepi.errors import ComputationError
 from jaxepi.fitting.estimate import Estimate
 from jaxepi.fitting.problem import Problem
 from jaxepi.fitting.uncertainty import Z, inverted
-from jaxepi.model.system import Array, State, count
+from jaxepi.model.system import Array, State
 from jaxepi.progress import track
 
 _STEPS = 48
@@ -28,7 +28,7 @@ def filtered(problem: Problem, particles: int, natural: Array, seed: Array) -> t
     """At each time the log-likelihood added, and for each column the mean and sd of the prediction. It is pure."""
     data, (values, scales) = problem.observations, problem.split(natural)
     system = data.equations.system(totals=data.flows)
-    plan = problem.plan(system, WEAK2 if count(system.brownians) <= 4 else EULER)
+    plan = problem.plan(system, stochastic_scheme(system))
     observed, marks = (
         np.full((len(data.times), len(data.columns)), np.nan),
         np.zeros((len(data.times), len(data.columns)), bool),

@@ -5,6 +5,7 @@ import numpy as np
 from jaxepi.fitting.climb import climb
 from jaxepi.fitting.likelihoods import GAUSSIAN
 from jaxepi.fitting.problem import Problem
+from jaxepi.fitting.slope import slope_at
 
 Z = 1.959964
 _FARTHEST = 16.0
@@ -12,9 +13,11 @@ _FARTHEST = 16.0
 
 def covariance_of(problem: Problem, u: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """The inverse of the observed information, from differences of the exact gradient, and warnings."""
-    expected = problem.slope(u[None]).information[0]
+    expected = slope_at(problem, u[None]).information[0]
     steps = np.minimum(1e-3, 0.01 / np.sqrt(np.diag(expected) + 1e-300))
-    above, below = problem.slope(u + np.concatenate([np.diag(steps), -np.diag(steps)])).gradient.reshape(2, len(u), -1)
+    above, below = slope_at(problem, u + np.concatenate([np.diag(steps), -np.diag(steps)])).gradient.reshape(
+        2, len(u), -1
+    )
     observed = (below - above) / (2 * steps[:, None])
     covariance, warnings = inverted(problem.unknowns.names, expected, (observed + observed.T) / 2)
     rows = int(problem.observations.known.sum())
@@ -64,7 +67,7 @@ def profile_intervals(problem: Problem, u: np.ndarray, covariance: np.ndarray) -
 
     Both ends of every interval are found together, by false position on the nearly linear root of the deviance.
     """
-    top, size, goal = problem.slope(u[None]).value[0], len(u), critical_root(problem)
+    top, size, goal = slope_at(problem, u[None]).value[0], len(u), critical_root(problem)
     which, sign = np.tile(np.arange(size), 2), np.repeat([-1.0, 1.0], size)
     held, errors = np.eye(size, dtype=bool)[which], np.sqrt(np.diag(covariance))[which]
     ridge = np.where(held, 1, np.clip(np.nan_to_num(covariance[which] / errors[:, None] ** 2), -30, 30)) * sign[:, None]

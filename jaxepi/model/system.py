@@ -93,6 +93,33 @@ def traced_once(system: System) -> System:
     return replace(system, drift=jax.jit(system.drift), noise=with_numbers)
 
 
+@functools.lru_cache(maxsize=64)
+def packed(system: System) -> System:
+    """A system without noise or diffusion, with all its variables end to end in one.
+
+    Its programs have a fraction of the operations, so they compile sooner, and run slower on many paths.
+    """
+    delays = sorted({read.delay for read in system.reads})
+
+    def split(y: State) -> State:
+        return unflatten(y[0], system.shapes)
+
+    def drift(t: Array, y: State, lagged: State, values: Values) -> State:
+        read = tuple(split((lagged[delays.index(delay)],))[variable] for delay, variable in system.reads)
+        return (flatten(system.drift(t, split(y), read, values)),)
+
+    return replace(
+        system,
+        shapes=((system.size,),),
+        reads=tuple(Read(delay, 0) for delay in delays),
+        initial=lambda values: (flatten(system.initial(values)),),
+        history=system.history and (lambda t, values: (flatten(system.past(t, values)),)),
+        drift=jax.jit(drift),
+        jump=lambda t, y, values, fires: (flatten(system.jump(t, split(y), values, fires)),),
+        totals=0,
+    )
+
+
 def count(shapes: tuple[Shape, ...]) -> int:
     """The number of scalars in arrays of these shapes."""
     return sum(map(math.prod, shapes))

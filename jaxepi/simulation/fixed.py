@@ -10,12 +10,11 @@ from jaxepi import runtime
 from jaxepi.engine.ensemble import NARROWEST, Summary, build_program, compiled_tiles, run_ensemble
 from jaxepi.engine.mesh import make_plan
 from jaxepi.engine.noise import fast_normals, precise_normals
-from jaxepi.engine.schemes import EULER, RK4, SCHEMES, WEAK2, Scheme
+from jaxepi.engine.schemes import EULER, SCHEMES, Scheme, best_scheme
 from jaxepi.engine.stream import Program, Shared
 from jaxepi.engine.watches import Crossings, Negative, Passage
 from jaxepi.errors import ComputationError
 from jaxepi.model.sets import Sets
-from jaxepi.model.system import count
 from jaxepi.simulation.negativity import explain
 from jaxepi.simulation.orders import order_note
 from jaxepi.simulation.pace import default_step, floors_of, pace_at, start_of
@@ -31,8 +30,7 @@ def run_fixed(local: Local, sets: Sets, request: Request) -> Outcome:
     system = local.equations.system(noise=request.noise, totals=request.totals)
     scheme = SCHEMES[request.scheme] if isinstance(request.scheme, str) else request.scheme
     if scheme is None:
-        # The weak scheme evaluates the noise twice for each Brownian motion. With many, small steps cost less.
-        scheme = RK4 if not system.brownians else EULER if request.dt or count(system.brownians) > 4 else WEAK2
+        scheme = EULER if request.dt and system.brownians else best_scheme(system)
     share = 0.01 if scheme.weak_order < 2 else 0.1
     if local.declared.axis.entry is not None:
         share *= 5  # The fastest rates are the grid's own, and need only be stable.

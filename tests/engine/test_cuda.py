@@ -9,6 +9,7 @@ import pytest
 import jaxepi as je
 from jaxepi import runtime
 from jaxepi.engine import batches, ensemble, population
+from jaxepi.fitting import slope
 from tests.support import KERMACK, ROOT, model, scalar
 
 
@@ -51,7 +52,7 @@ def test_the_programs_behind_the_commands(name, monkeypatch):
     monkeypatch.setattr(runtime, "on_each", lowering)
     monkeypatch.setattr(runtime, "on_cpu", lambda: False)
     with contextlib.ExitStack() as stack:
-        for cached in (ensemble.compiled_tiles, population.compiled_lanes, batches._program):
+        for cached in (ensemble.compiled_tiles, population.compiled_lanes, batches._program, slope._program):
             cached.cache_clear()
             stack.callback(cached.cache_clear)
         with pytest.raises(Lowered):

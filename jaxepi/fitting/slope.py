@@ -1,0 +1,105 @@
+"""The log-likelihood with its derivatives, at many points at once."""
+
+import functools
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi import runtime
+from jaxepi.engine.rows import in_batches, row_by_row
+from jaxepi.fitting.problem import SMALLEST_MEAN, Problem
+from jaxepi.model.system import Array
+
+_BRIEF_WORK = 1e7
+"""Below this many steps of single scalars, derivatives included, a fit spends longer compiling than running."""
+
+
+class Slope(NamedTuple):
+    """At B points: the log-likelihood, its gradient in u, Fisher's information, and the predictions."""
+
+    value: Array
+    gradient: Array
+    information: Array
+    predicted: Array
+
+
+def slope_at(problem: Problem, u: np.ndarray, dt: float | None = None) -> Slope:
+    """The Slope at each row of u. Its value is minus infinity where the model fails."""
+    data, devices = problem.observations, runtime.devices(problem.devices)
+    program, given = _program(_Form.of(problem)), (np.float64(dt or problem.dt), data.observed[data.known])
+    found = in_batches(program, u, given, -(-problem.batch // len(devices)), len(devices))
+    sound = np.isfinite(found.value + found.gradient.sum(axis=1) + found.information.sum(axis=(1, 2)))
+    return Slope(
+        np.where(sound, found.value, -np.inf),
+        np.where(sound[:, None], found.gradient, 0),
+        np.where(sound[:, None, None], found.information, 0),
+        found.predicted,
+    )
+
+
+@dataclass(frozen=True)
+class _Form:
+    """All of a problem but its observed numbers. Fits of one form, as in a bootstrap, share a compiled program."""
+
+    key: tuple[Any, ...]
+    problem: Problem = field(compare=False)
+
+    @staticmethod
+    def of(problem: Problem) -> "_Form":
+        data, unknowns = problem.observations, problem.unknowns
+        arrays = [data.known, *(column.series.times for column in data.columns), *problem.values.values()]
+        numbers = (np.asarray(part).tobytes() for part in (*arrays, unknowns.low, unknowns.high, unknowns.unit))
+        names = unknowns.names, tuple(problem.values), tuple(column.tree for column in data.columns)
+        settings = problem.likelihood, problem.dt, problem.overlap, problem.batch, problem.devices
+        return _Form((data.equations, names, settings, *numbers), problem)
+
+
+@functools.lru_cache(maxsize=16)
+def _program(form: _Form) -> Any:
+    problem = form.problem
+    data = problem.observations
+    # The climbs take about 25 solves for each start, and the profiles 60 for each unknown.
+    solves = 25 * problem.batch + 60 * problem.free
+    work = solves * (1 + problem.free) * data.equations.system(noise=False).size * data.times[-1] / problem.dt
+    return row_by_row(functools.partial(_slope, problem), runtime.devices(problem.devices), brief=work < _BRIEF_WORK)
+
+
+def _slope(problem: Problem, u: Array, given: tuple[Array, Array]) -> Slope:
+    """Forward mode gives every prediction's gradient, and so Fisher's information, for the price of a few runs."""
+    (dt, observed), data = given, problem.observations
+    of_model, of_likelihood = u[: problem.free], u[problem.free :]
+
+    def natural(of_model: Array, of_likelihood: Array) -> tuple[dict[str, Array], Array]:
+        values, scales = problem.split(problem.unknowns.values(jnp.concatenate([of_model, of_likelihood]), jnp))
+        return values, scales[data.owner[data.known]]
+
+    def predict(of_model: Array) -> tuple[Array, Array]:
+        predicted = problem.predict(natural(of_model, of_likelihood)[0], dt)
+        return predicted[data.known], predicted
+
+    def total(mean: Array, of_likelihood: Array) -> Array:
+        return problem.log_densities(observed, mean, natural(of_model, of_likelihood)[1]).sum()
+
+    jacobian, predicted = jax.jacfwd(predict, has_aux=True)(of_model)
+    mean = predicted[data.known]
+    value, (score, by_scale) = jax.value_and_grad(total, (0, 1))(mean, of_likelihood)
+    weights = _weights(problem, observed, mean, score, natural(of_model, of_likelihood)[1])
+    curvature = -jnp.diag(jax.hessian(total, 1)(mean, of_likelihood)) if len(of_likelihood) else of_likelihood
+    information = jax.scipy.linalg.block_diag(
+        jacobian.T @ (weights[:, None] * jacobian), jnp.diag(jnp.maximum(curvature, jnp.abs(by_scale)))
+    )
+    return Slope(value, jnp.concatenate([score @ jacobian, by_scale]), information, predicted)
+
+
+def _weights(problem: Problem, observed: Array, mean: Array, score: Array, scales: Array) -> Array:
+    """What each observation counts for in the information: one over its variance."""
+    if not problem.likelihood.counts:
+        return 1 / problem.likelihood.variance(mean, scales)
+    floored = jnp.maximum(mean, SMALLEST_MEAN)
+    # Far below the count, the second weight makes the step the one that mends the logarithm of the prediction.
+    gap = jnp.maximum(jnp.log(jnp.maximum(observed, floored) / floored), 1)
+    weights = jnp.maximum(1 / problem.likelihood.variance(floored, scales), score / floored / gap)
+    return jnp.where(mean > SMALLEST_MEAN, weights, 0)
