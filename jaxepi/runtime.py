@@ -1,4 +1,4 @@
-"""How jaxepi uses JAX: devices, precision, compiler options and the compilation cache."""
+"""How jaxepi uses JAX: devices, precision and compiler options."""
 
 import functools
 import os
@@ -114,19 +114,3 @@ def placed(tree: Any, chosen: tuple[Any, ...], own: bool) -> Any:
     """Arrays put where `on_each` wants its `own` or its `shared` argument, once for many calls."""
     split = PartitionSpec("device") if own else PartitionSpec()
     return jax.device_put(tree, NamedSharding(Mesh(np.array(chosen), ("device",)), split))
-
-
-def cache_compilations() -> None:
-    """Keeps compiled programs in the user's cache folder, unless JAX has been given a folder already."""
-    from platformdirs import user_cache_path
-
-    # Whole tracebacks in every operation of a program slow its lowering, and serve only a debugger.
-    jax.config.update("jax_traceback_in_locations_limit", 0)
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        folder = user_cache_path("jaxepi") / "compiled"
-        try:
-            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        except OSError:
-            return  # A read-only home costs compile time and nothing else.
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)

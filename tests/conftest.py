@@ -2,7 +2,7 @@ import gc
 
 import pytest
 
-from jaxepi import runtime
+from jaxepi import cache, runtime
 from jaxepi.cli.main import main
 from tests.support import Run
 
@@ -14,7 +14,7 @@ gc.set_threshold(200_000)
 def _own_cache(tmp_path_factory, monkeypatch):
     """Commands keep their compiled programs in a folder of the test run's, and never in the user's."""
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / "cache"))
-    monkeypatch.setattr(runtime, "cache_compilations", lambda: None)
+    monkeypatch.setattr(cache, "enable", lambda: None)
 
 
 @pytest.fixture

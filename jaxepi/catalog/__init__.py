@@ -4,8 +4,9 @@ import functools
 from collections.abc import Callable
 from pathlib import Path
 
+from jaxepi import cache
 from jaxepi.catalog import classics, seiqs, siqr, siqr_age, siqs_growth, siqs_saturated, staged_siqrs
-from jaxepi.model.model import Model
+from jaxepi.model.model import Model, equations_of
 
 MODELS: dict[str, Callable[[], Model]] = {
     build.__name__: build
@@ -36,4 +37,6 @@ CLAIMS = {
 @functools.cache
 def build(name: str) -> Model:
     """A catalog model. It is built once, so that later calls reuse its compiled programs."""
-    return MODELS[name]()
+    model = MODELS[name]()
+    cache.identify(equations_of(model), "catalog", name)
+    return model

@@ -13,7 +13,7 @@ from jaxepi.errors import InputError, located
 
 def prepare(options: argparse.Namespace) -> None:
     """Refuses files that cannot be written before any work is done, and sets up JAX."""
-    from jaxepi import cluster, runtime
+    from jaxepi import cache, cluster
     from jaxepi.files import stored
     from jaxepi.files.text import check_writable
     from jaxepi.plots import figure
@@ -32,7 +32,7 @@ def prepare(options: argparse.Namespace) -> None:
         cluster.join(options.coordinator, options.processes, options.process)
     elif shared != [None] * 3:
         raise InputError("--coordinator, --processes and --process go together")
-    runtime.cache_compilations()
+    cache.enable()
 
 
 def _keep_output_for_results() -> None:

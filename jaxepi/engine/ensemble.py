@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxepi import cluster, runtime
+from jaxepi import cache, cluster, runtime
 from jaxepi.engine.jobs import Store, accumulate, pipelined
 from jaxepi.engine.mesh import Plan
 from jaxepi.engine.stream import Program, Shared, Tile, run_tile, series_of
@@ -110,7 +110,7 @@ def compiled_tiles(program: Program, devices: tuple[Any, ...]) -> Any:
     """`run(room, (pairs, shared))`, which runs one tile on each device. `pairs` has a row for each."""
 
     def run(room: State | None, given: tuple[Array, Shared]) -> Tile:
-        return run_tile(program, given[0][runtime.device_index()], given[1], room)
+        return cache.remembered(functools.partial(run_tile, program))(given[0][runtime.device_index()], given[1], room)
 
     return runtime.on_each(run, devices, donate=True)
 

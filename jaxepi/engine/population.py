@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxepi import cache
 from jaxepi.engine import noise
 from jaxepi.engine.mesh import Plan
 from jaxepi.engine.rows import row_by_row
@@ -223,4 +224,5 @@ def run_lane(population: Population, lane: Lane) -> Growth:
 @functools.lru_cache(maxsize=64)
 def compiled_lanes(population: Population, devices: tuple[Any, ...]) -> Any:
     """The program that runs lanes, for `in_batches`."""
-    return row_by_row(lambda lane, _: run_lane(population, lane), devices)
+    run = cache.remembered(functools.partial(run_lane, population))
+    return row_by_row(lambda lane, _: run(lane), devices)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+from jaxepi import cache
 from jaxepi.errors import InputError, located
 from jaxepi.files.contacts import read_groups
 from jaxepi.files.table import Table
@@ -12,7 +13,7 @@ from jaxepi.model.age import Age
 from jaxepi.model.axes import Axis
 from jaxepi.model.formulas import Scope
 from jaxepi.model.groups import Groups
-from jaxepi.model.model import Model
+from jaxepi.model.model import Model, equations_of
 from jaxepi.model.parts import Flow, Pulse
 from jaxepi.model.series import Series
 from jaxepi.model.space import Space
@@ -36,7 +37,7 @@ def read_model(path: Path) -> Model:
     with located("period"):
         period = scope.setting(content.get("period"))
     infected = content.get("infected", [])
-    return Model(
+    model = Model(
         compartments=_each("compartment", compartments, scope.setting),
         parameters=parameters,
         definitions=series | scope.definitions(),
@@ -51,6 +52,10 @@ def read_model(path: Path) -> Model:
         name=typed(content, "name", str, path.stem),
         source=typed(content, "source", str, ""),
     )
+    # What other files hold is not in the text.
+    if not tables and not isinstance(content.get("groups", {}).get("contacts"), str):
+        cache.identify(equations_of(model), "file", repr(content))
+    return model
 
 
 def _each(kind: str, entries: Mapping[str, Any], read: Callable[[Any], Any]) -> dict[str, Any]:

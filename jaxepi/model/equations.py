@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxepi import cache
 from jaxepi.model.declaration import Declaration
 from jaxepi.model.jaxprs import run_needed, sqrt
 from jaxepi.model.parts import Flow, Pulse, Rate
@@ -113,6 +114,7 @@ class Equations:
         if key not in self._systems:
             system = traced_once(self._build(*key))
             self._systems[key] = _to_ito(system) if key[0] and self.declared.calculus == "stratonovich" else system
+            cache.derive(self._systems[key], self, "system", key)
         return self._systems[key]
 
     def _build(self, noisy: bool, totals: tuple[str, ...]) -> System:

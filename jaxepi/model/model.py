@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxepi import cache
 from jaxepi.errors import InputError, choose, finite, positive
 from jaxepi.model.axes import Axis
 from jaxepi.model.declaration import Declaration, place
@@ -139,6 +140,7 @@ def _variant(model: Model, kind: str, **changes: Any) -> Model:
     variants, changed = equations_of(model).variants, copy.copy(model)
     if kind not in variants:
         variants[kind] = equations_of(redeclared(model, **changes))
+        cache.derive(variants[kind], equations_of(model), kind)
     changed._equations = variants[kind]
     return changed
 

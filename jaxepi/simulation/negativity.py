@@ -3,10 +3,8 @@
 The test is the boundary itself: with the compartment put at zero, does a flow still take from it?
 """
 
-import functools
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -44,7 +42,7 @@ def explain(
     boundary = z.copy()
     boundary[rows, cell] = 0
     both = np.concatenate([boundary, np.maximum(boundary, 0)])
-    drift, pushes = local.map(_contributions(local), sets.repeat(len(both)), np.tile(times, 2), both)
+    drift, pushes = local.map(_contributions, sets.repeat(len(both)), np.tile(times, 2), both)
     (as_is, cleaned), pushes = (
         part.reshape(2, len(z), -1, local.size)[:, rows, :, cell].swapaxes(0, 1) for part in (drift, pushes)
     )
@@ -73,21 +71,17 @@ def explain(
     )
 
 
-@functools.lru_cache(maxsize=64)
-def _contributions(local: Local) -> Any:
-    equations, flows = local.equations, local.declared.flows
-
-    def contributions(values: Values, t: Array, z: Array) -> tuple[Array, Array]:
-        y, lagged = local.split(z)
-        rates = [equations.evaluate(("rate", name), t, y, lagged, values) for name in flows]
-        pushes = [equations.amplitude(name, t, y, lagged, values) if name in equations.noisy else 0.0 for name in flows]
-        return moved(rates), moved(pushes)
+def _contributions(local: Local, values: Values, t: Array, z: Array) -> tuple[Array, Array]:
+    """(flows, n) What each flow adds to the drift, and to the noise."""
+    equations, flows, (y, lagged) = local.equations, local.declared.flows, local.split(z)
 
     def moved(amounts: Sequence[Array]) -> Array:
         changes = [flatten(equations.net([pair], float)) for pair in zip(flows.values(), amounts, strict=True)]
         return jnp.stack(changes or [jnp.zeros(local.size)])
 
-    return contributions
+    rates = [equations.evaluate(("rate", name), t, y, lagged, values) for name in flows]
+    pushes = [equations.amplitude(name, t, y, lagged, values) if name in equations.noisy else 0.0 for name in flows]
+    return moved(rates), moved(pushes)
 
 
 def sentence(name: str, share: float, paths: int, found: Negativity | None) -> str:

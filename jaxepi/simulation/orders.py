@@ -1,7 +1,6 @@
 """Checks the conditions under which a stochastic scheme has its order."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,9 +20,8 @@ def order_note(local: Local, sets: Sets, scheme: Scheme, dt: float) -> tuple[flo
         return strong, weak, None
     start, delays = local.start(sets), local.delays(sets)[0]
     states = sample_states(local, start, np.ones(local.size, bool), 2)[0]
-    twists, lags = local.map(
-        _conditions(local), sets.repeat(2), 0.7, np.where(local.delay > 0, 0.9, 1) * local.steady(states)
-    )
+    points = np.where(local.delay > 0, 0.9, 1) * local.steady(states)
+    twists, lags = local.map(_conditions, sets.repeat(2), 0.7, points)
     if (twists > 1e-9).any():
         strong, weak = min(strong, 0.5), min(weak, 1)
         reasons.append("the noises do not commute")
@@ -44,22 +42,18 @@ def order_note(local: Local, sets: Sets, scheme: Scheme, dt: float) -> tuple[flo
     )
 
 
-@functools.lru_cache(maxsize=64)
-def _conditions(local: Local) -> Any:
+def _conditions(local: Local, values: Values, t: Array, z: Array) -> tuple[Array, Array]:
+    """The relative size of the noises' commutator, and which entries of a point the noise reads."""
     system = local.equations.system()
     # The commutator is bilinear, so it vanishes for two unrelated mixtures of the noises only if it does for all.
     mixtures = np.random.default_rng(0).normal(size=(2, count(system.brownians)))
 
-    def conditions(values: Values, t: Array, z: Array) -> tuple[Array, Array]:
-        def push(which: int, z: Array) -> Array:
-            return flatten(system.noise(t, *local.split(z), values, unflatten(mixtures[which], system.brownians)))
+    def push(which: int, z: Array) -> Array:
+        return flatten(system.noise(t, *local.split(z), values, unflatten(mixtures[which], system.brownians)))
 
-        def along(a: int, b: int) -> Array:
-            return jax.jvp(functools.partial(push, a), (z,), (jnp.zeros_like(z).at[: local.size].set(push(b, z)),))[1]
+    def along(a: int, b: int) -> Array:
+        return jax.jvp(functools.partial(push, a), (z,), (jnp.zeros_like(z).at[: local.size].set(push(b, z)),))[1]
 
-        one, other = along(0, 1), along(1, 0)
-        return jnp.abs(one - other).max() / (jnp.abs(one).max() + 1e-300), jax.grad(lambda z: (push(0, z) ** 2).sum())(
-            z
-        ) != 0
-
-    return conditions
+    one, other = along(0, 1), along(1, 0)
+    reads = jax.grad(lambda z: (push(0, z) ** 2).sum())(z) != 0
+    return jnp.abs(one - other).max() / (jnp.abs(one).max() + 1e-300), reads

@@ -1,6 +1,5 @@
 """How fast a model moves, and the step and the horizon that follow from it."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -34,7 +33,7 @@ def start_of(local: Local, sets: Sets) -> np.ndarray:
 
 def pace_at(local: Local, sets: Sets, t: Any, states: np.ndarray) -> Pace:
     """The pace at states that have lasted for ever. Diffusion is left out, since it never limits the step."""
-    slopes, variance = local.map(_slopes(local), sets, t, local.steady(states))
+    slopes, variance = local.map(_slopes, sets, t, local.steady(states))
     slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
     now, whole, bound = (np.linalg.eigvals(slopes[:, part]).reshape(len(states), -1) for part in range(3))
     fastest, rates = np.abs(bound).max(axis=1), np.abs(whole)
@@ -42,8 +41,8 @@ def pace_at(local: Local, sets: Sets, t: Any, states: np.ndarray) -> Pace:
     return Pace(fastest, slowest, np.maximum(-now.real, 0).max(axis=1), np.nan_to_num(variance, posinf=0))
 
 
-@functools.lru_cache(maxsize=64)
-def _slopes(local: Local) -> Any:
+def _slopes(local: Local, values: Values, t: Array, z: Array) -> tuple[Array, Array]:
+    """The drift's slope in the present, in present and past together, and a bound on it. And the noise's variance."""
     noisy = local.equations.system()
     # Over a long axis, one probe a compartment gives each cell a small matrix. In space that is exact, since cells
     # react by themselves. Elsewhere it sums each row, which is near enough to choose a step.
@@ -53,22 +52,19 @@ def _slopes(local: Local) -> Any:
     probes = np.hstack([columns * (local.delay == 0)[:, None], columns * (local.delay > 0)[:, None]])
     increments = np.eye(motions) if motions <= 4 * len(local.declared.names) else np.ones((1, motions))
 
-    def slopes(values: Values, t: Array, z: Array) -> tuple[Array, Array]:
-        def drift(z: Array) -> Array:
-            return flatten(local.system.drift(t, *local.split(z), values))
+    def drift(z: Array) -> Array:
+        return flatten(local.system.drift(t, *local.split(z), values))
 
-        def variance(increment: Array) -> Array:
-            def noise(z: Array) -> Array:
-                return flatten(noisy.noise(t, *local.split(z), values, unflatten(increment, noisy.brownians)))
+    def variance(increment: Array) -> Array:
+        def noise(z: Array) -> Array:
+            return flatten(noisy.noise(t, *local.split(z), values, unflatten(increment, noisy.brownians)))
 
-            sizes = jnp.maximum(jnp.abs(z[: local.size]), 0.03 * jnp.abs(z).max())
-            return jnp.max((jax.jvp(noise, (z,), (z,))[1] / sizes) ** 2)
+        sizes = jnp.maximum(jnp.abs(z[: local.size]), 0.03 * jnp.abs(z).max())
+        return jnp.max((jax.jvp(noise, (z,), (z,))[1] / sizes) ** 2)
 
-        both = jax.vmap(lambda probe: jax.jvp(drift, (z,), (probe,))[1], 1, 1)(probes)
-        now, late = (part.reshape(width, cells, width).swapaxes(0, 1) for part in jnp.split(both, 2, axis=1))
-        return jnp.stack([now, now + late, jnp.abs(now) + jnp.abs(late)]), jax.vmap(variance)(increments).sum()
-
-    return slopes
+    both = jax.vmap(lambda probe: jax.jvp(drift, (z,), (probe,))[1], 1, 1)(probes)
+    now, late = (part.reshape(width, cells, width).swapaxes(0, 1) for part in jnp.split(both, 2, axis=1))
+    return jnp.stack([now, now + late, jnp.abs(now) + jnp.abs(late)]), jax.vmap(variance)(increments).sum()
 
 
 def first_pace(local: Local, sets: Sets) -> Pace:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxepi import cache
 from jaxepi.errors import InputError
 from jaxepi.model.equations import Equations
 from jaxepi.model.sets import Columns, Sets, unpack
@@ -64,6 +65,7 @@ class Local:
         """For each entry of a point, 0 for the present, or 1 + the index of its delay."""
         self.infected = np.isin(np.arange(self.size), self.entries(map(self.declared.index, self.declared.infected)))
         self._programs: dict[Any, Any] = {}
+        cache.derive(self, equations, "local")
 
     def entries(self, compartments: Any) -> np.ndarray:
         """The places of some compartments' scalars in the state."""
@@ -104,43 +106,44 @@ class Local:
             raise InputError(
                 f"the theory takes up to {LARGEST:,} unknowns, and the model has {self.size:,}. Use fewer cells"
             )
-        return self.map(self._drift, sets, t, z)
+        return self.map(Local._drift, sets, t, z)
 
     def change(self, sets: Sets, t: Any, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The `value` and `gross` of `drift`. A large model is spared the derivatives."""
-        return self.map(self._change, sets, t, z) if self.size > 16 else self.drift(sets, t, z)[::2]
+        return self.map(Local._change, sets, t, z) if self.size > 16 else self.drift(sets, t, z)[::2]
 
     def reaction(self, sets: Sets, t: Any, z: np.ndarray) -> np.ndarray:
         """The drift without diffusion."""
-        return self.map(self._reaction, sets, t, z)
+        return self.map(Local._reaction, sets, t, z)
 
     def noise(self, sets: Sets, t: Any, z: np.ndarray) -> Noise:
         """The noise and its derivatives."""
         entries = count(self.equations.system().brownians) * self.size * len(self.origin)
         if entries > _MOST_ENTRIES:
             raise InputError("the model is too large to linearise its noise. Use a coarser axis, or shared noise")
-        return self.map(self._noise, sets, t, z)
+        return self.map(Local._noise, sets, t, z)
 
     def jump(self, sets: Sets, t: Any, x: np.ndarray, fires: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The change that the pulses marked in `fires` make, and its derivative."""
-        return self.map(self._jump, sets, t, x, fires)
+        return self.map(Local._jump, sets, t, x, fires)
 
     def start(self, sets: Sets) -> np.ndarray:
         """The state at t = 0."""
-        return self.map(self._start, sets, 0.0)[0]
+        return self.map(Local._start, sets, 0.0)[0]
 
     def past(self, sets: Sets, t: Any) -> np.ndarray:
         """The history at a time t < 0."""
-        return self.map(self._start, sets, t)[1]
+        return self.map(Local._start, sets, t)[1]
 
     def delays(self, sets: Sets) -> np.ndarray:
         """The delays."""
-        return self.map(self._start, sets, 0.0)[2]
+        return self.map(Local._start, sets, 0.0)[2]
 
     def map(self, function: Callable[..., Any], sets: Sets, t: Any, *arrays: np.ndarray) -> Any:
-        """`function(values, t, *rows)` for each set, in batches of one size so that it compiles once."""
+        """`function(local, values, t, *rows)` for each set, in batches of one size so that it compiles once."""
         if (function, sets.columns) not in self._programs:
-            self._programs[function, sets.columns] = _batched(function, sets.columns)
+            each = functools.partial(_each_row, self, function, sets.columns)
+            self._programs[function, sets.columns] = jax.jit(cache.remembered(each))
         program, batch = self._programs[function, sets.columns], 128 if self.size <= 16 else 8 if self.size <= 64 else 1
         inputs = [sets.rows, np.broadcast_to(np.asarray(t, float), len(sets)), *arrays]
         if not len(sets):
@@ -212,8 +215,8 @@ class Local:
         return flatten(system.initial(values)), flatten(system.past(t, values)), jnp.array(system.delays(values), float)
 
 
-def _batched(function: Callable[..., Any], columns: Columns) -> Any:
-    return jax.jit(jax.vmap(lambda row, *rest: function(unpack(columns, row), *rest)))
+def _each_row(local: Local, function: Callable[..., Any], columns: Columns, *inputs: Array) -> Any:
+    return jax.vmap(lambda row, *rest: function(local, unpack(columns, row), *rest))(*inputs)
 
 
 @functools.lru_cache(maxsize=64)

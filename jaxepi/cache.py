@@ -1,0 +1,128 @@
+"""What the command keeps between runs: compiled programs, through JAX, and the traced functions that they come from.
+
+Once compiling is cached, tracing is most of a short run. A trace is reused only for a function that is known in full:
+jaxepi's own code, plain data, and models whose text is known. Any other function is traced afresh.
+"""
+
+import contextlib
+import functools
+import hashlib
+import io
+import pickle
+import tempfile
+import types
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import jax
+import numpy as np
+
+_identities: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
+_folder: Path | None = None
+
+
+def enable() -> None:
+    """Starts to keep programs in the user's cache folder, or in the folder that JAX has been given already."""
+    from platformdirs import user_cache_path
+
+    global _folder
+    # Whole tracebacks in every operation of a program slow its lowering, and serve only a debugger.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    given = jax.config.values["jax_compilation_cache_dir"]
+    if given is not None and (not given or "://" in given):
+        return
+    compiled = Path(given or user_cache_path("jaxepi") / "compiled")
+    # A read-only home costs time and nothing else.
+    with contextlib.suppress(OSError):
+        compiled.mkdir(parents=True, exist_ok=True, mode=0o700)
+        (compiled / "traced").mkdir(exist_ok=True, mode=0o700)
+        _folder = compiled / "traced"
+        if given is None:
+            jax.config.update("jax_compilation_cache_dir", str(compiled))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+def identify(thing: object, *origin: Any) -> None:
+    """Declares that `origin` and jaxepi's own code decide everything that `thing` computes."""
+    _identities[thing] = origin
+
+
+def derive(thing: object, parent: object, *detail: Any) -> None:
+    """Declares the same of `detail` and whatever decides `parent`, if that is known."""
+    if parent in _identities:
+        identify(thing, _identities[parent], *detail)
+
+
+def remembered(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function to call under `jit`, which takes its trace from an earlier run if it can. It has no derivative."""
+
+    def call(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        shapes = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in map(jax.typeof, leaves)]
+        if _folder is None or (key := _key(function, str(structure), list(map(repr, shapes)))) is None:
+            return function(*arguments)
+        exported, returned = _load(_folder / key) or _trace(_folder / key, function, structure, shapes)
+        return jax.tree.unflatten(returned, exported.call(*leaves))
+
+    return call
+
+
+class _Describer(pickle.Pickler):
+    """Writes down all that an object is made of, and refuses code that is not jaxepi's or that holds a closure."""
+
+    def persistent_id(self, thing: Any) -> Any:
+        if type(thing).__module__.startswith("jaxepi.") and type(thing).__hash__ is object.__hash__:
+            if thing in _identities:
+                return _identities[thing]
+        elif isinstance(code := getattr(thing, "__wrapped__", thing), types.FunctionType):
+            if not code.__module__.startswith("jaxepi.") or "<" in code.__qualname__:
+                raise pickle.PicklingError(code.__qualname__)
+            return f"{code.__module__}.{code.__qualname__}"
+        return None
+
+
+def _key(*parts: Any) -> str | None:
+    versions = _own_code(), jax.__version__, np.__version__, jax.default_backend(), jax.config.values["jax_enable_x64"]
+    try:
+        _Describer(description := io.BytesIO(), protocol=4).dump((versions, parts))
+    except (pickle.PicklingError, TypeError, AttributeError):
+        return None
+    return hashlib.sha256(description.getvalue()).hexdigest()
+
+
+@functools.cache
+def _own_code() -> str:
+    files = sorted(Path(__file__).parent.rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+def _load(path: Path) -> tuple[Any, Any] | None:
+    """Like JAX's compiled programs beside it, a stored trace is code, and is trusted as far as its folder is."""
+    try:
+        content = path.read_bytes()
+    except OSError:
+        return None
+    if hashlib.sha256(content[32:]).digest() != content[:32]:
+        return None
+    serialised, returned = pickle.loads(content[32:])
+    return jax.export.deserialize(serialised), returned
+
+
+def _trace(path: Path, function: Callable[..., Any], structure: Any, shapes: list[Any]) -> tuple[Any, Any]:
+    returned = []
+
+    def flat(*leaves: Any) -> list[Any]:
+        results, own = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))
+        returned.append(own)
+        return results
+
+    # The function is that of one device, even where the caller is shared out.
+    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+        exported = jax.export.export(jax.jit(flat))(*shapes)
+    content = pickle.dumps((exported.serialize(), returned[0]))
+    with contextlib.suppress(OSError), tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+        Path(scratch, path.name).write_bytes(hashlib.sha256(content).digest() + content)
+        Path(scratch, path.name).replace(path)
+    return exported, returned[0]
