@@ -36,12 +36,8 @@ def compare(model: je.Model, dt: float, repeats: int) -> dict[str, tuple[float, 
         theirs, reference = timed(build(model if whole else simpler, paths, STEPS, dt), 2), expected[whole]
         mean, sd = reference.mean["I"][-1], reference.sd["I"][-1]
         # jitcsde takes other steps, and gives each compartment a noise of its own, so it can agree only roughly.
-        agree(
-            name,
-            np.mean(theirs.result),
-            mean,
-            4.5 * sd * np.sqrt(1 / paths + 1 / PATHS) + 0.05 * abs(mean) * (name == "jitcsde"),
-        )
+        allowed = 4.5 * sd * np.sqrt(1 / paths + 1 / PATHS) + 0.05 * abs(mean) * (name == "jitcsde")
+        agree(name, np.mean(theirs.result), mean, allowed)
         found[name] = 1e9 * theirs.seconds / paths / STEPS, theirs.compiling
     return found
 
@@ -65,12 +61,8 @@ def run() -> Report:
 
     figure, (axes,) = panels(1, "siqs_saturated: 1,000 Euler-Maruyama steps", (7, 3))
     order = sorted(headline, key=lambda name: -headline[name][0])
-    axes.bar_label(
-        axes.barh(
-            order, [headline[name][0] for name in order], color=[BLUE if n == "jaxepi" else "0.7" for n in order]
-        ),
-        fmt=" %.3g",
-    )
+    colours = [BLUE if name == "jaxepi" else "0.7" for name in order]
+    axes.bar_label(axes.barh(order, [headline[name][0] for name in order], color=colours), fmt=" %.3g")
     axes.set(xlabel="ns for one step of one path (less is better)")
     return [
         "## siqs_saturated, from a model file",

@@ -30,14 +30,14 @@ def _least_squares(
     solve: Callable[[dict[str, float]], np.ndarray], data: np.ndarray, seconds: float
 ) -> tuple[np.ndarray, int]:
     """The best fit, and how many of the starts were begun within the time allowed."""
-    deadline = time.process_time() + seconds
+    deadline = time.perf_counter() + seconds
 
     def residuals(logs: np.ndarray) -> np.ndarray:
         return (solve(dict(zip(GUESS, np.exp(logs), strict=True))) - data).ravel()
 
     low, high = np.log(list(BOUNDS.values())).T
     starts = np.random.default_rng(0).uniform(low, high, (STARTS, 3))
-    begun = (start for start in starts if time.process_time() < deadline)
+    begun = (start for start in starts if time.perf_counter() < deadline)
     fits = [least_squares(residuals, start, bounds=(low, high), diff_step=1e-4, max_nfev=40) for start in begun]
     return np.exp(min(fits, key=lambda found: found.cost).x), len(fits)
 
@@ -79,17 +79,17 @@ def run() -> Report:
         ("jitcdde", _jitcdde),
         ("solve_ivp by the method of steps", lambda: reference.method_of_steps),
     ):
-        start = time.process_time()
+        start = time.perf_counter()
         best, done = _least_squares(solver(), data, _PATIENCE * ours.seconds)
-        seconds = time.process_time() - start
+        seconds = time.perf_counter() - start
         for value, own in zip(best, ours.result.estimates.values(), strict=False):
             agree(name, value, own["value"], own["se"] / 10)
         rows.append([f"least_squares over {name}", done, seconds, seconds / ours.seconds])
     return [
         "## beta, gamma and tau of siqs_saturated, from 64 starts",
         (
-            f"A peer is stopped once it has taken {_PATIENCE} times as long as jaxepi. Peers use one core, and are "
-            "timed by its clock."
+            f"A peer is stopped once it has taken {_PATIENCE} times as long as jaxepi. Its own time is that of a first "
+            "call, and it uses every core. SciPy uses one."
         ),
         table(["", "starts done", "seconds, with compiling", "time over jaxepi's"], rows),
     ], None

@@ -15,6 +15,7 @@ from benchmarks import compiled_peers
 from benchmarks.timing import MODEL_FILE, Report, agree, table, timed
 from jaxepi import runtime
 
+_ROOT = MODEL_FILE.parents[1]
 MAP = "sweep siqs_saturated --vary beta=0:0.08:64 --vary noise=0:0.1:64 --fast --json"
 COMMANDS = [
     "--help",
@@ -28,27 +29,14 @@ COMMANDS = [
 def _command(text: str) -> tuple[list[float], str, int]:
     """The seconds of a first and a second run with one cache, the output, and how often the ensemble was compiled."""
     with tempfile.TemporaryDirectory() as cache:
-        seconds = []
+        settings = {"JAX_COMPILATION_CACHE_DIR": cache, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+        command, seconds = [sys.executable, "-m", "jaxepi", *text.split()], []
         for _ in range(2):
             start = time.perf_counter()
-            environment = os.environ | {
-                "JAX_COMPILATION_CACHE_DIR": cache,
-                "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-            }
-            done = subprocess.run(
-                [sys.executable, "-m", "jaxepi", *text.split()],
-                env=environment,
-                cwd=MODEL_FILE.parents[1],
-                capture_output=True,
-                text=True,
-                check=True,
-            )
+            output = subprocess.check_output(command, env=os.environ | settings, cwd=_ROOT, stderr=subprocess.DEVNULL)
             seconds.append(time.perf_counter() - start)
-        return (
-            seconds,
-            done.stdout,
-            sum(name.startswith("jit_on_one") and not name.endswith("atime") for name in os.listdir(cache)),
-        )
+        programs = [name for name in os.listdir(cache) if name.startswith("jit_on_one") and not name.endswith("atime")]
+    return seconds, output.decode(), len(programs)
 
 
 def _map_errors(output: str, programs: int) -> str:
@@ -67,27 +55,17 @@ def _map_errors(output: str, programs: int) -> str:
 def _gradient() -> str:
     model, paths = je.load("siqs_saturated"), 16_384
     forward = timed(lambda: je.simulate(model, until=10, dt=0.01, paths=paths))
-    run, values = (
-        je.pure.paths(model, [10], dt=0.01, paths=paths, devices=len(runtime.devices())),
-        dict(model.parameters),
-    )
+    run = je.pure.paths(model, [10], dt=0.01, paths=paths, devices=len(runtime.devices()))
+    values = dict(model.parameters)
     mean = jax.jit(lambda values: run(values)["I"].mean())
     reverse = jax.jit(jax.value_and_grad(mean))
     backward = timed(lambda: reverse(values))
     agree("the pure layer", backward.result[0], forward.result.mean["I"][-1], 1e-8)
-    difference = (
-        mean(values | {"beta": values["beta"] + 1e-6}) - mean(values | {"beta": values["beta"] - 1e-6})
-    ) / 2e-6
+    above, below = (mean(values | {"beta": values["beta"] + nudge}) for nudge in (1e-6, -1e-6))
+    difference = (above - below) / 2e-6
     agree("a finite difference", difference, backward.result[1]["beta"], 1e-4 * abs(difference))
-    rows = [["`simulate`", forward.seconds, 1.0, forward.compiling]]
-    rows.append(
-        [
-            f"reverse mode in {len(values)} parameters",
-            backward.seconds,
-            backward.seconds / forward.seconds,
-            backward.compiling,
-        ]
-    )
+    runs = {"`simulate`": forward, f"reverse mode in {len(values)} parameters": backward}
+    rows = [[name, own.seconds, own.seconds / forward.seconds, own.compiling] for name, own in runs.items()]
     return table(["the mean of I(10), 16,384 paths, every core", "seconds", "forward runs", "compiling, s"], rows)
 
 
@@ -96,9 +74,8 @@ def _against_jitcdde(name: str) -> list[object]:
 
     model, times = je.load(name), np.linspace(0, 100, 101)
     ours = timed(lambda: je.simulate(model, times=times, noise=False, rtol=1e-8))
-    solver = jitcdde.jitcdde(
-        compiled_peers.symbolic(model, jitcdde, "rate"), delays=[model.parameters["tau"]], verbose=False
-    )
+    equations = compiled_peers.symbolic(model, jitcdde, "rate")
+    solver = jitcdde.jitcdde(equations, delays=[model.parameters["tau"]], verbose=False)
 
     def solve() -> float:
         solver.purge_past()
@@ -117,9 +94,7 @@ def run() -> Report:
     solves = list(map(_against_jitcdde, ("siqr_delay", "staged_siqrs", "siqs_saturated", "seiqs_delay")))
     return [
         "## Commands, with start-up\n\nThe second run finds its programs in the cache.",
-        table(
-            ["`jaxepi`", "first run, s", "second run, s"], [[f"`{text}`", *found[0]] for text, found in runs.items()]
-        ),
+        table(["`jaxepi`", "first run, s", "second run, s"], [[f"`{text}`", *own[0]] for text, own in runs.items()]),
         _map_errors(*runs[MAP][1:]),
         "## A gradient of siqs_saturated",
         _gradient(),

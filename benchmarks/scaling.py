@@ -22,12 +22,8 @@ print(min(times), int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").r
 
 def _apart(paths: int, steps: int, runs: int, *prefix: str) -> list[float]:
     """The seconds and the peak gigabytes of a process of its own."""
-    return list(
-        map(
-            float,
-            in_new_process(_PROGRAM.format(path=str(MODEL_FILE), paths=paths, steps=steps, runs=runs), *prefix).split(),
-        )
-    )
+    program = _PROGRAM.format(path=str(MODEL_FILE), paths=paths, steps=steps, runs=runs)
+    return list(map(float, in_new_process(program, *prefix).split()))
 
 
 def _groups(number: int) -> je.Model:
@@ -63,7 +59,9 @@ def run() -> Report:
         table(["paths", "steps", "GB"], [[f"{p:,}", f"{s:,}", _apart(p, s, 1)[1]] for p, s in sizes]),
     ]
     if runtime.on_cpu() and runtime.cores() > 1 and shutil.which("taskset"):
-        one, two = (_apart(262_144, 1000, 4, "taskset", "-c", cores)[0] for cores in ("0", "0,1"))
+        # The two take turns, so that a busy spell of the machine does not fall on one alone.
+        turns = [[_apart(262_144, 1000, 3, "taskset", "-c", cores)[0] for cores in ("0", "0,1")] for _ in range(3)]
+        one, two = np.min(turns, axis=0)
         sections.append(f"## Cores\n\nTwo cores run 262,144 paths {one / two:.2f} times as fast as one.")
 
     figure, (axes,) = panels(1, "Cost as one size grows")

@@ -9,33 +9,51 @@ T = TypeVar("T")
 
 _QUIET_SECONDS = 3.0
 _LOG_SECONDS = 10.0
-_showing = False
+
+
+class _Meter:
+    """A terminal gets one line that rewrites itself, and a log a line every ten seconds."""
+
+    def __init__(self, label: str) -> None:
+        self.label, self.terminal, self.shown = label, sys.stderr.isatty(), False
+        self.start = time.monotonic()
+        self.due = self.start + _QUIET_SECONDS
+        self.item = 0.0, 1.0
+        """The shares of the whole that are done before the item at hand, and in it."""
+
+    def show(self, done: float) -> None:
+        now = time.monotonic()
+        if now >= self.due and done:
+            line = f"{self.label}: {done:.0%}, about {(now - self.start) * (1 / done - 1):.0f} s left"
+            print(f"\r{line}\033[K" if self.terminal else f"{line}\n", end="", file=sys.stderr, flush=True)
+            self.due, self.shown = now + (0.2 if self.terminal else _LOG_SECONDS), True
+
+    def close(self) -> None:
+        if self.shown and self.terminal:
+            print("\r\033[K", end="", file=sys.stderr, flush=True)
+
+
+_meter: _Meter | None = None
 
 
 def track(items: Sequence[T], label: str) -> Iterator[T]:
     """Yields `items`, and reports progress once the loop has proved slow.
 
-    A terminal gets one line that rewrites itself, and a log a line every ten seconds. Only the outermost loop reports.
+    Only the outermost loop reports. An inner one with the same label divides the outer one's item at hand.
     """
-    global _showing
-    if _showing or len(items) < 2:
+    global _meter
+    outer = _meter
+    if len(items) < 2 or (outer and outer.label != label):
         yield from items
         return
-    _showing = True
-    terminal = sys.stderr.isatty()
-    start = time.monotonic()
-    due, shown = start + _QUIET_SECONDS, False
+    meter = _meter = outer or _Meter(label)
+    before, length = meter.item
     try:
         for done, item in enumerate(items):
-            now = time.monotonic()
-            if now >= due and done:
-                line = f"{label}: {done / len(items):.0%}, about {(now - start) * (len(items) / done - 1):.0f} s left"
-                print(
-                    f"\r{line}\033[K" if terminal else line, end="" if terminal else "\n", file=sys.stderr, flush=True
-                )
-                due, shown = now + (0.2 if terminal else _LOG_SECONDS), True
+            meter.item = before + length * done / len(items), length / len(items)
+            meter.show(meter.item[0])
             yield item
     finally:
-        _showing = False
-        if shown and terminal:
-            print("\r\033[K", end="", file=sys.stderr, flush=True)
+        _meter, meter.item = outer, (before, length)
+        if outer is None:
+            meter.close()

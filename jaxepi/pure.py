@@ -83,11 +83,8 @@ def paths(
             return trajectory(system, fitted, given[0], dt, jnp.array(saved.tolist()), steps, given[1], pairs)
 
         states = in_tiles(tile, (complete, seed), number, chosen)
-        valid = serves(system, fitted, complete, dt, saved[-1])
-        return {
-            name: jnp.where(valid, 1, jnp.nan).astype(dtype) * part
-            for name, part in zip(model.compartments, states, strict=True)
-        }
+        valid = jnp.where(serves(system, fitted, complete, dt, saved[-1]), 1, jnp.nan).astype(dtype)
+        return {name: valid * part for name, part in zip(model.compartments, states, strict=True)}
 
     return run
 
@@ -124,9 +121,8 @@ def solution(
     def solve(values: Values | None = None) -> dict[str, Array]:
         complete, dtype = _complete(model, values)
         widest = jax.tree.map(lambda value: value.astype(float), complete)
-        end = adaptive.run_bounded(
-            adaptive.Problem(method, widest, jnp.array(saved.tolist()), rtol, longest), max_steps
-        )
+        problem = adaptive.Problem(method, widest, jnp.array(saved.tolist()), rtol, longest)
+        end = adaptive.run_bounded(problem, max_steps)
         valid = serves(system, method, widest, None, horizon)
         states = unflatten((jnp.where(valid, 1, jnp.nan) * end.saved).astype(dtype), system.shapes)
         return dict(zip(model.compartments, states, strict=True))

@@ -51,20 +51,17 @@ def analyze(
         front = find_front(model, uniform, [state.equilibrium for state in found.states], until)
         found = with_waves(found, local, values)
     elif local.declared.axis.diffuses:
-        found = replace(
-            found, notes=(*found.notes, "The rates are not local and the same everywhere, so no wave speed is given.")
-        )
+        note = "The rates are not local and the same everywhere, so no wave speed is given."
+        found = replace(found, notes=(*found.notes, note))
 
     search = equilibrium_thresholds if found.periodic is None else orbit_thresholds
     number = SCANNED if found.periodic is None and local.cells == 1 else 25
-    thresholds = [
-        (name, point) for name, ends in ranges.items() for point in search(local, values, name, scan(*ends, number))
-    ]
-    quiet = [
-        f"Stability does not change for {name} from {low:g} to {high:g}."
-        for name, (low, high) in ranges.items()
-        if all(name != n for n, _ in thresholds)
-    ]
+    thresholds, quiet = [], []
+    for name, (low, high) in ranges.items():
+        changes = search(local, values, name, scan(low, high, number))
+        thresholds += [(name, change) for change in changes]
+        if not changes:
+            quiet.append(f"Stability does not change for {name} from {low:g} to {high:g}.")
     return announced(
         Analysis(
             _survey=found,

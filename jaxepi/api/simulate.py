@@ -11,7 +11,7 @@ from jaxepi import runtime
 from jaxepi.api import checks
 from jaxepi.api.record import announced, beyond_tables, run_record
 from jaxepi.engine.adaptive import SOLVERS
-from jaxepi.engine.ensemble import memory_of
+from jaxepi.engine.layout import memory_of
 from jaxepi.engine.schemes import SCHEMES, Scheme
 from jaxepi.errors import InputError, choose, located, whole
 from jaxepi.files.models import ModelLike, load
@@ -117,11 +117,8 @@ def simulate(
 @functools.lru_cache(maxsize=64)
 def _condition(equations: Equations, passage: str | Rate) -> Condition:
     declared = equations.declared
-    function = passage
-    if not callable(function):
-        function = Scope([*declared.names, *declared.definitions], declared.parameters, declared.axis).of_present(
-            passage
-        )
+    scope = Scope([*declared.names, *declared.definitions], declared.parameters, declared.axis)
+    function = passage if callable(passage) else scope.of_present(passage)
     return lambda t, y, values: equations.observe(function, t, y, values)
 
 
@@ -131,10 +128,9 @@ def _axis_error(model: Model, request: Request, outcome: Outcome) -> dict[str, f
     if rough is None:
         return None
     quiet = replace(request, noise=False, totals=(), passage=None, explain=False, store=None)
-    if request.noise:
-        quiet = replace(quiet, scheme=None, dt=None)
     size, series = len(model.compartments), len(model.compartments) + len(request.totals)
     if request.noise:
+        quiet = replace(quiet, scheme=None, dt=None)
         outcome, series = run_simulation(local_of(equations_of(model)), Sets.of(model.values), quiet), size
     doubled = replace(quiet, dt=2 * outcome.settings["dt"]) if "dt" in outcome.settings else quiet
     other = run_simulation(local_of(equations_of(rough)), Sets.of(rough.values), doubled)

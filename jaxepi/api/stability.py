@@ -1,5 +1,6 @@
 """`jaxepi.stability`."""
 
+import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -76,15 +77,15 @@ def stability(
     warnings = [caution for found in exponents.values() for part in (found or {}).values() for caution in part.cautions]
     full_model, stationary = _or_warning(paths_of_full_model, "The full model was not run", warnings), None
     if base.motion is Motion.FREE and base.noisy:
-        stationary = _or_warning(
-            lambda: fate.stationary(local, base, effort), "No stationary distribution was found", warnings
-        )
+        settle = functools.partial(fate.stationary, local, base, effort)
+        stationary = _or_warning(settle, "No stationary distribution was found", warnings)
     if stationary and not stationary["settled"]:
         warnings.append("The paths had not settled: there may be no stationary distribution. Raise --until.")
     notes = list(base.notes)
     if base.family:
         notes.append(f"The state is one of a family, along which {base.family} direction(s) are left out.")
     watched = groups.get("chosen") or groups.get("infected") or groups["all"]
+    asked: dict[str, Any] = {"at": at, "of": named["chosen"], "moments": curve, "noise": noise}
     return announced(
         Stability(
             at=totals_of(local, base.state),
@@ -99,19 +100,7 @@ def stability(
             extinction=None if extinction is None else fate.extinction(local, base, watched, float(extinction), effort),
             notes=tuple(notes),
             warnings=tuple(dict.fromkeys(filter(None, [base.obstacle, *warnings]))),
-            run=run_record(
-                "stability",
-                model,
-                devices,
-                at=at,
-                of=named["chosen"],
-                moments=curve,
-                noise=noise,
-                paths=paths,
-                until=until,
-                dt=dt,
-                seed=effort.seed,
-            ),
+            run=run_record("stability", model, devices, **asked, paths=paths, until=until, dt=dt, seed=effort.seed),
         )
     )
 

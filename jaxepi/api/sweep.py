@@ -3,7 +3,6 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +12,8 @@ from jaxepi.api import checks
 from jaxepi.api.record import announced, run_record
 from jaxepi.errors import InputError, choose, finite
 from jaxepi.exponents.sweeping import sweep_sets
+from jaxepi.files.columns import read_columns
 from jaxepi.files.models import ModelLike, load
-from jaxepi.files.table import read_columns
 from jaxepi.model.model import Model, equations_of, settable
 from jaxepi.model.sets import Sets
 from jaxepi.results.sweep import Sweep
@@ -61,38 +60,41 @@ def sweep(
     model, effort = load(model), checks.effort(seed, paths, until, dt, devices)
     names = checks.names("compartment", of, model.compartments) or model.infected or model.compartments
     choose("place", at, checks.PLACES)
-    if vary and table is not None:
-        raise InputError("give either a grid with --vary or a --table, not both")
-    given = (
-        _default_grid(model)
-        if not vary and table is None
-        else vary or (table if isinstance(table, Mapping) else read_columns(table))
-    )
-    axes = {settable(model, name): _axis(model, name, values) for name, values in given.items()}
-    shape = tuple(map(len, axes.values()))
-    if table is not None and len(set(shape)) != 1:
-        raise InputError("the columns of the table must be equally long")
-    shape = shape if table is None else shape[:1]
-    if math.prod(shape) > MOST_SETS:
-        raise InputError(f"the sweep has {math.prod(shape):,} sets, and the limit is {MOST_SETS:,}. Vary fewer values")
-    columns = (
-        axes.values() if table is not None else (part.ravel() for part in np.meshgrid(*axes.values(), indexing="ij"))
-    )
-    sets = Sets.of(model.values, dict(zip(axes, columns, strict=True)))
-
+    axes, shape, sets = _sets(model, vary, table)
     settings = {"at": at, "of": names, "fast": fast, "paths": paths, "until": until, "dt": dt, "seed": effort.seed}
     identity = {"command": "sweep", "axes": [(name, axis.tolist()) for name, axis in axes.items()], "shape": shape}
     store = checks.checkpoint(checkpoint, resume, model, identity | settings)
-    effort = replace(effort, verdicts_only=True, lanes=1, budget=2e7) if fast else effort
-    cells = sweep_sets(
-        local_of(equations_of(model)), sets, at, list(map(model.compartments.index, names)), effort, store
-    )
+    effort = effort.for_verdicts(budget=2e7) if fast else effort
+    variables = list(map(model.compartments.index, names))
+    cells = sweep_sets(local_of(equations_of(model)), sets, at, variables, effort, store)
     remarks = Counter(filter(None, cells.remarks))
     warnings = [f"In {number:,} of {len(sets):,} cells: {remark}" for remark, number in remarks.most_common(5)]
     if len(remarks) > 5:
         warnings.append(f"{len(remarks) - 5} more remarks are in the saved result.")
     run = run_record("sweep", model, devices, **settings)
     return announced(Sweep(axes=axes, _shape=shape, _cells=cells, run=run, warnings=tuple(warnings)))
+
+
+def _sets(
+    model: Model, vary: Mapping[str, Any] | None, table: Any
+) -> tuple[dict[str, np.ndarray], tuple[int, ...], Sets]:
+    """The values of each varied name, the shape of the result, and every set."""
+    if table is None:
+        given = vary or _default_grid(model)
+    elif vary:
+        raise InputError("give either a grid with --vary or a --table, not both")
+    else:
+        given = table if isinstance(table, Mapping) else read_columns(table)
+    axes = {settable(model, name): _axis(model, name, values) for name, values in given.items()}
+    shape = tuple(map(len, axes.values()))
+    if table is not None:
+        if len(set(shape)) != 1:
+            raise InputError("the columns of the table must be equally long")
+        shape = shape[:1]
+    if math.prod(shape) > MOST_SETS:
+        raise InputError(f"the sweep has {math.prod(shape):,} sets, and the limit is {MOST_SETS:,}. Vary fewer values")
+    columns = np.meshgrid(*axes.values(), indexing="ij") if table is None else axes.values()
+    return axes, shape, Sets.of(model.values, dict(zip(axes, map(np.ravel, columns), strict=True)))
 
 
 def _axis(model: Model, name: str, values: Any) -> np.ndarray:

@@ -37,9 +37,7 @@ class Bounds:
     @staticmethod
     def truth(holds: Any, fails: Any, margin: Any = 0.0) -> "Bounds":
         """A condition that is known to hold, known to fail, or neither."""
-        return Bounds(
-            np.stack([holds, holds]) * 1.0, 1.0 - np.stack([fails, fails]), margin + np.zeros(np.shape(holds))
-        )
+        return Bounds(1.0 * _both(holds), 1.0 - _both(fails), margin + np.zeros(np.shape(holds)))
 
     @property
     def middle(self) -> np.ndarray:
@@ -53,14 +51,17 @@ class Bounds:
 
     def hull(self, other: "Bounds") -> "Bounds":
         """Bounds from two resolutions: both estimates inside, and their distance again outside."""
-        reach = np.nan_to_num(np.abs(self.middle - other.middle), posinf=0) * np.array([0, 1]).reshape(
-            2, *[1] * (self.low.ndim - 1)
-        )
-        if self.margin is not None:
-            reach = 0 * reach
-        return replace(
-            self, low=np.minimum(self.low, other.low) - reach, high=np.maximum(self.high, other.high) + reach
-        )
+        low, high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
+        if self.margin is None:
+            distance = np.nan_to_num(np.abs(self.middle - other.middle), posinf=0)
+            low[1] -= distance
+            high[1] += distance
+        return replace(self, low=low, high=high)
+
+
+def _both(ends: Any) -> np.ndarray:
+    """The same ends for the inner and the outer interval."""
+    return np.stack([ends, ends])
 
 
 def _rounded(low: np.ndarray, high: np.ndarray) -> Bounds:
@@ -86,9 +87,8 @@ def _absolute(a: Bounds) -> Bounds:
 def _power(a: Bounds, b: Bounds) -> Bounds:
     across = (a.low <= 0) & (a.high >= 0)
     result = _corners(np.power, a, b)
-    return _unless(
-        across & (b.low < 0), Bounds(np.where(across & (b.low > 0), np.minimum(result.low, 0), result.low), result.high)
-    )
+    low = np.where(across & (b.low > 0), np.minimum(result.low, 0), result.low)
+    return _unless(across & (b.low < 0), Bounds(low, result.high))
 
 
 def _wave(function: Any) -> Callable[[Bounds], Bounds]:
@@ -101,11 +101,9 @@ def _wave(function: Any) -> Callable[[Bounds], Bounds]:
 
 def condition(a: Bounds) -> Bounds:
     """A number as a condition, which holds where it is not zero."""
-    return (
-        a
-        if a.margin is not None
-        else Bounds.truth((a.low[1] > 0) | (a.high[1] < 0), (a.low[1] == 0) & (a.high[1] == 0))
-    )
+    if a.margin is not None:
+        return a
+    return Bounds.truth((a.low[1] > 0) | (a.high[1] < 0), (a.low[1] == 0) & (a.high[1] == 0))
 
 
 def _allowance(a: Bounds) -> np.ndarray:
@@ -113,24 +111,25 @@ def _allowance(a: Bounds) -> np.ndarray:
 
 
 def _less(a: Bounds, b: Bounds) -> Bounds:
-    return Bounds(1.0 * (a.high < b.low), 1.0 - np.stack([a.low[1] >= b.high[1]] * 2), b.middle - a.middle)
+    return Bounds(1.0 * (a.high < b.low), 1.0 - _both(a.low[1] >= b.high[1]), b.middle - a.middle)
 
 
 def _at_most(a: Bounds, b: Bounds) -> Bounds:
     holds = [a.high[0] <= b.low[0] + _allowance(a) + _allowance(b), a.high[1] <= b.low[1]]
-    return Bounds(1.0 * np.stack(holds), 1.0 - np.stack([a.low[1] > b.high[1]] * 2), b.middle - a.middle)
+    return Bounds(1.0 * np.stack(holds), 1.0 - _both(a.low[1] > b.high[1]), b.middle - a.middle)
 
 
 def _equal(a: Bounds, b: Bounds) -> Bounds:
     """Two values agree if their bounds overlap. They are certainly equal only if both are exact."""
-    agree, exact = (a.low[1] <= b.high[1]) & (b.low[1] <= a.high[1]), (a.high[1] <= b.low[1]) & (b.high[1] <= a.low[1])
+    agree = (a.low[1] <= b.high[1]) & (b.low[1] <= a.high[1])
+    exact = (a.high[1] <= b.low[1]) & (b.high[1] <= a.low[1])
     apart = (a.low[1] > b.high[1]) | (b.low[1] > a.high[1])
-    return Bounds(1.0 * np.stack([agree, exact]), 1.0 - np.stack([apart, apart]), -np.abs(a.middle - b.middle))
+    return Bounds(1.0 * np.stack([agree, exact]), 1.0 - _both(apart), -np.abs(a.middle - b.middle))
 
 
 def _not(a: Bounds) -> Bounds:
     a = condition(a)
-    return Bounds(1 - a.high, 1 - np.stack([a.low[1]] * 2), -np.asarray(a.margin))
+    return Bounds(1 - a.high, 1 - _both(a.low[1]), -np.asarray(a.margin))
 
 
 def _logic(pick: Any, pick_margin: Any) -> Callable[[Bounds, Bounds], Bounds]:

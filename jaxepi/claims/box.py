@@ -1,16 +1,15 @@
 """Draws points from a claim's box, and moves them onto the equalities that it assumes."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from jaxepi.claims.claim import Claim
+from jaxepi.claims.crossings import crossings
 from jaxepi.claims.evaluation import Evaluation
 from jaxepi.claims.points import Memory, Points
 from jaxepi.errors import InputError
 from jaxepi.model.expressions import Node
 
-_BISECTIONS = 40
+_BLOCK = 1024
 
 
 class Box:
@@ -36,7 +35,8 @@ class Box:
             raise InputError(
                 f"claim {claim.id!r}: only one equality can be solved for. Write the others as NAME == FORMULA"
             )
-        self._sobol, self._waiting = qmc.Sobol(max(1, len(ranges)), seed=memory.seed), np.zeros((0, len(ranges)))
+        self._sobol = qmc.Sobol(max(1, len(ranges)), seed=memory.seed)
+        self._waiting = np.zeros((0, len(ranges)))
 
     def _sort(self, tree: Node) -> None:
         words = {node.text for node in tree.walk()}
@@ -62,24 +62,22 @@ class Box:
         return Points(self.claim, dict(zip(self.names, rows.T, strict=True)), len(rows), self.memory, level)
 
     def draw(self, number: int) -> np.ndarray:
-        """The next points of a Sobol sequence.
-
-        One in four is spread by the logarithm, to reach the small values too.
-        """
+        """The next points of a Sobol sequence."""
         if len(self._waiting) < number:
-            unit = self._sobol.random(
-                max(1024, 1 << int(number).bit_length()) if not self._sobol.num_generated else 1024 * -(-number // 1024)
-            )
-            unit, floor = unit[:, : len(self.names)], np.maximum(self.low, 1e-3 * self.high)
-            logarithmic = (
-                (np.random.default_rng(self._sobol.num_generated).random((len(unit), 1)) < 0.25)
-                & (self.low >= 0)
-                & (self.high > 0)
-            )
-            drawn = np.where(logarithmic, floor * (self.high / floor) ** unit, self.low + unit * (self.high - self.low))
-            self._waiting = np.concatenate([self._waiting, np.clip(drawn, self.low, self.high)])
+            # The sequence is balanced only if it begins with a power of two.
+            blocks = -(-number // _BLOCK) if self._sobol.num_generated else 1 << (number // _BLOCK).bit_length()
+            unit = self._sobol.random(blocks * _BLOCK)[:, : len(self.names)]
+            self._waiting = np.concatenate([self._waiting, self._spread(unit)])
         rows, self._waiting = self._waiting[:number], self._waiting[number:]
         return rows
+
+    def _spread(self, unit: np.ndarray) -> np.ndarray:
+        """Points of the unit cube, in the box. One in four is spread by the logarithm, to reach small values too."""
+        chosen = np.random.default_rng(self._sobol.num_generated).random((len(unit), 1)) < 0.25
+        floor = np.maximum(self.low, 1e-3 * self.high)
+        logarithmic = floor * (self.high / floor) ** unit
+        linear = self.low + unit * (self.high - self.low)
+        return np.clip(np.where(chosen & (self.low >= 0) & (self.high > 0), logarithmic, linear), self.low, self.high)
 
     def settled(self, rows: np.ndarray) -> np.ndarray:
         """The rows with the names that assumptions set, set."""
@@ -93,60 +91,45 @@ class Box:
         rows, slack = self.settled(rows), 1e-12 * np.maximum(np.abs(self.low), np.abs(self.high))
         rows = rows[((rows >= self.low - slack) & (rows <= self.high + slack)).all(axis=1)]
         for tree in self.cheap:
-            rows = rows[Evaluation(self.points(rows))(tree).low[0] == 1] if len(rows) else rows
+            rows = rows[self._holds(tree, rows)]
         return rows
 
-    def solved(
-        self, rows: np.ndarray, ends: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None
-    ) -> np.ndarray:
-        """Admitted points on the equality. `ends` gives the two ends of each line, by default two of the rows."""
+    def solved(self, rows: np.ndarray) -> np.ndarray:
+        """Admitted points on the equality: the rows that lie on it, and points between rows on either side of it."""
         if not self.equalities or not len(rows):
             return rows
-
-        def gap(rows: np.ndarray) -> np.ndarray:
-            evaluate = Evaluation(self.points(self.settled(rows)))
-            left, right = (evaluate(side).middle for side in self.equalities[0].parts)
-            return left - right
-
-        gaps = gap(rows)
-        met = Evaluation(self.points(rows))(self.equalities[0]).low[0] == 1
+        gaps, met = self._gap(rows), self._holds(self.equalities[0], rows)
         above, below = rows[(gaps > 0) & ~met], rows[(gaps < 0) & ~met]
-        number = (len(above) + len(below)) * bool(len(above) and len(below)) // 2
-        a, b = ends(rows[~met]) if ends else (part[np.arange(number) % max(1, len(part))] for part in (above, below))
-        if len(a):
-            fa, fb = gap(a), gap(b)
-            a, b, fa, fb = (part[fa * fb < 0] for part in (a, b, fa, fb))
-            goal = 1e-12 * np.minimum(np.abs(fa), np.abs(fb))
-            for _ in range(_BISECTIONS):
-                # The Illinois method, on the lines that are not yet done.
-                if not len(
-                    busy := np.flatnonzero((np.abs(fb) > goal) & (np.abs(a - b) > 1e-14 * np.abs(b)).any(axis=1))
-                ):
-                    break
-                c = b[busy] - (b[busy] - a[busy]) * (fb[busy] / (fb[busy] - fa[busy]))[:, None]
-                fc = gap(c)
-                crossed = fc * fb[busy] < 0
-                a[busy], fa[busy] = (
-                    np.where(crossed[:, None], b[busy], a[busy]),
-                    np.where(crossed, fb[busy], fa[busy] / 2),
-                )
-                b[busy], fb[busy] = c, fc
-        found = self.admitted(np.concatenate([rows[met], b]))
-        return found[Evaluation(self.points(found))(self.equalities[0]).low[0] == 1] if len(found) else found
+        pairs = np.arange((len(above) + len(below)) // 2 if len(above) and len(below) else 0)
+        between = crossings(self._gap, above.take(pairs, 0, mode="wrap"), below.take(pairs, 0, mode="wrap"))
+        return self._on_equality(np.concatenate([rows[met], between]))
 
     def rounded(self, row: np.ndarray, digits: int) -> np.ndarray:
         """Admitted points next to a row, with few digits in every value that no equality decides."""
+        near = np.array([_simple(*own, digits) for own in zip(row, self.low, self.high, strict=True)])
+        rows = self.admitted(near[None])
+        if not self.equalities or not len(rows) or self._holds(self.equalities[0], rows)[0]:
+            return rows
+        # Each line varies one value alone, so that the others stay round.
+        along = np.eye(len(row), dtype=bool)
+        lower = np.where(along, np.maximum(self.low, near - np.abs(near) / 2), near)
+        upper = np.where(along, np.minimum(self.high, near + np.abs(near)), near)
+        return self._on_equality(crossings(self._gap, lower, upper))[:4]
 
-        def simple(value: float, low: float, high: float) -> float:
-            return next(
-                (near for more in range(digits, 17) if low <= (near := float(f"{value:.{more}g}")) <= high), value
-            )
+    def _holds(self, tree: Node, rows: np.ndarray) -> np.ndarray:
+        return Evaluation(self.points(rows))(tree).low[0] == 1 if len(rows) else np.zeros(0, bool)
 
-        def lines(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            along = np.eye(len(row), dtype=bool)[: len(row) * len(rows)]
-            return np.where(along, np.maximum(self.low, near - np.abs(near) / 2), near), np.where(
-                along, np.minimum(self.high, near + np.abs(near)), near
-            )
+    def _gap(self, rows: np.ndarray) -> np.ndarray:
+        evaluate = Evaluation(self.points(self.settled(rows)))
+        left, right = self.equalities[0].parts
+        return evaluate(left).middle - evaluate(right).middle
 
-        near = np.array(list(map(simple, row, self.low, self.high)))
-        return self.solved(self.admitted(near[None]), lines)[:4]
+    def _on_equality(self, rows: np.ndarray) -> np.ndarray:
+        rows = self.admitted(rows)
+        return rows[self._holds(self.equalities[0], rows)]
+
+
+def _simple(value: float, low: float, high: float, digits: int) -> float:
+    """The value with so many digits, or with as many more as keep it in its range."""
+    candidates = (float(f"{value:.{more}g}") for more in range(digits, 17))
+    return next((near for near in candidates if low <= near <= high), value)

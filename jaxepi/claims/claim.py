@@ -175,8 +175,6 @@ def _condition(role: str, text: Any, vocabulary: Vocabulary) -> Node:
 
 
 def _conjuncts(tree: Node) -> list[Node]:
-    return (
-        [piece for part in tree.parts for piece in _conjuncts(part)]
-        if tree.kind == "operator" and tree.text == "and"
-        else [tree]
-    )
+    if tree.kind == "operator" and tree.text == "and":
+        return [piece for part in tree.parts for piece in _conjuncts(part)]
+    return [tree]

@@ -1,13 +1,13 @@
 """Gives the expressions of a claim their bounds, at many points at once."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from jaxepi.claims import fates, quantities
+from jaxepi.claims import extremes, fates, quantities
 from jaxepi.claims.bounds import Bounds, apply, condition
 from jaxepi.claims.language import ALONG_PATHS, CALLS, EXPONENTS, LOCAL, PLACES
 from jaxepi.claims.points import Points
@@ -84,46 +84,49 @@ class Evaluation:
             return self._definition(name, frame or self._start)
         if name == "t" and frame:
             return Bounds.around(frame.t)
-        given = (
-            points.columns.get(name, points.claim.model.values.get(name, np.pi)) if node.kind == "name" else float(name)
-        )
-        return spread(
-            Bounds.around(np.full(points.size, given if name in points.columns or not np.ndim(given) else np.nan))
-        )
+        return spread(Bounds.around(np.full(points.size, self._number(node))))
+
+    def _number(self, node: Node) -> Any:
+        """A literal, pi or a value of the model. One that is an array, and not varied, is no single number."""
+        if node.kind != "name":
+            return float(node.text)
+        if node.text in self.points.columns:
+            return self.points.columns[node.text]
+        given = self.points.claim.model.values.get(node.text, np.pi)
+        return np.nan if np.ndim(given) else given
 
     def _definition(self, name: str, frame: _Frame) -> Bounds:
         sets, extra = self.points.sets, (1,) * (frame.values.ndim - 2)
         values = {key: part.reshape(-1, *extra) for key, part in unpack(sets.columns, sets.rows).items()}
         y, t = tuple(np.moveaxis(frame.values, -1, 0)), 0.0 if frame.t is None else frame.t
         value = np.asarray(self.points.local.equations.observe(lambda x, p: x[name], t, y, values)) + 0 * y[0]
-        return Bounds.around(
-            value, 1e-12 * np.abs(value) + np.broadcast_to(frame.slack, frame.values.shape).sum(axis=-1)
-        )
+        slack = np.broadcast_to(frame.slack, frame.values.shape).sum(axis=-1)
+        return Bounds.around(value, 1e-12 * np.abs(value) + slack)
 
     def _local(self, node: Node, frame: _Frame) -> Bounds:
         points, local = self.points, self.points.local
         assert frame.states is not None
-        exists, states = np.isfinite(frame.states).all(axis=1), np.nan_to_num(frame.states)
+        exists = np.isfinite(frame.states).all(axis=1)
+        steady = local.steady(np.nan_to_num(frame.states))
+
+        def entries(argument: int) -> np.ndarray:
+            return local.entries([local.declared.index(node.parts[argument].text)])
+
         if node.text == "is_root":
-            linears = [
-                linear if there else None
-                for linear, there in zip(local.linears(points.sets, 0.0, local.steady(states)), exists, strict=True)
-            ]
-            return quantities.is_root(points, linears, self._value(node.parts[0], frame).middle)
-        first = local.entries([local.declared.index(node.parts[0].text)])
+            linears = local.linears(points.sets, 0.0, steady)
+            known = [linear if there else None for linear, there in zip(linears, exists, strict=True)]
+            return quantities.is_root(points, known, self._value(node.parts[0], frame).middle)
         if node.text == "at_age":
             axis: Any = local.declared.axis
-            ages = self._value(node.parts[1], frame).middle
-            value = np.array([axis.at(x[first], age) for x, age in zip(frame.states, ages[:, None], strict=True)])[:, 0]
-            return Bounds.around(value, points.accuracy * np.abs(frame.states[:, first]).max(axis=1))
-        drift = local.drift(points.sets, 0.0, local.steady(states))
-        value, size = drift.value[:, first].sum(axis=1), drift.gross[:, first].sum(axis=1)
+            profiles, ages = frame.states[:, entries(0)], self._value(node.parts[1], frame).middle
+            value = np.array([axis.at(x, age)[0] for x, age in zip(profiles, ages[:, None], strict=True)])
+            return Bounds.around(value, points.accuracy * np.abs(profiles).max(axis=1))
+        drift = local.drift(points.sets, 0.0, steady)
         if node.text == "slope":
-            slopes = local.summed(drift.jacobian)[:, first]
-            value = (
-                slopes[..., local.entries([local.declared.index(node.parts[1].text)])].sum(axis=(1, 2)) / local.cells
-            )
-            size = np.abs(slopes).max(axis=(1, 2))
+            slopes = local.summed(drift.jacobian)[:, entries(0)]
+            value, size = slopes[..., entries(1)].sum(axis=(1, 2)) / local.cells, np.abs(slopes).max(axis=(1, 2))
+        else:
+            value, size = drift.value[:, entries(0)].sum(axis=1), drift.gross[:, entries(0)].sum(axis=1)
         return Bounds.around(np.where(exists, value, np.nan), (1e-7 if np.any(frame.slack) else 1e-11) * size)
 
     def quantity(self, node: Node) -> Bounds:
@@ -156,65 +159,37 @@ class Evaluation:
     def _at(self, found: Sequence[np.ndarray | None], tree: Node) -> Bounds:
         states = np.array([np.full(self.points.local.size, np.nan) if state is None else state for state in found])
         values = totals(self.points, states)
-        return self._value(
-            tree, _Frame(values, self.points.accuracy * (np.abs(values) + 1e-3 * scale_of(values)), states)
-        )
+        slack = self.points.accuracy * (np.abs(values) + 1e-3 * scale_of(values))
+        return self._value(tree, _Frame(values, slack, states))
 
     def _count(self, found: list[list[Equilibrium]], tests: Sequence[Node]) -> Bounds:
         """Near a bifurcation two equilibria cannot be told from one or none, and the count is unknown."""
         low, high = np.zeros((2, self.points.size)), np.zeros((2, self.points.size))
+        signed = not self.points.local.declared.nonnegative
         for rank in range(max(map(len, found))):
             own = [points[rank] if rank < len(points) else None for points in found]
             there = np.array([point is not None for point in own])
-            meets = np.array(
-                [bool(point and (point.nonnegative or not self.points.local.declared.nonnegative)) for point in own]
-            )
-            test = (
-                condition(self._at([point.state if point else None for point in own], tests[0]))
-                if tests
-                else Bounds.truth(meets, ~meets)
-            )
+            if tests:
+                test = condition(self._at([point.state if point else None for point in own], tests[0]))
+            else:
+                meets = np.array([bool(point and (point.nonnegative or signed)) for point in own])
+                test = Bounds.truth(meets, ~meets)
             low, high = low + there * test.low[1], high + there * test.high[1]
         healthy = self.points.equilibria("disease_free")
         singular = [any(_is_singular(point) for point in a + b) for a, b in zip(found, healthy, strict=True)]
         return Bounds(low, high).map(lambda end: np.where(singular, np.nan, end))
 
     def _along_paths(self, name: str, tree: Node) -> Bounds:
-        runs, sign = self.runs, (lambda b: apply("neg", [b])) if name in ("highest", "limsup") else (lambda b: b)
+        """A highest value is minus the lowest of the negative."""
 
-        def lowest(states: np.ndarray, times: np.ndarray) -> Bounds:
-            size = np.fmax(np.abs(states).max(axis=3, keepdims=True), runs.scale[:, None, None, None])
-            slack = (1e-8 if self.points.level else 1e-6) * size
-            found = sign(self._value(tree, _Frame(states, slack, t=times[..., None])))
-            ended = np.isnan(states).any(axis=3)
-            each = found.map(lambda end: np.fmin.reduce(np.where(ended, np.nan, end), axis=2))
-            return each.map(lambda end: np.sort(end, axis=2)[..., fates.SURE_PATHS - 1 if runs.noisy else 0])
+        def signed(bounds: Bounds) -> Bounds:
+            return apply("neg", [bounds]) if name in ("highest", "limsup") else bounds
 
-        found = []
-        for run, states in enumerate(runs.states):
-            if name in ("lowest", "highest"):
-                # A path that ended early is known only up to then, which both runs must have reached.
-                shared = np.isnan(runs.states[0] + runs.states[-1]) & (not runs.noisy)
-                found.append(lowest(np.where(shared, np.nan, states), runs.times))
-            else:
-                found.append(self._limit(lowest, run))
-        return sign(found[0].hull(found[-1]))
+        def expression(states: np.ndarray, slack: np.ndarray, times: np.ndarray) -> Bounds:
+            return signed(self._value(tree, _Frame(states, slack, t=times)))
 
-    def _limit(self, lowest: Callable[[np.ndarray, np.ndarray], Bounds], run: int) -> Bounds:
-        """The lowest value in the long run: at the equilibrium that a path came to, or over a lasting oscillation."""
-        runs = self.runs
-        if runs.noisy:
-            return Bounds.around(np.full(self.points.size, np.nan))
-        fate, states = fates.fates_of(self.points, runs, run), runs.states[run]
-        at_rest = lowest(fate.rest[:, None, None], runs.times[:, -1:])
-        swinging = lowest(states[:, -128:], runs.times[:, -128:]).hull(
-            lowest(states[:, -256:-128], runs.times[:, -256:-128])
-        )
-        # A value that runs away with the path is known only to have no bound in that direction.
-        first, whole = lowest(states[:, :1], runs.times[:, :1]), lowest(states, runs.times)
-        unbounded = fate.escapes.any(axis=1) & (whole.high[1] < -30 * (np.abs(first.middle) + runs.scale))
-        ends = ((at_rest.low, swinging.low, -np.inf), (at_rest.high, swinging.high, whole.high / 3))
-        return Bounds(*(np.where(unbounded, far, np.where(fate.cycles, cycle, rest)) for rest, cycle, far in ends))
+        least = extremes.lowest if name in ("lowest", "highest") else extremes.lower_limit
+        return signed(least(self.points, self.runs, expression))
 
 
 def _is_singular(point: Equilibrium) -> bool:

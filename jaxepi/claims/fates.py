@@ -50,10 +50,8 @@ def fates_of(points: Points, runs: Runs, run: int) -> Fates:
 
 def _arrives(path: np.ndarray, goal: np.ndarray, scale: float) -> bool:
     last, before = (np.abs(path[part] - goal).max(axis=0) for part in (_LAST, _BEFORE))
-    return bool(
-        (last <= np.where(goal != 0, 0.01 * np.abs(goal), 1e-3 * scale)).all()
-        and last.max() <= max(before.max(), 1e-5 * scale)
-    )
+    near = last <= np.where(goal != 0, 0.01 * np.abs(goal), 1e-3 * scale)
+    return bool(near.all() and last.max() <= max(before.max(), 1e-5 * scale))
 
 
 def _oscillates(path: np.ndarray, horizon: float, points: list[Equilibrium], scale: float) -> bool:
@@ -66,52 +64,63 @@ def _oscillates(path: np.ndarray, horizon: float, points: list[Equilibrium], sca
 
 def converges(points: Points, runs: Runs, place: str, names: Sequence[str]) -> Bounds:
     """Whether some compartments, by default all, tend to their values at a place."""
-    local, goals = points.local, points.equilibrium(place)
-    periodic = place == "disease_free" and bool(local.declared.pulses or local.equations.structure.timed)
+    goal = _goal(points, runs, place, names)
+    holds, fails, margins = zip(*(_approach(points, runs, run, goal) for run in range(len(runs.states))), strict=True)
+    return Bounds.truth(np.all(holds, axis=0) & ~np.any(fails, axis=0), np.all(fails, axis=0), margins[0])
+
+
+class _Goal(NamedTuple):
+    """The compartments that are judged, the values that they should reach, and how fast a small distance grows."""
+
+    judged: list[int]
+    values: np.ndarray
+    growth: Bounds
+
+
+def _goal(points: Points, runs: Runs, place: str, names: Sequence[str]) -> _Goal:
+    local, found = points.local, points.equilibrium(place)
+    healthy = place == "disease_free"
+    periodic = healthy and bool(local.declared.pulses or local.equations.structure.timed)
     # Along an orbit or a family of states, only the infected have a fixed goal.
-    loose = place == "disease_free" and (periodic or any(goal and goal.family for goal in goals))
-    names = names or (local.declared.infected if loose else ())
+    if not names and (periodic or (healthy and any(point and point.family for point in found))):
+        names = local.declared.infected
     judged = points.variables(names or local.declared.names)
-    goal = np.array(
-        [np.full(len(local.declared.names), np.nan) if p is None else totals(points, p.state) for p in goals]
-    )[:, judged]
+    states = np.array([np.full(local.size, np.nan) if point is None else point.state for point in found])
+    values = totals(points, states)[:, judged]
     if periodic:
-        goal = np.where(local.infected[:: local.cells][judged], np.zeros_like(goal), np.nan)
+        values = np.where(local.infected[:: local.cells][judged], np.zeros_like(values), np.nan)
         growth = quantities.number(points, "floquet").map(np.log)
-    elif runs.noisy and place == "disease_free":
+    elif not runs.noisy:
+        growth = quantities.root(points, place, names)
+    elif healthy:
         growth = quantities.exponent(points, "almost_sure", names or local.declared.names)
     else:
-        growth = (
-            quantities.root(points, place, names) if not runs.noisy else Bounds.around(np.full(points.size, np.nan))
-        )
+        growth = Bounds.around(np.full(points.size, np.nan))
+    return _Goal(judged, values, growth)
 
-    holds, fails, margins = [], [], []
-    for run, states in enumerate(runs.states):
-        fates, distance = fates_of(points, runs, run), np.abs(states[..., judged] - goal[:, None, None]).max(axis=3)
-        last, before, most = (distance[:, part].max(axis=1) for part in (_LAST, _BEFORE, slice(None)))
-        tiny = 1e-5 * runs.scale[:, None]
-        near = (last <= np.maximum(0.02 * most, tiny)) & ((last <= np.maximum(before, tiny)) | runs.noisy)
-        # A path that ends early counts as repelled only if it had been moving away.
-        away = np.where(
-            np.isnan(last), np.fmax.reduce(distance, axis=1) > 2 * distance[:, 0], ~near & (last >= 0.99 * before)
-        )
-        repelled = (growth.low[1] > 0) & (away.mean(axis=1) > 0.25)
-        apart = np.abs(fates.rest[:, judged] - goal).max(axis=1)
-        swinging = fates.cycles & (np.ptp(states[:, _LAST][..., judged], axis=1).max(axis=(1, 2)) > 1e-3 * runs.scale)
-        stranded = (
-            (apart > 1e-3 * runs.scale)
-            | swinging
-            | (fates.escapes[:, judged].any(axis=1) & np.isfinite(goal).all(axis=1))
-        )
-        holds.append(
-            (apart <= 1e-7 * runs.scale) | (near.all(axis=1) & ((growth.low[1] <= 0) | (last <= tiny).all(axis=1)))
-        )
-        fails.append(repelled | stranded)
-        # A root near zero points towards a violation, and so does a path that strays far or leaves the orthant.
-        strayed = np.nan_to_num(distance.mean(axis=(1, 2)) / runs.scale) + np.tanh(np.nan_to_num(growth.middle))
-        if local.declared.nonnegative:
-            strayed += 10 * np.fmin.reduce(states, axis=(1, 2, 3), initial=0) / -runs.scale
-        margins.append(
-            np.where(fails[-1], -1 - np.nan_to_num(np.isnan(last).mean(axis=1)), -strayed / (1 + np.abs(strayed)))
-        )
-    return Bounds.truth(np.all(holds, axis=0) & ~np.any(fails, axis=0), np.all(fails, axis=0), margins[0])
+
+def _approach(points: Points, runs: Runs, run: int, goal: _Goal) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """In one of the runs: where the paths reach the goal, where they never will, and the margin."""
+    fates, states, scale = fates_of(points, runs, run), runs.states[run], runs.scale
+    distance = np.abs(states[..., goal.judged] - goal.values[:, None, None]).max(axis=3)
+    last, before, most = (distance[:, part].max(axis=1) for part in (_LAST, _BEFORE, slice(None)))
+    apart = np.abs(fates.rest[:, goal.judged] - goal.values).max(axis=1)
+
+    tiny = 1e-5 * scale[:, None]
+    near = (last <= np.maximum(0.02 * most, tiny)) & ((last <= np.maximum(before, tiny)) | runs.noisy)
+    attracted = (goal.growth.low[1] <= 0) | (last <= tiny).all(axis=1)
+    holds = (apart <= 1e-7 * scale) | (near.all(axis=1) & attracted)
+
+    # A path that ends early counts as repelled only if it had been moving away.
+    had_left = np.fmax.reduce(distance, axis=1) > 2 * distance[:, 0]
+    away = np.where(np.isnan(last), had_left, ~near & (last >= 0.99 * before))
+    repelled = (goal.growth.low[1] > 0) & (away.mean(axis=1) > 0.25)
+    swinging = fates.cycles & (np.ptp(states[:, _LAST][..., goal.judged], axis=1).max(axis=(1, 2)) > 1e-3 * scale)
+    escaped = fates.escapes[:, goal.judged].any(axis=1) & np.isfinite(goal.values).all(axis=1)
+    fails = repelled | (apart > 1e-3 * scale) | swinging | escaped
+
+    # A root near zero points towards a violation, and so does a path that strays far or leaves the orthant.
+    strayed = np.nan_to_num(distance.mean(axis=(1, 2)) / scale) + np.tanh(np.nan_to_num(goal.growth.middle))
+    if points.local.declared.nonnegative:
+        strayed += 10 * np.fmin.reduce(states, axis=(1, 2, 3), initial=0) / -scale
+    return holds, fails, np.where(fails, -1 - np.isnan(last).mean(axis=1), -strayed / (1 + np.abs(strayed)))

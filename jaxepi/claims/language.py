@@ -104,18 +104,18 @@ class Vocabulary:
             raise InputError(f"{name} takes {needed or 'one or two'} argument(s), not {len(parts)}")
         if name in LOCAL and within in ALONG_PATHS:
             raise InputError(f"{name} cannot be used along paths")
-        if name in LOCAL and (name == "at_age") != isinstance(self.declared.axis, Age) and name != "is_root":
-            raise InputError(
-                f"{name} {'needs a model with' if name == 'at_age' else 'cannot be used with'} an age axis"
-            )
+        with_age = isinstance(self.declared.axis, Age)
+        if name == "at_age" and not with_age:
+            raise InputError("at_age needs a model with an age axis")
+        if name in ("change", "slope") and with_age:
+            raise InputError(f"{name} cannot be used with an age axis")
         if name in (*OF_A_PLACE, "count"):
             choose("equilibrium", str(parts[0]), PLACES)
-        named = {"at_age": parts[:1], "change": parts, "slope": parts}.get(name, ())
-        for part in parts[1:] if name in OF_A_PLACE else parts if name in EXPONENTS else named:
+            parts = parts[1:]
+        named = len(parts) if name in (*OF_A_PLACE, *EXPONENTS, "change", "slope") else int(name == "at_age")
+        for part in parts[:named]:
             choose("compartment", str(part), self.declared.names)
-        return {"count": parts[1:], "at_age": parts[1:], "is_root": parts}.get(
-            name, parts if name in (*AT_A_STATE, *ALONG_PATHS) else ()
-        )
+        return parts[named:]
 
 
 def _substituted(tree: Node, definitions: Mapping[str, Node]) -> Node:

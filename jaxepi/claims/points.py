@@ -15,6 +15,7 @@ from jaxepi.theory.equilibria import DISEASE_FREE, Equilibrium, all_equilibria, 
 from jaxepi.theory.local import Local, local_of
 
 _STARTS = (24, 384, 768)
+_STARTS_OVER_AN_AXIS = (3, 5, 8)
 _MOST_REMEMBERED = 50_000
 
 
@@ -96,11 +97,11 @@ class Points:
 
     def equilibria(self, place: str) -> list[list[Equilibrium]]:
         """At each point the disease-free equilibrium, or all the others."""
-        local, starts = self.local, _STARTS[self.level] if self.local.cells == 1 else (3, 5, 8)[self.level]
+        local = self.local
         if place == "disease_free":
-            return self.memory.each(
-                local, self.sets, lambda sets: [[p] if p else [] for p in disease_free(local, sets)]
-            )
+            healthy = self.memory.each(local, self.sets, lambda sets: disease_free(local, sets))
+            return [[point] if point else [] for point in healthy]
+        starts = (_STARTS if local.cells == 1 else _STARTS_OVER_AN_AXIS)[self.level]
         found = self.memory.each((local, starts), self.sets, lambda sets: all_equilibria(local, sets, starts))
         return [[point for point in own if point.kind != DISEASE_FREE] for own in found]
 
@@ -109,9 +110,9 @@ class Points:
 
         def best(points: list[Equilibrium]) -> Equilibrium | None:
             points = [point for point in points if point.nonnegative or not self.local.declared.nonnegative] or points
-            return (
-                min(points, key=lambda point: (point.root or 0).real) if len(points) > 1 else next(iter(points), None)
-            )
+            if len(points) == 1:
+                return points[0]  # Its root costs time, and need not be known.
+            return min(points, key=lambda point: (point.root or 0).real, default=None)
 
         return list(map(best, self.equilibria(place)))
 

@@ -10,6 +10,7 @@ from jaxepi.claims.points import Points
 from jaxepi.errors import ComputationError
 from jaxepi.exponents.assessment import ALMOST_SURE, MEAN_SQUARE, assess
 from jaxepi.exponents.base import find_bases
+from jaxepi.exponents.exponent import Exponent
 from jaxepi.exponents.settings import Effort
 from jaxepi.model.sets import Sets
 from jaxepi.theory.dispersion import coefficients_of, linear_speed, wake_root
@@ -82,18 +83,18 @@ def orbits(points: Points) -> list[Orbit | None]:
 def exponent(points: Points, kind: str, names: Sequence[str]) -> Bounds:
     """An exponent at the disease-free state. The outer bounds are twice as wide as its 95% interval."""
     effort = Effort(points.seed, devices=points.memory.devices)
-    effort = (
-        effort if points.level else Effort(points.seed, devices=effort.devices, verdicts_only=True, lanes=1, budget=2e6)
-    )
-    power, bases = (
-        ALMOST_SURE if kind == "almost_sure" else MEAN_SQUARE,
-        find_bases(points.local, points.sets, "disease-free"),
-    )
+    if not points.level:
+        effort = effort.for_verdicts(budget=2e6)
+    power = ALMOST_SURE if kind == "almost_sure" else MEAN_SQUARE
+    bases = find_bases(points.local, points.sets, "disease-free")
     found = assess(points.local, bases, {"of": points.variables(names)}, (power,), effort)
     exponents = [None if isinstance(own, ComputationError) or own["of"] is None else own["of"][power] for own in found]
-    low, high = _each(
-        lambda e: (min(e.interval[0], e.exact or np.inf), max(e.interval[1], e.exact or -np.inf)), exponents, width=2
-    )
+
+    def ends(own: Exponent) -> tuple[float, float]:
+        known = [*own.interval] if own.exact is None else [*own.interval, own.exact]
+        return min(known), max(known)
+
+    low, high = _each(ends, exponents, width=2)
     reach = np.nan_to_num(high - low, posinf=0) / 2
     return Bounds(np.stack([low, low - reach]), np.stack([high, high + reach]))
 
@@ -115,8 +116,7 @@ def number(points: Points, name: str) -> Bounds:
         value = _each(lambda p, d: linear_speed(p.linear.block(index), d[index]), healthy, spreads, width=2)[0]
         if name == "wake_frequency":
             speeds = [None if np.isnan(speed) else speed for speed in value]
-            value, size = _each(
-                lambda p, d, c: wake_root(p.linear, d, c), points.equilibrium("endemic"), spreads, speeds, width=2
-            )
+            behind = [point and point.linear for point in points.equilibrium("endemic")]
+            value, size = _each(wake_root, behind, spreads, speeds, width=2)
             return Bounds.around(value, 1e-4 * size)
     return Bounds.around(value, points.accuracy * np.abs(value))

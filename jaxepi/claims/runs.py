@@ -76,13 +76,9 @@ def _horizon_and_step(points: Points, start: np.ndarray, healthy: np.ndarray) ->
     """Long enough for slow paths to come to rest, within what the steps, the ring and the pulses have room for."""
     local, sets, delays = points.local, points.sets, points.local.delays(points.sets)
     here, there = (pace_at(local, sets, 0.0, np.nan_to_num(state)) for state in (start, healthy))
-    rate, longest = (
-        np.maximum(here.fastest + 3 * here.variance, there.fastest + 3 * there.variance),
-        delays.max(axis=1, initial=0),
-    )
-    horizon = np.maximum(
-        np.clip(60 / np.minimum(here.slowest, there.slowest), 2000 / rate, 10_000 / rate), 60 * longest
-    )
+    rate = np.maximum(here.fastest + 3 * here.variance, there.fastest + 3 * there.variance)
+    slowest, longest = np.minimum(here.slowest, there.slowest), delays.max(axis=1, initial=0)
+    horizon = np.maximum(np.clip(60 / slowest, 2000 / rate, 10_000 / rate), 60 * longest)
     # No adaptive step is longer than a delay.
     horizon = np.minimum(horizon, 5000 * np.where(delays > 0, delays, np.inf).min(axis=1, initial=np.inf))
     horizon = np.where(np.isfinite(horizon), horizon, 100) * 2**points.level

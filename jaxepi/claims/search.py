@@ -120,10 +120,8 @@ class Search:
             found = Evaluation(self.box.points(rows[left], level))(tree)
             holds, fails = found.low[0] == 1, found.high[1] == 0
             if tree is claim.then:
-                outcomes[left], margins[left] = (
-                    np.select([fails & sure[left], holds], [FAILS, HOLDS], OPEN),
-                    found.margin,
-                )
+                outcomes[left] = np.select([fails & sure[left], holds], [FAILS, HOLDS], OPEN)
+                margins[left] = found.margin
             else:
                 outcomes[left] = np.select([fails, holds], [UNMET, OPEN], UNKNOWN)
                 sure[left] &= (found.low[1] == 1) | (tree.text in ("==", "<=", ">=") and self.box.is_point)

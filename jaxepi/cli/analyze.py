@@ -7,20 +7,18 @@ from jaxepi.cli import options, session
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_model(parser)
-    parser.add_argument(
-        "--threshold", action="append", metavar="NAME=LOW:HIGH", help="find where stability changes; repeatable"
-    )
-    parser.add_argument("--rtol", type=float, default=1e-8, help="the tolerance of a periodic orbit (default 1e-8)")
-    parser.add_argument(
-        "--until", type=float, metavar="T", help="in space, follow the front this long on the model's own line"
-    )
+    options.repeated(parser, "--threshold NAME=LOW:HIGH", "find where stability changes")
+    options.valued(parser, "--rtol RTOL", "the tolerance of a periodic orbit (default 1e-8)", float, default=1e-8)
+    options.valued(parser, "--until T", "in space, follow the front this long on the model's own line", float)
     options.add_output(parser)
 
 
+def _range(name: str, text: str) -> list[float]:
+    return options.numbers(name, text, "LOW:HIGH")
+
+
 def run(given: argparse.Namespace) -> None:
-    threshold = options.assignments(
-        "--threshold", given.threshold, lambda name, text: options.numbers(name, text, "LOW:HIGH")
-    )
+    threshold = options.assignments("--threshold", given.threshold, _range)
     model = session.model_of(given)
     from jaxepi.api.analyze import analyze
 

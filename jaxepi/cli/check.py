@@ -10,10 +10,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "claims", nargs="?", metavar="CLAIMS", help="a claim file, or the name of one in the catalog (default all)"
     )
-    parser.add_argument("--only", action="append", metavar="ID", help="check only this claim; repeatable")
-    parser.add_argument("--samples", type=options.count, metavar="N", help="how many points to sample for each claim")
-    parser.add_argument("--set", action="append", metavar="NAME=VALUE", help="hold a value fixed; repeatable")
-    parser.add_argument("--html", type=Path, metavar="FILE", help="write a report with a plot of each counterexample")
+    options.repeated(parser, "--only ID", "check only this claim")
+    options.valued(parser, "--samples N", "how many points to sample for each claim", options.count)
+    options.repeated(parser, "--set NAME=VALUE", "hold a value fixed")
+    options.valued(parser, "--html FILE", "write a report with a plot of each counterexample", Path)
     options.add_output(parser)
 
 

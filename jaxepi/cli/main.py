@@ -13,9 +13,9 @@ from jaxepi.cli import analyze, check, fit, models, simulate, stability, sweep
 from jaxepi.errors import ComputationError, InputError, ResultWarning, unknown
 from jaxepi.version import __version__
 
-COMMANDS = {
-    module.__name__.rpartition(".")[2]: module for module in (models, simulate, stability, analyze, sweep, check, fit)
-}
+_MODULES = models, simulate, stability, analyze, sweep, check, fit
+COMMANDS = {module.__name__.rpartition(".")[2]: module for module in _MODULES}
+_ABOUT = "Stability of epidemic models with delays and noise, checked by computation."
 
 
 class _Parser(argparse.ArgumentParser):
@@ -29,9 +29,7 @@ class _Parser(argparse.ArgumentParser):
 
 def parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
     """The parser of the whole command, and that of each subcommand."""
-    parser = _Parser(
-        prog="jaxepi", description="Stability of epidemic models with delays and noise, checked by computation."
-    )
+    parser = _Parser(prog="jaxepi", description=_ABOUT)
     parser.add_argument("--version", action="version", version=f"jaxepi {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
     each: dict[str, argparse.ArgumentParser] = {}
@@ -73,10 +71,7 @@ def main(arguments: Sequence[str]) -> int:
 
 
 def run() -> NoReturn:
-    """The entry point.
-
-    It leaves without JAX's shutdown, which would wait for running programs and for other processes.
-    """
+    """The entry point. It skips JAX's shutdown, which would wait for running programs and for other processes."""
     # Importing and tracing make many lasting objects, and the usual collections cost a tenth of a short run.
     gc.set_threshold(1_000_000)
     # XLA logs a harmless "error" for each program that it loads from its cache.

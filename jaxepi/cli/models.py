@@ -8,7 +8,7 @@ from jaxepi.cli import options, session
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", nargs="?", metavar="MODEL", help="a catalog name, a TOML file, or file.py:name")
-    parser.add_argument("--set", action="append", metavar="NAME=VALUE", help="change a parameter or an initial value")
+    options.repeated(parser, "--set NAME=VALUE", "change a parameter or an initial value")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     parser.add_argument("--seed", type=options.count, help=argparse.SUPPRESS)
     parser.set_defaults(fitted=None)

@@ -49,50 +49,55 @@ def assignments(flag: str, given: Iterable[str] | None, read: Callable[[str, str
     return found
 
 
+def valued(parser: Any, usage: str, about: str, read: Callable[[str], Any] = str, default: Any = None) -> None:
+    """Adds a flag that takes a value. `usage` is as the help shows it: "--paths N"."""
+    flag, value = usage.split()
+    parser.add_argument(flag, metavar=value, help=about, type=read, default=default)
+
+
+def repeated(parser: Any, usage: str, about: str) -> None:
+    """Adds a flag that may be given many times."""
+    flag, value = usage.split()
+    parser.add_argument(flag, metavar=value, help=f"{about}; repeatable", action="append")
+
+
 def add_model(parser: argparse.ArgumentParser) -> None:
     """MODEL, and the ways to change its values."""
     parser.add_argument("model", metavar="MODEL", help="a catalog name, a TOML file, or file.py:name")
-    parser.add_argument(
-        "--set", action="append", metavar="NAME=VALUE", help="change a parameter or an initial value; repeatable"
-    )
-    parser.add_argument(
-        "--fitted", type=Path, metavar="FILE", help="take the values from a saved fit, before any --set"
-    )
+    repeated(parser, "--set NAME=VALUE", "change a parameter or an initial value")
+    valued(parser, "--fitted FILE", "take the values from a saved fit, before any --set", Path)
 
 
-def add_output(parser: argparse.ArgumentParser, plot: bool = True) -> None:
+def add_output(parser: argparse.ArgumentParser) -> None:
     """Where the result goes, the seed and the devices."""
     parser.add_argument("--json", action="store_true", help="print one JSON object")
-    parser.add_argument("--out", type=Path, metavar="FILE", help="save the result as .nc, or its table as .csv")
-    if plot:
-        parser.add_argument("--plot", type=Path, metavar="FILE", help="draw it as .png, .svg or .pdf")
-    parser.add_argument("--seed", type=count, default=0, help="the seed (default 0)")
-    parser.add_argument("--devices", type=count, metavar="N", help="how many devices to use (default all)")
+    valued(parser, "--out FILE", "save the result as .nc, or its table as .csv", Path)
+    valued(parser, "--plot FILE", "draw it as .png, .svg or .pdf", Path)
+    valued(parser, "--seed SEED", "the seed (default 0)", count, default=0)
+    valued(parser, "--devices N", "how many devices to use (default all)", count)
 
 
 def add_ensemble(parser: argparse.ArgumentParser) -> None:
     """The size of an ensemble, and the processes that share it."""
-    parser.add_argument("--paths", type=count, metavar="N", help="the number of paths")
-    parser.add_argument("--until", type=float, metavar="T", help="the horizon")
-    parser.add_argument("--dt", type=float, help="the step")
+    valued(parser, "--paths N", "the number of paths", count)
+    valued(parser, "--until T", "the horizon", float)
+    valued(parser, "--dt DT", "the step", float)
     group = parser.add_argument_group("many machines")
-    group.add_argument("--coordinator", metavar="HOST:PORT", help="the one address on which process 0 listens")
-    group.add_argument("--processes", type=count, metavar="N", help="how many processes share the run")
-    group.add_argument("--process", type=count, metavar="I", help="which of them this is, from 0")
+    valued(group, "--coordinator HOST:PORT", "the one address on which process 0 listens")
+    valued(group, "--processes N", "how many processes share the run", count)
+    valued(group, "--process I", "which of them this is, from 0", count)
 
 
 def add_checkpoint(parser: argparse.ArgumentParser) -> None:
     """Stopping and going on."""
-    parser.add_argument("--checkpoint", type=Path, metavar="FILE", help="keep the work done so far in this file")
+    valued(parser, "--checkpoint FILE", "keep the work done so far in this file", Path)
     parser.add_argument("--resume", action="store_true", help="go on from the checkpoint")
 
 
 def add_place(parser: argparse.ArgumentParser) -> None:
     """Where stability is judged, and of what."""
-    parser.add_argument(
-        "--at", default="disease-free", metavar="disease-free|endemic|trajectory", help="the solution to judge"
-    )
-    parser.add_argument("--of", metavar="I,Q", help="the compartments to measure")
+    valued(parser, "--at disease-free|endemic|trajectory", "the solution to judge", default="disease-free")
+    valued(parser, "--of I,Q", "the compartments to measure")
 
 
 def picked(options: argparse.Namespace, names: str) -> dict[str, Any]:

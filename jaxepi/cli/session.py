@@ -4,7 +4,6 @@ import argparse
 import json
 import os
 import sys
-from pathlib import Path
 from typing import Any
 
 from jaxepi.cli.options import assignments, number
@@ -18,9 +17,8 @@ def prepare(options: argparse.Namespace) -> None:
     from jaxepi.files.text import check_writable
     from jaxepi.plots import figure
 
-    inputs = [
-        Path(given).resolve() for flag in ("data", "table", "checkpoint") if (given := getattr(options, flag, None))
-    ]
+    read = (getattr(options, flag, None) for flag in ("data", "table", "checkpoint"))
+    inputs = [path.resolve() for path in read if path]
     for flag, suffixes in (("out", stored.SUFFIXES), ("plot", figure.SUFFIXES), ("html", (".html", ".htm"))):
         if (path := getattr(options, flag, None)) is not None:
             check_writable(path, suffixes)
@@ -53,9 +51,9 @@ def model_of(options: argparse.Namespace) -> Any:
 
 
 def _value(name: str, text: str) -> Any:
-    return (
-        [number(name, part) for part in text[1:-1].split(",")] if text[:1] + text[-1:] == "[]" else number(name, text)
-    )
+    if text.startswith("[") and text.endswith("]"):
+        return [number(name, part) for part in text[1:-1].split(",")]
+    return number(name, text)
 
 
 def report(result: Any, options: argparse.Namespace) -> None:
@@ -66,6 +64,6 @@ def report(result: Any, options: argparse.Namespace) -> None:
         print(json.dumps(result.to_json(), allow_nan=False) if options.json else result, flush=True)
         if options.out:
             result.save(options.out)
-        if getattr(options, "plot", None):
+        if options.plot:
             result.plot(options.plot)
     cluster.leave()

@@ -8,15 +8,13 @@ from jaxepi.cli import options, session
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_model(parser)
     options.add_ensemble(parser)
-    parser.add_argument("--times", metavar="1,2.5", help="the saved times (default 101 of them, up to the horizon)")
-    parser.add_argument("--scheme", help="euler, milstein, weak2, rk4, or the adaptive tsit5 and kvaerno5")
+    options.valued(parser, "--times 1,2.5", "the saved times (default 101 of them, up to the horizon)")
+    options.valued(parser, "--scheme SCHEME", "euler, milstein, weak2, rk4, or the adaptive tsit5 and kvaerno5")
     parser.add_argument("--no-noise", dest="noise", action="store_false", help="switch the noise off")
-    parser.add_argument("--rtol", type=float, default=1e-8, help="the tolerance of an adaptive solve (default 1e-8)")
-    parser.add_argument(
-        "--totals", default=(), metavar="FLOW,FLOW", help="also give what has passed through these flows"
-    )
-    parser.add_argument("--passage", metavar="CONDITION", help="also give when a condition such as 'I < 1' first holds")
-    parser.add_argument("--keep", type=options.count, default=0, metavar="N", help="keep the first N paths whole")
+    options.valued(parser, "--rtol RTOL", "the tolerance of an adaptive solve (default 1e-8)", float, default=1e-8)
+    options.valued(parser, "--totals FLOW,FLOW", "also give what has passed through these flows", default=())
+    options.valued(parser, "--passage CONDITION", "also give when a condition such as 'I < 1' first holds")
+    options.valued(parser, "--keep N", "keep the first N paths whole", options.count, default=0)
     parser.add_argument("--float32", action="store_true", help="compute the state in single precision")
     parser.add_argument("--precise-noise", action="store_true", help="draw the noise in double precision")
     options.add_checkpoint(parser)

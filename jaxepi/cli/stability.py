@@ -9,9 +9,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_model(parser)
     options.add_place(parser)
     parser.add_argument("--moments", action="store_true", help="also give the curve of p-th moment exponents")
-    parser.add_argument(
-        "--extinction", type=float, metavar="LEVEL", help="also give the chance and time of falling to this level"
-    )
+    options.valued(parser, "--extinction LEVEL", "also give the chance and time of falling to this level", float)
     parser.add_argument("--no-noise", dest="noise", action="store_false", help="switch the noise off")
     options.add_ensemble(parser)
     options.add_output(parser)
@@ -21,6 +19,5 @@ def run(given: argparse.Namespace) -> None:
     model = session.model_of(given)
     from jaxepi.api.stability import stability
 
-    session.report(
-        stability(model, **options.picked(given, "at of moments extinction noise paths until dt seed devices")), given
-    )
+    rest = options.picked(given, "at of moments extinction noise paths until dt seed devices")
+    session.report(stability(model, **rest), given)

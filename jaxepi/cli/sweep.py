@@ -9,10 +9,8 @@ from jaxepi.errors import whole
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_model(parser)
-    parser.add_argument(
-        "--vary", action="append", metavar="NAME=LOW:HIGH:COUNT", help="an axis of the grid; repeatable"
-    )
-    parser.add_argument("--table", type=Path, metavar="FILE", help="in place of a grid, a table with one set a row")
+    options.repeated(parser, "--vary NAME=LOW:HIGH:COUNT", "an axis of the grid")
+    options.valued(parser, "--table FILE", "in place of a grid, a table with one set a row", Path)
     parser.add_argument("--fast", action="store_true", help="aim at verdicts only, and spend paths where they are open")
     options.add_place(parser)
     options.add_ensemble(parser)
@@ -31,7 +29,5 @@ def run(given: argparse.Namespace) -> None:
     model = session.model_of(given)
     from jaxepi.api.sweep import sweep
 
-    session.report(
-        sweep(model, vary, **options.picked(given, "table at of fast paths until dt seed devices checkpoint resume")),
-        given,
-    )
+    rest = options.picked(given, "table at of fast paths until dt seed devices checkpoint resume")
+    session.report(sweep(model, vary, **rest), given)

@@ -148,9 +148,8 @@ class Problem:
         forced = (size > 1) & (h <= 64 * eps * now.t)
         keep = (size <= 1) | forced
         grown = lax.stop_gradient(h) * jnp.clip(0.9 * size**-0.2, 0.2, 8)
-        wanted = jnp.clip(
-            jnp.where(keep & lands, jnp.maximum(grown, now.h), grown), 32 * eps * lax.stop_gradient(now.t), self.longest
-        )
+        wanted = jnp.where(keep & lands, jnp.maximum(grown, now.h), grown)
+        wanted = jnp.clip(wanted, 32 * eps * lax.stop_gradient(now.t), self.longest)
 
         arrives, saves = keep & lands & event_first, keep & lands & ~event_first
         t, y = jnp.where(keep, jnp.where(lands, stop, now.t + h), now.t), jnp.where(keep, y, now.y)
@@ -168,13 +167,7 @@ class Problem:
         # A step that is not kept is written too, to a slot that stays marked as empty.
         stored, slot = keep & (h > 64 * eps * now.t), now.steps % self.method.ring
         ring = jax.tree.map(lambda a, b: a.at[slot].set(b), now.ring, piece._replace(powers=piece.powers[:, self.kept]))
-        inside = jax.vmap(lambda f: self._marks(now.t + f * h, jnp.polyval(piece.powers, f)))(
-            jnp.array(_NODES[1:])
-        ).any(axis=0)
-        new = keep & jnp.isinf(now.marked.start) & (inside | self._marks(t, y))
-        marked = jax.tree.map(
-            lambda a, b: jnp.where(new.reshape(-1, *[1] * a.ndim), a, b), (piece, lagged), (now.marked, now.lagged)
-        )
+        marked, marked_lagged = self._marked(now, keep, piece, lagged, t, y)
         return Solve(
             t=t,
             y=y,
@@ -188,8 +181,8 @@ class Problem:
             epochs=now.epochs.at[slot].set(jnp.where(stored, events.sources[now.passed], -1)),
             saves=now.saves + (saves & sound),
             saved=now.saved.at[now.saves].set(jnp.where(saves & sound, y, jnp.nan)),
-            marked=marked[0],
-            lagged=marked[1],
+            marked=marked,
+            lagged=marked_lagged,
         )
 
     def instants(self, now: Solve) -> tuple[Array, Array]:
@@ -212,6 +205,17 @@ class Problem:
         if self.method.marks is None:
             return jnp.zeros(0, bool)
         return self.method.marks(t, unflatten(y, self.system.shapes), self.values, self.floors)
+
+    def _marked(self, now: Solve, keep: Array, piece: Piece, lagged: Array, t: Array, y: Array) -> tuple[Piece, Array]:
+        """`marked` and `lagged` after a step that ended in y."""
+
+        def at(fraction: Array) -> Array:
+            return self._marks(piece.start + fraction * piece.length, jnp.polyval(piece.powers, fraction))
+
+        holds = jax.vmap(at)(jnp.array(_NODES[1:])).any(axis=0) | self._marks(t, y)
+        first = keep & holds & jnp.isinf(now.marked.start)
+        new, old = (piece, lagged), (now.marked, now.lagged)
+        return jax.tree.map(lambda a, b: jnp.where(first.reshape(-1, *[1] * a.ndim), a, b), new, old)
 
     def _error_size(self, now: Solve, h: Array, y: Array, error: Array) -> Array:
         """The error over its tolerance, which stays relative however far down: a trough decides the next wave.
@@ -276,9 +280,8 @@ class Problem:
         solver: Any = diffrax.Tsit5(scan_kind="bounded")
         if self.method.solver == "kvaerno5":
             tolerance: Any = lax.stop_gradient(self.rtol * (1e-6 * now.peak.max() + 1e-300))
-            solver = diffrax.Kvaerno5(
-                scan_kind="bounded", root_finder=diffrax.VeryChord(rtol=self.rtol, atol=tolerance)
-            )
+            chord = diffrax.VeryChord(rtol=self.rtol, atol=tolerance)
+            solver = diffrax.Kvaerno5(scan_kind="bounded", root_finder=chord)
 
         def once(guess: Array, _: None = None) -> tuple[Array, tuple[Array, Array]]:
             state = solver.init(term, zero, one, now.y, guess)
@@ -298,19 +301,21 @@ class Problem:
 
 def run_for(problem: Problem, now: Solve, attempts: int) -> Solve:
     """Goes on for at most `attempts` steps, in a loop that stops early but has no reverse-mode derivative."""
-    return lax.while_loop(
-        lambda c: (c[0] < attempts) & (c[1].status == RUNNING), lambda c: (c[0] + 1, problem.advance(c[1])), (0, now)
-    )[1]
+
+    def unfinished(carry: tuple[Array, Solve]) -> Array:
+        return (carry[0] < attempts) & (carry[1].status == RUNNING)
+
+    return lax.while_loop(unfinished, lambda carry: (carry[0] + 1, problem.advance(carry[1])), (0, now))[1]
 
 
 def run_bounded(problem: Problem, attempts: int) -> Solve:
     """The whole solve, in loops that can be differentiated in both modes and that store about √attempts states."""
 
     def repeated(step: Callable[[Solve], Solve]) -> Callable[[Solve], Solve]:
+        step = jax.checkpoint(step, prevent_cse=False)
+
         def body(now: Solve, _: None) -> tuple[Solve, None]:
-            return lax.cond(
-                now.status == RUNNING, jax.checkpoint(step, prevent_cse=False), lambda same: same, now
-            ), None
+            return lax.cond(now.status == RUNNING, step, lambda same: same, now), None
 
         return lambda now: lax.scan(body, now, length=int(np.ceil(np.sqrt(attempts))))[0]
 

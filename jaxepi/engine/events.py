@@ -40,10 +40,8 @@ def pulse_counts(schedules: Sequence[Schedule], until: float) -> tuple[int, ...]
 
 def echoes(delays: int, levels: int) -> np.ndarray:
     """Every way to add up 1 to `levels` delays, as rows of counts. The single delays come first."""
-    chosen = (
-        c for level in range(1, levels + 1) for c in itertools.combinations_with_replacement(range(delays), level)
-    )
-    rows = [np.bincount(c, minlength=delays) for c in chosen]
+    chosen = (itertools.combinations_with_replacement(range(delays), level) for level in range(1, levels + 1))
+    rows = [np.bincount(summed, minlength=delays) for summed in itertools.chain(*chosen)]
     return np.array(rows, float).reshape(len(rows), delays)
 
 

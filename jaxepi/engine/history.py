@@ -134,9 +134,8 @@ class CubicHistory(History):
         sources = jnp.concatenate([jnp.zeros(1, int), pulses, jnp.full(1, jnp.iinfo(jnp.int32).max)])
         # At a kink, each end of the step reads the side that faces the step's middle.
         inward = (1 - 2 * stages) * 3 * mesh.slack(t)
-        held = jnp.minimum(
-            mesh.step_at(when + inward), jnp.minimum(sources[arrived] - 1, step - (not self.plan.overlap))
-        )
+        newest = jnp.minimum(sources[arrived] - 1, step - (not self.plan.overlap))
+        held = jnp.minimum(mesh.step_at(when + inward), newest)
         held = jnp.maximum(held, sources[jnp.maximum(arrived - 1, 0)])
         before = arrived == 0
         fraction = jnp.where(before, 0, mesh.fraction(held, when))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxepi.engine import noise
-from jaxepi.engine.stepper import Paths, Stepper
+from jaxepi.engine.stepper import Paths, Stepper, Tick, in_blocks, take_paths
 from jaxepi.model.system import Array, State
 
 Weigh = Callable[[Array, State, Any], tuple[Array, Any, Array]]
@@ -30,21 +30,15 @@ def run_filter(
     """
     pairs, seed = jnp.arange(particles // 2), jnp.asarray(seed).astype(jnp.uint32)
 
-    def advance(paths: Paths, first: Array, last: Array) -> Paths:
-        def block(index: Array, paths: Paths) -> Paths:
-            steps = first + index * _BLOCK + jnp.arange(_BLOCK)
-            given = stepper.ticks(steps), stepper.normals(seed, pairs, steps)
+    def inputs(steps: Array) -> tuple[Tick, State]:
+        return stepper.ticks(steps), stepper.normals(seed, pairs, steps)
 
-            def step(place: Array, paths: Paths) -> Paths:
-                return stepper.advance(paths, *jax.tree.map(lambda part: part[place], given))[0]
-
-            return lax.fori_loop(0, jnp.minimum(_BLOCK, last - steps[0]), step, paths)
-
-        return lax.fori_loop(0, (last - first + _BLOCK - 1) // _BLOCK, block, paths)
+    def step(paths: Paths, tick: Tick, z: State) -> Paths:
+        return stepper.advance(paths, tick, z)[0]
 
     def observe(carry: Any, given: tuple[Array, Array]) -> tuple[Any, Any]:
         (node, paths, memory, inherited), (row, target) = carry, given
-        paths = advance(paths, node, target)
+        paths = in_blocks(inputs, step, node, target, _BLOCK, paths)
         log_weights, memory, predicted = weigh(row, paths.y, memory)
         sound = jnp.isfinite(log_weights)
         log_weights = jnp.where(sound, log_weights + inherited, -jnp.inf)
@@ -53,9 +47,7 @@ def run_filter(
         offset = noise.uniform(noise.threefry(seed, noise.RESAMPLING, row.astype(jnp.uint32), jnp.uint32(0))[0])
         edges = jnp.cumsum(jax.nn.softmax(lax.stop_gradient(log_weights)))
         parents = jnp.searchsorted(edges, edges[-1] * (jnp.arange(particles) + offset) / particles)
-        paths, memory, kept = jax.tree.map(
-            lambda a: jnp.take(a, parents, axis=-1, mode="clip"), (paths, memory, log_weights - gained)
-        )
+        paths, memory, kept = take_paths((paths, memory, log_weights - gained), parents)
         moments = jnp.mean(predicted, axis=-1, where=sound), jnp.std(predicted, axis=-1, where=sound)
         return (target, paths, memory, kept - lax.stop_gradient(kept)), (gained, *lax.stop_gradient(moments))
 

@@ -17,7 +17,7 @@ from jaxepi import cache
 from jaxepi.engine import noise
 from jaxepi.engine.mesh import Plan
 from jaxepi.engine.rows import row_by_row
-from jaxepi.engine.stepper import Paths, Stepper, Tick, across
+from jaxepi.engine.stepper import Paths, Stepper, Tick, across, in_blocks, take_paths
 from jaxepi.engine.tangent import Tangent
 from jaxepi.model.sets import Columns, unpack
 from jaxepi.model.system import Array, State, flatten, unflatten
@@ -85,20 +85,18 @@ class _Run:
         self.stepper = Stepper(self.system, population.plan, unpack(population.columns, lane.row), lane.dt)
         self.first = len(population.tangent.moving)
         self.width = population.islands * population.size
-        # Each island's second half takes the first half's noise with the opposite sign, which cancels its linear
-        # effect.
         self.pairs = lane.serial * (self.width // 4) + jnp.arange(self.width // 4)
 
     def mirrored(self, z: Array) -> Array:
+        """Each island's second half takes the first half's noise with the other sign, to cancel its linear effect."""
         halves = z.astype(float).reshape(*z.shape[:-1], self.population.islands, 1, -1)
         return (halves * np.array([[1.0], [-1.0]])).reshape(*z.shape[:-1], -1)
 
     def start(self) -> Paths:
         y, ring = self.stepper.start(self.width)
         z = noise.draw(noise.fast_normals, self.system.shapes, self.lane.seed, self.pairs, jnp.zeros(1), noise.START)
-        factors = [
-            1 + (self.lane.scatter if v < self.first else 0.5) * self.mirrored(part[0]) for v, part in enumerate(z)
-        ]
+        spreads = [self.lane.scatter] * self.first + [0.5] * (len(z) - self.first)
+        factors = [1 + spread * self.mirrored(part[0]) for spread, part in zip(spreads, z, strict=True)]
         return Paths(tuple(map(jnp.multiply, y, factors)), {v: buffer * factors[v] for v, buffer in ring.items()})
 
     def normals(self, steps: Array) -> State:
@@ -129,26 +127,22 @@ class _Run:
             return jax.grad(pushed)(tuple(jnp.zeros(shape) for shape in self.system.brownians))
 
         factor = self.lane.power * tick.root / (self.present(paths.y) + remembered)
-        return tuple(
-            jnp.clip(factor * part, -1, 1) for part in across(gradient)(paths.y, self.stepper.lagged(paths, tick))
-        )
+        gradients = across(gradient)(paths.y, self.stepper.lagged(paths, tick))
+        return tuple(jnp.clip(factor * part, -1, 1) for part in gradients)
 
     def advance(self, paths: Paths, first: Array, last: Array, remembered: Array) -> tuple[Paths, Array]:
         """Steps from node `first` to node `last`, and returns the log of the likelihood ratio of the tilt."""
 
-        def block(index: Array, carry: tuple[Paths, Array]) -> tuple[Paths, Array]:
-            steps = first + index * BLOCK + jnp.arange(BLOCK)
-            given = self.stepper.ticks(steps), self.normals(steps)
+        def inputs(steps: Array) -> tuple[Tick, State]:
+            return self.stepper.ticks(steps), self.normals(steps)
 
-            def step(place: Array, carry: tuple[Paths, Array]) -> tuple[Paths, Array]:
-                (paths, ratio), (tick, z) = carry, jax.tree.map(lambda part: part[place], given)
-                shifts = self.tilt(paths, tick, remembered) if z else ()
-                ratio -= sum(_per_path(shift * (part + shift / 2)) for shift, part in zip(shifts, z, strict=True))
-                return self.stepper.advance(paths, tick, tuple(map(jnp.add, z, shifts)))[0], ratio
+        def step(carry: tuple[Paths, Array], tick: Tick, z: State) -> tuple[Paths, Array]:
+            paths, ratio = carry
+            shifts = self.tilt(paths, tick, remembered) if z else ()
+            ratio -= sum(_per_path(shift * (part + shift / 2)) for shift, part in zip(shifts, z, strict=True))
+            return self.stepper.advance(paths, tick, tuple(map(jnp.add, z, shifts)))[0], ratio
 
-            return lax.fori_loop(0, jnp.minimum(BLOCK, last - steps[0]), step, carry)
-
-        return lax.fori_loop(0, (last - first + BLOCK - 1) // BLOCK, block, (paths, jnp.zeros(self.width)))
+        return in_blocks(inputs, step, first, last, BLOCK, (paths, jnp.zeros(self.width)))
 
     def renormalised(self, paths: Paths) -> tuple[Paths, Array, Array]:
         """The paths with perturbations of norm 1, the log of the norm that they had, and the history's share of it."""
@@ -173,7 +167,7 @@ class _Run:
         ends = jnp.clip(jnp.floor(size * edges / edges[:, -1:] + 0.999999 * noise.uniform(bits)[:, None]), 0, size)
         marks = jnp.zeros((islands, size + 1), jnp.int32).at[jnp.arange(islands)[:, None], ends.astype(int)].add(1)
         parents = jnp.minimum(jnp.cumsum(marks[:, :size], axis=1), size - 1) + size * jnp.arange(islands)[:, None]
-        return jax.tree.map(lambda part: jnp.take(part, parents.ravel(), axis=-1, mode="clip"), items)
+        return take_paths(items, parents.ravel())
 
     def round(self, carry: Any, target: Array) -> Any:
         node, (paths, remembered), growth = carry
@@ -195,11 +189,8 @@ class _Run:
             lambda items: items,
             (paths, remembered),
         )
-        return (
-            last,
-            state,
-            Growth(growth.gained + gained, growth.lost + (~sound).sum(), jnp.minimum(growth.diversity, diversity)),
-        )
+        growth = Growth(growth.gained + gained, growth.lost + (~sound).sum(), jnp.minimum(growth.diversity, diversity))
+        return last, state, growth
 
 
 def _per_path(array: Array) -> Array:

@@ -99,10 +99,7 @@ def _weak2(field: Field, y: State, dw: State) -> tuple[State, ...]:
         iterated = tuple((w * own - h * e) * inverse for e, w in zip(unit, dw, strict=True))
         column = field.noise(0, y, unit)
         above, below = (
-            field.noise(
-                1, combine(ahead, (sign * root, column)), tuple(w + sign * i for w, i in zip(dw, iterated, strict=True))
-            )
-            for sign in (1, -1)
+            field.noise(1, combine(ahead, (sign * root, column)), combine(dw, (sign, iterated))) for sign in (1, -1)
         )
         return weighted((0.25, above), (0.25, below), (-0.5, push_ahead))
 

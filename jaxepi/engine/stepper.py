@@ -1,7 +1,7 @@
 """One step of a tile of paths. Every loop of the engine is built on it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,8 @@ from jaxepi.engine.mesh import Mesh, Plan
 from jaxepi.engine.schemes import Field, Lag, weighted
 from jaxepi.model.jaxprs import sqrt
 from jaxepi.model.system import Array, State, System, Values, combine
+
+T = TypeVar("T")
 
 _PASSES = 5
 """A step that reads its own cubic is repeated. From a constant first guess, each pass gains one order."""
@@ -53,13 +55,10 @@ class Stepper:
 
     def start(self, width: int) -> Paths:
         """`width` paths at t = 0, before any pulse there."""
-        first_total = len(self.system.shapes) - self.system.totals
-        y = tuple(
-            jnp.broadcast_to(
-                part.astype(self.plan.dtype if index < first_total else float)[..., None], (*part.shape, width)
-            )
-            for index, part in enumerate(self.system.initial(self.values))
-        )
+        compartments = len(self.system.shapes) - self.system.totals
+        kinds = [self.plan.dtype] * compartments + [float] * self.system.totals
+        initial = zip(self.system.initial(self.values), kinds, strict=True)
+        y = tuple(jnp.broadcast_to(part.astype(kind)[..., None], (*part.shape, width)) for part, kind in initial)
         return Paths(y, self.history.start(y) if self.system.reads else {})
 
     def ticks(self, steps: Array) -> Tick:
@@ -127,9 +126,8 @@ class Stepper:
         t, h = tick.t.astype(self.plan.dtype), tick.h.astype(self.plan.dtype)
 
         def one_path(y: State, pasts: list[State], dw: State) -> Record:
-            lags = {
-                stage: self._lag(past, readings[stage].present) for stage, past in zip(readings, pasts, strict=True)
-            }
+            stages = zip(readings, pasts, strict=True)
+            lags = {stage: self._lag(past, readings[stage].present) for stage, past in stages}
             field = Field(system, self.values, t, h, lags)
             if system.spread is None:
                 return Record((y, *scheme.step(field, y, dw)), lags[0](y))
@@ -162,6 +160,31 @@ class Stepper:
 def across(function: Callable[..., Any]) -> Callable[..., Any]:
     """A function of one path, applied across the last axis."""
     return jax.vmap(function, in_axes=-1, out_axes=-1)
+
+
+def take_paths(tree: Any, chosen: Array) -> Any:
+    """Some entries along the last axis of every array."""
+    return jax.tree.map(lambda part: jnp.take(part, chosen, axis=-1, mode="clip"), tree)
+
+
+def row_of(tree: Any, index: Array) -> Any:
+    """One entry along the first axis of every array."""
+    return jax.tree.map(
+        lambda part: lax.dynamic_index_in_dim(part, index, 0, False, allow_negative_indices=False), tree
+    )
+
+
+def in_blocks(
+    inputs: Callable[[Array], Any], step: Callable[..., T], first: Array, last: Array, block: int, state: T
+) -> T:
+    """`step(state, tick, z)` from node `first` to node `last`. `inputs(steps)` makes a block of ticks and normals."""
+
+    def run_block(index: Array, state: T) -> T:
+        steps = first + index * block + jnp.arange(block)
+        given, length = inputs(steps), jnp.minimum(block, last - steps[0])
+        return lax.fori_loop(0, length, lambda place, state: step(state, *row_of(given, place)), state)
+
+    return lax.fori_loop(0, (last - first + block - 1) // block, run_block, state)
 
 
 def evaluate(polynomial: tuple[State, ...], fraction: Array) -> State:

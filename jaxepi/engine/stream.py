@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxepi.engine.mesh import Plan
-from jaxepi.engine.stepper import Paths, Stepper
+from jaxepi.engine.stepper import Paths, Stepper, row_of
 from jaxepi.engine.watches import Watch
 from jaxepi.model.axes import Axis
 from jaxepi.model.system import Array, State, System, Values
@@ -100,9 +100,7 @@ def run_tile(program: Program, pairs: Array, shared: Shared, room: State | None 
         given = inputs(first + jnp.arange(block))
 
         def step(index: Array, state: tuple[Paths, Any]) -> tuple[Paths, Any]:
-            tick, z = jax.tree.map(
-                lambda a: lax.dynamic_index_in_dim(a, index, 0, False, allow_negative_indices=False), given
-            )
+            tick, z = row_of(given, index)
             paths, record = stepper.advance(state[0], tick, z)
             return paths, watched(state[1], tick, record, paths.y)
 

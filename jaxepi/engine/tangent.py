@@ -48,20 +48,20 @@ def _system(tangent: Tangent) -> System:
     wanted = [Read(delay, place[v]) for place in places for delay, v in tangent.reads if v in place]
     delays = sorted({read.delay for read in wanted})
 
+    def widened(y: State, lagged: State, place: dict[int, int], rest: list[Array]) -> tuple[State, State]:
+        """The parent's state and delayed values. Variables that have a `place` here are ours, and the others `rest`."""
+        now = tuple(y[place[v]] if v in place else rest[v] for v in range(len(rest)))
+        ours = {(k, v): wanted.index(Read(k, place[v])) for k, v in tangent.reads if lagged and v in place}
+        return now, tuple(lagged[ours[k, v]] if (k, v) in ours else rest[v] for k, v in parent.reads)
+
     def linearised(function: Any, y: State, lagged: State, values: Values) -> State:
         fixed = [jnp.asarray(values[base_key(v)]) for v in range(len(parent.shapes))]
-        arguments = []
-        for place, rest in zip(places, (fixed, [jnp.zeros_like(part) for part in fixed]), strict=True):
-            now = tuple(y[place[v]] if v in place else rest[v] for v in range(len(rest)))
-            past = (
-                lagged[wanted.index(Read(k, place[v]))]
-                if lagged and v in place and (k, v) in tangent.reads
-                else rest[v]
-                for k, v in parent.reads
-            )
-            arguments.append((now, tuple(past)))
-        base, change = jax.jvp(function, arguments[0], arguments[1])
+        zeros = [jnp.zeros_like(part) for part in fixed]
+        base, change = jax.jvp(function, widened(y, lagged, places[0], fixed), widened(y, lagged, places[1], zeros))
         return tuple(base[v] for v in moving) + tuple(change[v] for v in perturbed)
+
+    def drift(t: Array, y: State, lagged: State, values: Values) -> State:
+        return linearised(lambda y, lagged: parent.drift(t, y, lagged, values), y, lagged, values)
 
     def noise(t: Array, y: State, lagged: State, values: Values, dw: State) -> State:
         given = dict(zip(tangent.brownians, dw, strict=True))
@@ -83,9 +83,7 @@ def _system(tangent: Tangent) -> System:
         delays=lambda values: [parent.delays(values)[k] for k in delays],
         initial=lambda values: with_ones({v: values[base_key(v)] for v in moving}),
         history=(lambda t, values: with_ones(parent.past(t, values))) if tangent.own_past else None,
-        drift=lambda t, y, lagged, values: linearised(
-            lambda y, lagged: parent.drift(t, y, lagged, values), y, lagged, values
-        ),
+        drift=drift,
         noise=noise,
         schedules=parent.schedules,
         jump=lambda t, y, values, fires: linearised(lambda y, _: parent.jump(t, y, values, fires), y, (), values),

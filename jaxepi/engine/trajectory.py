@@ -55,11 +55,10 @@ def trajectory(
         return stepper.advance(paths, tick, z)
 
     def step(carry: tuple[Paths, Record], given: Any) -> tuple[tuple[Paths, Record], None]:
-        paths, record = advance(carry[0], *given[1:])
-        return (
-            paths,
-            jax.tree.map(lambda kept, new: lax.dynamic_update_index_in_dim(kept, new, given[0], 0), carry[1], record),
-        ), None
+        (paths, kept), (place, tick, z) = carry, given
+        paths, record = advance(paths, tick, z)
+        kept = jax.tree.map(lambda old, new: lax.dynamic_update_index_in_dim(old, new, place, 0), kept, record)
+        return (paths, kept), None
 
     def inputs(steps: Array) -> tuple[Tick, State]:
         return stepper.ticks(steps), tuple(part[..., :width] for part in stepper.normals(seed, pairs, steps))

@@ -16,6 +16,7 @@ from jaxepi.exponents.settings import Effort, first_attempt
 from jaxepi.progress import track
 from jaxepi.theory.equilibria import neutral_in
 from jaxepi.theory.local import Local
+from jaxepi.theory.periodic import log_size
 from jaxepi.theory.roots import rightmost_roots
 from jaxepi.theory.second_moment import mean_square_exponent
 
@@ -79,12 +80,11 @@ def _feeding(local: Local, base: Found, groups: Mapping[str, Sequence[int]]) -> 
     if isinstance(base, ComputationError):
         raise base
     blocks = [] if base.obstacle else blocks_of(local, base)
-    return {
-        group: [block for block in blocks if block.feeds[list(variables)].any()]
-        if _measurable(local, base, variables)
-        else []
-        for group, variables in groups.items()
-    }
+    feeding: dict[str, list[Block]] = {group: [] for group in groups}
+    for group, variables in groups.items():
+        if _measurable(local, base, variables):
+            feeding[group] = [block for block in blocks if block.feeds[list(variables)].any()]
+    return feeding
 
 
 def _measurable(local: Local, base: Base, variables: Sequence[int]) -> bool:
@@ -114,8 +114,7 @@ def _beside_exact(result: Exponent, exact: float | None, block: Block) -> Expone
         return replace(result, exact=exact)
     caution = (
         f"The ensemble's mean-square exponent of {block.names}, {result.value:.4g} ± {result.half_width:.2g}, "
-        "disagrees "
-        f"with the exact {exact:.4g}. Trust the exact one."
+        f"disagrees with the exact {exact:.4g}. Trust the exact one."
     )
     return replace(result, exact=exact, cautions=(*result.cautions, caution))
 
@@ -152,10 +151,8 @@ class _Exact:
         """The exact mean-square exponent of a block with constant coefficients."""
 
         def solve(block: Block) -> float | None:
-            complement = np.linalg.svd(block.conserved)[0][:, block.conserved.shape[1] :]
-            return mean_square_exponent(
-                block.linears[0].within(complement) if block.conserved.size else block.linears[0]
-            )
+            linear, complement = block.linears[0], np.linalg.svd(block.conserved)[0][:, block.conserved.shape[1] :]
+            return mean_square_exponent(linear.within(complement) if block.conserved.size else linear)
 
         return self._once("square", block, solve) if block.constant else None
 
@@ -178,4 +175,4 @@ class _Exact:
             return None
         period = orbit.pieces.period
         accuracy = _ACCURACY * (max(linear.rate for linear in block.linears) + 1 / period)
-        return known(float(np.log(np.clip(abs(multiplier), 1e-300, 1e300))) / period, accuracy, "floquet")
+        return known(log_size(multiplier) / period, accuracy, "floquet")

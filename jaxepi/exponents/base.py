@@ -6,6 +6,7 @@ from enum import Enum
 import numpy as np
 
 from jaxepi.errors import ComputationError
+from jaxepi.exponents.inspection import Inspected, inspect
 from jaxepi.model.sets import Sets
 from jaxepi.theory.conservation import conserved, sample_states
 from jaxepi.theory.equilibria import (
@@ -78,28 +79,25 @@ def find_bases(local: Local, sets: Sets, at: str) -> list[Found]:
     each = [sets.take([index]) for index in range(len(sets))]
     forcings = [forcing_of(local, one) for one in each]
     if at == TRAJECTORY:
-        starts = local.start(sets)
-        return [
-            _moving(local, Base(one, at, Motion.FREE, x, forcing=f))
-            for one, x, f in zip(each, starts, forcings, strict=True)
-        ]
-    chosen = [_endemic(local, points) for points in all_equilibria(local, sets)] if at == ENDEMIC else None
-    points = disease_free(local, sets) if chosen is None else [point for point, _ in chosen]
-    noise = _Inspection(local, sets, np.array([np.zeros(local.size) if p is None else p.state for p in points]), at)
+        starts = zip(each, local.start(sets), forcings, strict=True)
+        return [_moving(local, Base(one, at, Motion.FREE, x, forcing=forcing)) for one, x, forcing in starts]
+    if at == ENDEMIC:
+        chosen = [_endemic(local, points) for points in all_equilibria(local, sets)]
+    else:
+        chosen = [(point, ()) for point in disease_free(local, sets)]
+    states = np.array([np.zeros(local.size) if point is None else point.state for point, _ in chosen])
+    inspected = inspect(local, sets, 0.0, local.steady(states), at == ENDEMIC)
 
     found: list[Found] = []
-    for index, (one, point, forcing) in enumerate(zip(each, points, forcings, strict=True)):
+    for one, (point, notes), forcing, seen in zip(each, chosen, forcings, inspected, strict=True):
         try:
             if forcing.varies:
                 found.append(_forced(local, one, forcing, at))
             elif point is None:
                 raise _missing(local, at)
             else:
-                notes = () if chosen is None else chosen[index][1]
-                still = Base(
-                    one, point.kind, Motion.STILL, point.state, [noise.linears[index]], point.family, notes=notes
-                )
-                found.append(noise.applied(still, [index]))
+                still = Base(one, point.kind, Motion.STILL, point.state, [seen.linear], point.family, notes=notes)
+                found.append(_under_noise(local, still, [seen]))
         except ComputationError as error:
             found.append(error)
     return found
@@ -121,9 +119,8 @@ def _endemic(local: Local, points: list[Equilibrium]) -> tuple[Equilibrium | Non
     if len(candidates) < 2:
         return next(iter(candidates), None), ()
     best = min(candidates, key=lambda point: (point.root or 0).real)
-    return best, (
-        f"There are {len(candidates)} such equilibria. This is the most stable without noise; `analyze` lists all.",
-    )
+    note = f"There are {len(candidates)} such equilibria. This is the most stable without noise; `analyze` lists all."
+    return best, (note,)
 
 
 def _forced(local: Local, one: Sets, forcing: Forcing, at: str) -> Base:
@@ -136,76 +133,42 @@ def _forced(local: Local, one: Sets, forcing: Forcing, at: str) -> Base:
     if forcing.period is None:
         note = "The equations change with time and have no period, so the infection is measured along a run without it."
         base = _moving(local, Base(one, DISEASE_FREE, Motion.PROCESS, start, forcing=forcing, notes=(note,)))
-        return replace(base, obstacle=_Inspection(local, one, start[None], at).obstacles[0])
+        return replace(base, obstacle=inspect(local, one, 0.0, local.steady(start[None]), endemic=False)[0].obstacle)
 
     orbit = periodic_orbit(local, one, forcing.period)
     times = orbit.pieces.times[:, 1:].ravel()
     picked = np.linspace(0, len(times) - 1, 2 * _SAMPLES).astype(int)
-    noise = _Inspection(local, one.repeat(len(picked)), orbit.points[picked], at, times[picked])
+    inspected = inspect(local, one.repeat(len(picked)), times[picked], orbit.points[picked], endemic=False)
     pulsed_at_zero = any(float(first[0]) == 0 for first, _ in local.system.schedules(one.values(0)))
     base = Base(
-        one,
-        DISEASE_FREE if local.infected.any() else OTHER,
-        Motion.PERIODIC,
-        orbit.pieces.evaluate(orbit.states, np.zeros(()), -1 if pulsed_at_zero else 1),
-        noise.linears,
-        round(np.trace(orbit.conserved)),
-        [jump for jump in orbit.jumps if jump.any()],
-        forcing,
+        sets=one,
+        kind=DISEASE_FREE if local.infected.any() else OTHER,
+        motion=Motion.PERIODIC,
+        state=orbit.pieces.evaluate(orbit.states, np.zeros(()), -1 if pulsed_at_zero else 1),
+        linears=[seen.linear for seen in inspected],
+        family=round(np.trace(orbit.conserved)),
+        jumps=[jump for jump in orbit.jumps if jump.any()],
+        forcing=forcing,
         orbit=orbit,
     )
-    return noise.applied(base, list(range(len(picked))))
+    return _under_noise(local, base, inspected)
 
 
-class _Inspection:
-    """What the noise does at some points: whether it vanishes there, and whether it has a derivative."""
-
-    def __init__(self, local: Local, sets: Sets, z: np.ndarray, at: str, t: np.ndarray | float = 0.0) -> None:
-        self.local, z = local, z if z.shape[1] == len(local.origin) else local.steady(z)
-        self.linears = local.linears(sets, t, z, noise=True)
-        self.moves = np.zeros((len(z), local.size), bool)
-        self.obstacles: list[str | None] = [None] * len(z)
-        if not local.equations.noisy:
-            return
-        noise, size = local.noise(sets, t, z), np.maximum(scale_of(z), 1e-3 * scale_of(local.start(sets)))
-        slope = np.nan_to_num(np.abs(noise.jacobian), posinf=0).sum(axis=3)
-        self.moves = (np.abs(noise.value) > 1e-10 * slope * size[..., None]).any(axis=1)
-
-        watched = local.infected if local.infected.any() and at != ENDEMIC else np.ones(local.size, bool)
-        nudge = local.steady(watched * np.linspace(1, 2, local.size)) * size
-        near, nearer = (np.abs(local.noise(sets, t, z + e * nudge).value - noise.value) / e for e in (1e-5, 1e-9))
-        rough = (~(nearer <= 1.3 * near + 1e-5 * np.abs(noise.value)) | ~np.isfinite(noise.jacobian).all(axis=3)).any(
-            axis=1
+def _under_noise(local: Local, base: Base, inspected: list[Inspected]) -> Base:
+    """A base of the equations without noise, as it is under the noise that was seen along it."""
+    obstacle = next(filter(None, (seen.obstacle for seen in inspected)), None)
+    if obstacle or not any(seen.moves for seen in inspected):
+        return replace(base, obstacle=obstacle)
+    if base.kind == DISEASE_FREE:
+        motion = Motion.PROCESS
+        note = "Noise keeps the uninfected compartments moving, so the infection is measured along that process."
+    else:
+        motion = Motion.FREE
+        note = (
+            "The noise does not vanish at this state, so it is no equilibrium of the stochastic model. The "
+            "exponents are those of small perturbations along the paths that start there."
         )
-        names = np.repeat(local.declared.names, local.cells)
-        for index in range(len(z)):
-            if (rough[index] & watched & ~self.moves[index]).any():
-                self.obstacles[index] = (
-                    f"No exponent exists: the noise on {names[(rough[index] & watched).argmax()]} has no derivative at "
-                    "this state, as with a square root. Such paths can reach zero in finite time; ask for the "
-                    "probability of extinction with --extinction LEVEL."
-                )
-            elif at != ENDEMIC and (self.moves[index] & local.infected).any():
-                self.obstacles[index] = (
-                    f"No exponent exists: the noise on {names[(self.moves[index] & local.infected).argmax()]} does not "
-                    "vanish without infection, so no solution stays free of it. Try --at trajectory."
-                )
-
-    def applied(self, base: Base, rows: list[int]) -> Base:
-        """The base as it is under the noise that these rows show."""
-        obstacle = next(filter(None, (self.obstacles[row] for row in rows)), None)
-        if obstacle or not self.moves[rows].any():
-            return replace(base, obstacle=obstacle)
-        if base.kind == DISEASE_FREE:
-            motion = Motion.PROCESS
-            note = "Noise keeps the uninfected compartments moving, so the infection is measured along that process."
-        else:
-            motion = Motion.FREE
-            note = (
-                "The noise does not vanish at this state, so it is no equilibrium of the stochastic model. The "
-                "exponents are those of small perturbations along the paths that start there."
-            )
-        return _moving(self.local, replace(base, motion=motion, orbit=None, notes=(*base.notes, note)))
+    return _moving(local, replace(base, motion=motion, orbit=None, notes=(*base.notes, note)))
 
 
 def _moving(local: Local, base: Base) -> Base:

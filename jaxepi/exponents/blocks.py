@@ -4,6 +4,7 @@ Ordered by who feeds whom, the blocks make a triangular system, whose exponent i
 compartment is measured on the subsystem that feeds it, and two blocks with nearly equal rates cause no slow transient.
 """
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -71,10 +72,9 @@ class Block:
         """Orthonormal columns w for which w · x is a total that the block conserves."""
         if not self.in_family:
             return np.zeros((len(self.index), 0))
-        matrices = [
-            m for linear in self.linears for m in (*linear.drift, *linear.noise.reshape(-1, *linear.drift.shape[1:]))
-        ]
-        rows = np.concatenate([matrix.T for matrix in matrices + self.jumps])
+        size = len(self.index)
+        stacks = [part.reshape(-1, size, size) for linear in self.linears for part in (linear.drift, linear.noise)]
+        rows = np.concatenate([matrix.T for matrix in itertools.chain(*stacks, self.jumps)])
         return null_space(rows, np.abs(rows).max(axis=0))
 
     @cached_property
@@ -83,12 +83,8 @@ class Block:
         local, base, parent = self.local, self.base, self.local.equations.system()
         orbit = base.orbit
         steady = orbit is not None and np.ptp(orbit.states, axis=(0, 1)).max() <= 1e-12 * np.abs(orbit.states).max()
-        moving = tuple(
-            variable
-            for variable in range(len(parent.shapes))
-            if not (self.constant or steady)
-            and (base.motion is Motion.FREE or not local.infected[variable * local.cells])
-        )
+        carried = ~local.infected[:: local.cells] | (base.motion is Motion.FREE)
+        moving = () if self.constant or steady else tuple(map(int, np.flatnonzero(carried)))
         owners = np.repeat(np.arange(len(parent.brownians)), [np.prod(shape, dtype=int) for shape in parent.brownians])
         acting = np.full(len(owners), base.noisy and bool(moving))
         for linear in base.linears:
@@ -97,10 +93,9 @@ class Block:
 
         def acts(read: Read) -> bool:
             columns = local.entries([read.variable])
-            parts = (
-                part[..., 1 + read.delay, :, :] for linear in base.linears for part in (linear.drift, linear.noise)
-            )
-            return bool(moving) or any(part[..., self.index, :][..., columns].any() for part in parts)
+            parts = (part for linear in base.linears for part in (linear.drift, linear.noise))
+            delayed = (part[..., 1 + read.delay, :, :] for part in parts)
+            return bool(moving) or any(part[..., self.index, :][..., columns].any() for part in delayed)
 
         reads = tuple(filter(acts, parent.reads))
         return Tangent(parent, self.variables, moving, brownians, reads, base.kind == TRAJECTORY and bool(moving))

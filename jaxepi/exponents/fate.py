@@ -9,16 +9,16 @@ import numpy as np
 from jaxepi.engine.schemes import EULER, best_scheme
 from jaxepi.errors import ComputationError
 from jaxepi.exponents.base import Base, Motion
+from jaxepi.exponents.intervals import Z
 from jaxepi.exponents.settings import Effort
 from jaxepi.model.sets import Sets
 from jaxepi.model.system import unflatten
-from jaxepi.simulation.fixed import run_fixed
+from jaxepi.simulation.fixed import by_path, run_fixed
 from jaxepi.simulation.pace import default_horizon, default_step
 from jaxepi.simulation.request import LEVELS, Condition, Outcome, Request
 from jaxepi.theory.equilibria import DISEASE_FREE
 from jaxepi.theory.local import Local
 
-_Z = 1.959964
 _MOST_STEPS = 20_000
 
 
@@ -36,9 +36,8 @@ def _request(
 
 
 def _from_base(local: Local, base: Base) -> Sets:
-    return Sets.of(
-        base.sets.values(0) | dict(zip(local.declared.names, unflatten(base.state, local.system.shapes), strict=True))
-    )
+    state = unflatten(base.state, local.system.shapes)
+    return Sets.of(base.sets.values(0) | dict(zip(local.declared.names, state, strict=True)))
 
 
 def _totals(local: Local, outcome: Outcome) -> np.ndarray:
@@ -50,20 +49,15 @@ def full_model(local: Local, base: Base, effort: Effort) -> dict[str, Any]:
     """The shares of the full model's paths that came to the base from the given start, went negative, and blew up."""
     request = _request(local, base.sets, effort, 4, 512, None)
     outcome = run_fixed(local, base.sets, request)
-    states = np.vstack(
-        [part[-1].reshape(-1, request.paths) for part in outcome.summary.kept[: len(local.declared.names)]]
-    )
     start = local.start(base.sets)[0]
-    still = base.motion is Motion.STILL and not base.family
-    judged = (
-        np.ones(local.size, bool)
-        if still or (base.motion is Motion.STILL and base.kind != DISEASE_FREE)
-        else local.infected
-    )
+    ends = by_path(tuple(part[-1] for part in outcome.summary.kept[: len(local.declared.names)]))
+    # Where the uninfected have no one state to come to, only the infected are judged.
+    one_state = base.motion is Motion.STILL and not (base.family and base.kind == DISEASE_FREE)
+    judged = np.ones(local.size, bool) if one_state else local.infected
     converged = None
     if judged.any() and base.motion is not Motion.FREE:
         reach = np.maximum(np.abs(start - base.state)[judged].max(), 1e-6 * np.abs(start).max())
-        converged = float((np.abs(states - base.state[:, None])[judged].max(axis=0) <= 0.01 * reach).mean())
+        converged = float((np.abs(ends - base.state)[:, judged].max(axis=1) <= 0.01 * reach).mean())
     return {
         "converged": converged,
         "went_negative": dict(zip(local.declared.names, outcome.negative.mean(axis=1), strict=True)),
@@ -96,7 +90,7 @@ def stationary(local: Local, base: Base, effort: Effort) -> dict[str, Any]:
     for name, own, other in zip(local.declared.names, fine, coarse, strict=True):
         for key, samples, rough in (("mean", own, other.mean()), ("variance", (own - own.mean()) ** 2, other.var())):
             value, error = samples.mean(), samples.mean(axis=0).std(ddof=1) / np.sqrt(sound.sum())
-            half = _Z * error + abs(value - rough)
+            half = Z * error + abs(value - rough)
             found[key][name] = {"value": value, "interval": [value - half, value + half]}
             early, late = (part.mean() for part in np.array_split(samples, 2))
             found["settled"] &= bool(abs(late - early) <= 8 * error + 1e-3 * abs(value))
@@ -128,15 +122,14 @@ def extinction(local: Local, base: Base, variables: tuple[int, ...], level: floa
         half += gap * (1 / (np.sqrt(2) - 1) if gap > half else 1)
         return {"value": value, "interval": [max(0, centre - half), min(top, centre + half)]}
 
-    share, pull = len(hit) / paths, _Z**2 / paths * (paths > 1)
+    share, pull = len(hit) / paths, Z**2 / paths * (paths > 1)
     wilson = np.sqrt(pull * share * (1 - share) + pull**2 / 4) / (1 + pull)
     time = None
     if len(hit) > 1 or len(hit) == paths:
-        half = _Z * hit.std() / np.sqrt(max(1, len(hit) - 1)) + float(request.dt or 0)
+        half = Z * hit.std() / np.sqrt(max(1, len(hit) - 1)) + float(request.dt or 0)
         rough = coarse[np.isfinite(coarse)]
-        time = widened(hit.mean(), hit.mean(), half, rough.mean() if len(rough) else np.nan, np.inf) | {
-            "median": np.median(hit)
-        }
+        time = widened(hit.mean(), hit.mean(), half, rough.mean() if len(rough) else np.nan, np.inf)
+        time["median"] = np.median(hit)
     return {
         "level": level,
         "of": [local.declared.names[variable] for variable in variables],

@@ -6,6 +6,8 @@ from jaxepi.engine.population import WINDOWS
 from jaxepi.exponents.exponent import Exponent
 
 BURN_IN = WINDOWS // 3
+Z = 1.959964
+"""The half-width of a normal 95% interval, in standard deviations."""
 
 
 def summarise(fine: np.ndarray, coarse: np.ndarray, window: float, moment: bool, floor: float) -> Exponent:
@@ -43,7 +45,7 @@ def summarise(fine: np.ndarray, coarse: np.ndarray, window: float, moment: bool,
 
 def _student(freedom: int) -> float:
     """Student's 97.5% point by Fisher's expansion, good to 0.001 from 7 degrees on. SciPy takes 0.2 s to import."""
-    return float(np.polyval([1.590, 2.556, 2.8225, 2.37227, 1.959964], 1 / freedom))
+    return float(np.polyval([1.590, 2.556, 2.8225, 2.37227, Z], 1 / freedom))
 
 
 def _error(samples: np.ndarray) -> np.ndarray:

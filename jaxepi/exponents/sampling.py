@@ -115,16 +115,12 @@ def _run_group(attempts: list[Attempt], effort: Effort, serials: _Serials) -> li
     first = attempts[0]
     tangent, sets = first.block.tangent, [_with_base(attempt) for attempt in attempts]
     system, values = tangent.system, [one.values(0) for one in sets]
-    steps = np.array(
-        [[float(delay) / a.dt for delay in system.delays(v)] for a, v in zip(attempts, values, strict=True)]
-    )
-    counts = np.max(
-        [pulse_counts(system.schedules(v), a.window * (WINDOWS + 1)) for a, v in zip(attempts, values, strict=True)], 0
-    )
-    pulses = tuple(1 << int(number - 1).bit_length() for number in counts)
-    plan = plan_for(
-        system, first.scheme, np.concatenate([steps, steps / 2]), pulses, max(a.until / a.dt for a in attempts)
-    )
+    pairs = list(zip(attempts, values, strict=True))
+    steps = np.array([[float(delay) / attempt.dt for delay in system.delays(own)] for attempt, own in pairs])
+    counts = [pulse_counts(system.schedules(own), attempt.window * (WINDOWS + 1)) for attempt, own in pairs]
+    pulses = tuple(1 << int(number - 1).bit_length() for number in np.max(counts, axis=0))
+    longest = max(attempt.until / attempt.dt for attempt in attempts)
+    plan = plan_for(system, first.scheme, np.concatenate([steps, steps / 2]), pulses, longest)
     population = Population(tangent, plan, sets[0].columns, ISLANDS, first.size)
 
     columns = max(attempt.block.conserved.shape[1] for attempt in attempts)
@@ -134,11 +130,10 @@ def _run_group(attempts: list[Attempt], effort: Effort, serials: _Serials) -> li
         for serial in serials.take(attempt.lanes)
         for lane in _lanes(attempt, one.rows[0], columns, effort.seed, serial)
     ]
-    growth, results, start = _launch(population, lanes, runtime.devices(effort.devices)), [], 0
-    for attempt in attempts:
-        own = jax.tree.map(lambda part, rows=slice(start, start := start + 2 * attempt.lanes): part[rows], growth)
-        results.append(_exponent(attempt, own))
-    return results
+    growth = _launch(population, lanes, runtime.devices(effort.devices))
+    ends = np.cumsum([2 * attempt.lanes for attempt in attempts])[:-1]
+    shares = zip(*(np.split(part, ends) for part in growth), strict=True)
+    return [_exponent(attempt, Growth(*share)) for attempt, share in zip(attempts, shares, strict=True)]
 
 
 def _with_base(attempt: Attempt) -> Sets:

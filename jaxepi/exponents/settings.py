@@ -41,6 +41,10 @@ class Effort:
     lanes: int = 2
     budget: float = 3e8
 
+    def for_verdicts(self, budget: float) -> "Effort":
+        """The least effort that can give a verdict."""
+        return replace(self, verdicts_only=True, lanes=1, budget=budget)
+
 
 class Scales(NamedTuple):
     """How fast a block and its base move, and how much variance their noise adds."""
@@ -81,10 +85,7 @@ class Attempt:
 
     @property
     def span(self) -> int:
-        """The fine steps between renormalisations.
-
-        Each costs a pass over the history, so a long one spaces them out.
-        """
+        """The fine steps between renormalisations. Each passes over the history, so a long one spaces them out."""
         rate, variance, delays = self.scales
         wanted = max(4 * BLOCK if self.power == 0 else 2 * BLOCK, delays.max() / self.dt / 4)
         allowed = min(30 / max(rate, 1e-300), 3 / max(self.power**2 * variance, 1e-300)) / self.dt
@@ -93,9 +94,8 @@ class Attempt:
     def tolerance(self, value: float) -> float:
         """The half-width to aim for. A slow model gets a tighter one, in proportion to its rates."""
         share = 0.01 if self.block.noisy else 0.0005
-        return max(
-            min(0.015, share * (self.scales.rate + self.scales.variance)) * max(1, self.power / 2), 0.02 * abs(value)
-        )
+        near_zero = min(0.015, share * (self.scales.rate + self.scales.variance)) * max(1, self.power / 2)
+        return max(near_zero, 0.02 * abs(value))
 
 
 def first_attempt(block: Block, power: float, effort: Effort) -> Attempt:
@@ -104,20 +104,18 @@ def first_attempt(block: Block, power: float, effort: Effort) -> Attempt:
     moving = block.local.entries(tangent.moving)
     around = [linear.block(moving) for linear in base.linears] if len(moving) else []
     linears = (block.linears[:1] if block.constant else block.linears) + around
+    rates = [linear.rate for linear in linears]
     scales = Scales(
-        float(np.quantile([linear.rate for linear in linears], 0.9))
-        if around
-        else max(linear.rate for linear in linears),
-        max(linear.variance for linear in linears),
-        np.unique(np.concatenate([linear.delays for linear in linears])),
+        rate=float(np.quantile(rates, 0.9)) if around else max(rates),
+        variance=max(linear.variance for linear in linears),
+        delays=np.unique(np.concatenate([linear.delays for linear in linears])),
     )
     speed = scales.rate + scales.variance or 1 / (base.forcing.period or 1)
     scheme = stochastic_scheme(tangent.system)
     large = effort.verdicts_only or tangent.system.size > 8
     # Without noise, paths differ only in their starts, and a few of them will do.
-    attempt = Attempt(
-        block, power, scales, scheme, 1.0, 1.0, effort.lanes, 4 if not block.noisy else 32 if large else 128
-    )
+    size = 4 if not block.noisy else 32 if large else 128
+    attempt = Attempt(block, power, scales, scheme, dt=1.0, until=1.0, lanes=effort.lanes, size=size)
 
     unresolved = attempt.tolerance(0) or speed
     waits = [30 / speed, 15 * scales.delays.max(), WINDOWS * (base.forcing.period or 0), 3 * base.settled]

@@ -64,14 +64,12 @@ def _cells(local: Local, sets: Sets, at: str, variables: Sequence[int], effort: 
     exponents, verdicts = np.full((len(sets), 2, 3), np.nan), np.full((len(sets), 2), VERDICTS.index(INCONCLUSIVE))
     remarks = []
     for index, found in enumerate(assess(local, bases, {"of": variables}, (ALMOST_SURE, MEAN_SQUARE), effort)):
-        if isinstance(found, ComputationError) or found["of"] is None:
-            base = bases[index]
-            obstacle = base.obstacle if isinstance(base, Base) else None
-            remarks.append(
-                str(found)
-                if isinstance(found, ComputationError)
-                else obstacle or "These compartments have no exponent."
-            )
+        if isinstance(found, ComputationError):
+            remarks.append(str(found))
+            continue
+        if found["of"] is None:
+            obstacle = base.obstacle if isinstance(base := bases[index], Base) else None
+            remarks.append(obstacle or "These compartments have no exponent.")
             continue
         for place, exponent in enumerate(found["of"].values()):
             exponents[index, place] = exponent.value, *exponent.interval

@@ -25,9 +25,7 @@ _MONTHS = [
     "dec dez dic",
 ]
 _MONTH_OF = {prefix: month for month, prefixes in enumerate(_MONTHS, 1) for prefix in prefixes.split()}
-_CLOCK = re.compile(
-    r"[T ,]+(\d{1,2}):(\d\d)(?::(\d\d)(?:\.\d+)?)? ?([ap]m)? ?(?:Z|UTC|[-+]\d\d:?\d\d)?$", re.IGNORECASE
-)
+_CLOCK = re.compile(r"(?i)[T ,]+(\d{1,2}):(\d\d)(?::(\d\d)(?:\.\d+)?)? ?([ap]m)? ?(?:Z|UTC|[-+]\d\d:?\d\d)?$")
 _NUMERIC = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[., ]+")
 
@@ -54,36 +52,37 @@ def readings(cell: Cell) -> dict[str, datetime]:
 def _fields(text: str) -> dict[str, tuple[int, int, int]]:
     """(year, month, day) for each order."""
     if match := _NUMERIC.fullmatch(text):
-        first, second, third = int(match[1]), int(match[3]), int(match[4])
-        if len(match[1]) == 4:
-            return dict.fromkeys(ORDERS, (first, second, third))
-        if len(match[4]) not in (2, 4):
-            return {}
-        # Dots go with the day first. Only dashes make a year of two digits likely to come first.
-        allowed = {
-            ".": ["dmy"],
-            "-": ["dmy", "mdy", "ymd"] if len(match[4]) == 2 else ["dmy", "mdy"],
-            "/": ["dmy", "mdy"],
-        }[match[2]]
-        fields = first, second, third
-        return {
-            order: (fields[ORDERS[order][0]], fields[ORDERS[order][1]], fields[ORDERS[order][2]]) for order in allowed
-        }
+        return _numeric(match[2], match[1], match[3], match[4])
     if match := re.fullmatch(r"(1[6-9]\d\d|20\d\d)(?:(\d\d)(\d\d)|-(\d\d))", text):
         return dict.fromkeys(ORDERS, (int(match[1]), int(match[2] or match[4]), int(match[3] or 1)))
     if (match := re.fullmatch(r"(1[6-9]\d\d|20\d\d)-? ?K?W(\d\d?)", text)) and 1 <= int(match[2]) <= 53:
         return dict.fromkeys(ORDERS, _week_start(int(match[1]), int(match[2]), 0).timetuple()[:3])
+    return dict.fromkeys(ORDERS, found) if (found := _with_month_name(text)) else {}
+
+
+def _numeric(separator: str, *digits: str) -> dict[str, tuple[int, int, int]]:
+    first, second, third = fields = tuple(map(int, digits))
+    if len(digits[0]) == 4:
+        return dict.fromkeys(ORDERS, (first, second, third))
+    if len(digits[2]) not in (2, 4):
+        return {}
+    # Dots go with the day first. Only dashes make a year of two digits likely to come first.
+    allowed = {"dmy": True, "mdy": separator != ".", "ymd": separator == "-" and len(digits[2]) == 2}
+    return {order: (fields[y], fields[m], fields[d]) for order, (y, m, d) in ORDERS.items() if allowed[order]}
+
+
+def _with_month_name(text: str) -> tuple[int, int, int] | None:
     plain = _WEEKDAY.sub("", unicodedata.normalize("NFKD", text.casefold()).encode("ascii", "ignore").decode())
     words = [word for word in re.findall(r"[a-z]+", plain) if word not in ("st", "nd", "rd", "th", "of", "de")]
-    numbers = re.findall(r"\d+", plain)
-    month = (
-        _MONTH_OF.get(words[0][:4]) or _MONTH_OF.get(words[0][:3]) if len(words) == 1 and len(words[0]) <= 10 else None
-    )
-    numbers = ["1", *numbers] if len(numbers) == 1 and len(numbers[0]) == 4 else numbers
+    if len(words) != 1 or len(words[0]) > 10:
+        return None
+    month, numbers = _MONTH_OF.get(words[0][:4]) or _MONTH_OF.get(words[0][:3]), re.findall(r"\d+", plain)
+    if len(numbers) == 1 and len(numbers[0]) == 4:
+        numbers.insert(0, "1")
     if month is None or len(numbers) != 2:
-        return {}
+        return None
     day, year = map(int, numbers[::-1] if len(numbers[0]) == 4 else numbers)
-    return dict.fromkeys(ORDERS, (year, month, day))
+    return year, month, day
 
 
 def read_dates(cells: Sequence[Cell], order: str | None) -> list[datetime]:
@@ -91,15 +90,14 @@ def read_dates(cells: Sequence[Cell], order: str | None) -> list[datetime]:
     found = {cell: readings(cell) for cell in cells}
     orders = [name for name in ([order] if order else ORDERS) if all(name in dates for dates in found.values())]
     if not orders:
-        wrong = next((cell for cell, dates in found.items() if order and order not in dates), None)
-        raise InputError(
-            f"{wrong} is no date in the order {order}" if wrong else "some dates have the day first, and some the month"
-        )
+        if order:
+            wrong = next(cell for cell, dates in found.items() if order not in dates)
+            raise InputError(f"{wrong} is no date in the order {order}")
+        raise InputError("some dates have the day first, and some the month")
     for cell, dates in found.items():
         if len({dates[name] for name in orders}) > 1:
-            raise InputError(
-                f"{cell} could be read in more than one way. Say which with --dates {' or --dates '.join(orders)}"
-            )
+            flags = " or ".join(f"--dates {name}" for name in orders)
+            raise InputError(f"{cell} could be read in more than one way. Say which with {flags}")
     return [found[cell][orders[0]] for cell in cells]
 
 

@@ -111,6 +111,10 @@ def _separator(text: str) -> str:
     return max(_SEPARATORS, key=regularity)
 
 
+def _has_cells(page: Any) -> bool:
+    return any(any(row) for row in page.iter_rows(max_row=200, values_only=True))
+
+
 def _workbook(content: bytes, sheet: str | None) -> Grid:
     import openpyxl
 
@@ -120,15 +124,11 @@ def _workbook(content: bytes, sheet: str | None) -> Grid:
                 f"the workbook unpacks to more than {5 * LARGEST_TABLE / 1e6:g} MB. Save the sheet as .csv"
             )
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        filled = {
-            page.title: page
-            for page in book.worksheets
-            if any(any(row) for row in page.iter_rows(max_row=200, values_only=True))
-        }
-        if sheet is None and len(filled) != 1:
-            raise InputError(
-                f"choose one of the sheets {', '.join(filled)} with --sheet" if filled else "the table is empty"
-            )
+        filled = {page.title: page for page in book.worksheets if _has_cells(page)}
+        if not filled:
+            raise InputError("the table is empty")
+        if sheet is None and len(filled) > 1:
+            raise InputError(f"choose one of the sheets {', '.join(filled)} with --sheet")
         page = filled[choose("sheet", sheet or next(iter(filled)), filled)]
         page.reset_dimensions()
         return grid_of(enumerate(page.iter_rows(values_only=True), 1), "", f"xlsx, sheet {page.title}")

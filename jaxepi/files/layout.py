@@ -27,9 +27,7 @@ def text_of(cell: Cell) -> str:
 
 
 def _kind(cell: Cell) -> str | None:
-    return (
-        "date" if dates.readings(cell) and not numbers.readings(cell) else "number" if numbers.readings(cell) else None
-    )
+    return "number" if numbers.readings(cell) else "date" if dates.readings(cell) else None
 
 
 def _filled(row: list[Cell]) -> int:
@@ -110,8 +108,7 @@ def _lengthened(layout: Layout) -> Layout:
         return layout
     others = [place for place in range(len(layout.header)) if place not in timed]
     header = [*(layout.header[place] for place in others), WIDE_TIME, WIDE_VALUE]
-    rows = [
-        [*(row[place] for place in others), layout.header[time], row[time]] for row in layout.rows for time in timed
-    ]
+    labelled = [([row[place] for place in others], row) for row in layout.rows]
+    rows = [[*labels, layout.header[time], row[time]] for labels, row in labelled for time in timed]
     remark = f"wide: {len(layout.rows)} rows with {len(timed)} times as columns, whose numbers are called {WIDE_VALUE}"
     return Layout(header, rows, [line for line in layout.lines for _ in timed], [*layout.remarks, remark])

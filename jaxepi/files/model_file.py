@@ -19,7 +19,6 @@ from jaxepi.model.series import Series
 from jaxepi.model.space import Space
 
 _TABLES = ["compartments", "parameters", "definitions", "history", "flows", "pulses", "tables"]
-_AXES = ["groups", "age", "space"]
 _SETTINGS = ["infected", "calculus", "nonnegative", "period", "name", "source"]
 
 
@@ -70,23 +69,32 @@ def _axis(content: Mapping[str, Any], folder: Path) -> Axis:
     kinds = [kind for kind in _AXES if kind in content]
     if len(kinds) > 1:
         raise InputError(f"a model has one axis, and this one has both {kinds[0]} and {kinds[1]}")
-    for kind in kinds:
-        with located(kind):
-            if kind == "age":
-                typed(keys := table(content[kind], ["oldest", "bands", "breaks"], ["oldest"]), "breaks", list)
-                return Age(**keys)
-            if kind == "space":
-                typed(
-                    keys := table(content[kind], ["length", "cells", "diffusion", "boundary"], ["length"]),
-                    "diffusion",
-                    dict,
-                )
-                return Space(**keys)
-            keys = table(content[kind], ["names", "contacts"])
-            if isinstance(keys.get("contacts"), str):
-                return read_groups(folder / keys["contacts"], keys.get("names"))
-            return Groups(table(keys, required=["names"])["names"], keys.get("contacts"))
-    return Axis()
+    if not kinds:
+        return Axis()
+    with located(kinds[0]):
+        return _AXES[kinds[0]](content[kinds[0]], folder)
+
+
+def _groups(given: Any, folder: Path) -> Groups:
+    keys = table(given, ["names", "contacts"])
+    if isinstance(keys.get("contacts"), str):
+        return read_groups(folder / keys["contacts"], keys.get("names"))
+    return Groups(table(keys, required=["names"])["names"], keys.get("contacts"))
+
+
+def _age(given: Any, folder: Path) -> Age:
+    keys = table(given, ["oldest", "bands", "breaks"], required=["oldest"])
+    typed(keys, "breaks", list)
+    return Age(**keys)
+
+
+def _space(given: Any, folder: Path) -> Space:
+    keys = table(given, ["length", "cells", "diffusion", "boundary"], required=["length"])
+    typed(keys, "diffusion", dict)
+    return Space(**keys)
+
+
+_AXES: dict[str, Callable[[Any, Path], Axis]] = {"groups": _groups, "age": _age, "space": _space}
 
 
 def _series(given: Any, folder: Path) -> Series:

@@ -9,30 +9,8 @@ import numpy as np
 from jaxepi.errors import InputError
 from jaxepi.files.grid import Cell
 
-MISSING = {
-    "",
-    "na",
-    "n/a",
-    "n.a.",
-    "nan",
-    "nd",
-    "n.d.",
-    "null",
-    "none",
-    "missing",
-    "x",
-    "#n/a",
-    "#nv",
-    "?",
-    "*",
-    ".",
-    "..",
-    "...",
-    "-",
-    "--",
-    "\u2013",
-    "\u2014",
-}
+_WORDS_FOR_MISSING = ("na", "n/a", "n.a.", "nan", "nd", "n.d.", "null", "none", "missing", "x", "#n/a", "#nv")
+MISSING = {"", "?", "*", ".", "..", "...", "-", "--", "\u2013", "\u2014", *_WORDS_FOR_MISSING}
 
 _SHAPE = re.compile(r"[-+−]?(?=[.,]?\d)[\d.,'’ \xa0\u202f]*(?:[eE][-+]?\d+)?", re.ASCII)
 _GROUPED = r"[1-9]\d{0,2}(?:[%s' ]\d{3})+|[1-9]\d?(?:,\d\d)+,\d{3}"
@@ -85,10 +63,8 @@ def decimal_mark(cells: list[Cell], elsewhere: set[str], separator: str) -> str:
     if own or not doubtful or len(elsewhere) == 1:
         return next(iter(own or elsewhere or "."))
     # Among whole numbers in the hundreds, 1.234 is as likely to be a count as a fraction.
-    counts = "." in str(doubtful[0]) and any(
-        isinstance(cell, str) and len(cell) == 3 and cell.isdigit() for cell in cells
-    )
-    if separator == "," and not counts:
+    hundreds = any(isinstance(cell, str) and len(cell) == 3 and cell.isdigit() for cell in cells)
+    if separator == "," and not (hundreds and "." in str(doubtful[0])):
         return "."
     raise InputError(
         f"{doubtful[0]} could have a decimal or a thousands mark. Say which with --decimal . or --decimal ,"

@@ -12,6 +12,7 @@ from jaxepi.fitting.slope import Slope, slope_at
 from jaxepi.progress import track
 
 _LONGEST_STEP = 1.5
+_LEAST_DAMPING = 1e-11
 
 
 class Summit(NamedTuple):
@@ -31,40 +32,42 @@ def _step(slope: Slope, moving: np.ndarray, damping: np.ndarray) -> np.ndarray:
     return np.linalg.solve(scaled, (gradient / units)[..., None])[..., 0] / units
 
 
+def _promise(slope: Slope, moving: np.ndarray) -> np.ndarray:
+    """What an undamped step would gain, and at most what a step of length one could."""
+    newton = (slope.gradient * _step(slope, moving, np.full(len(moving), _LEAST_DAMPING))).sum(axis=1) / 2
+    return np.minimum(newton, np.abs(slope.gradient * moving).sum(axis=1))
+
+
+def _foreseen(slope: Slope, step: np.ndarray) -> np.ndarray:
+    """What a step gains if the log-likelihood is quadratic."""
+    return np.einsum("bi,bi->b", step, slope.gradient - np.einsum("bij,bj->bi", slope.information, step) / 2)
+
+
 def climb(
     problem: Problem, u: np.ndarray, moving: np.ndarray | None = None, tolerance: float = 1e-9, race: bool = False
 ) -> Summit:
     """Maximises from each row of u, over the unknowns that `moving` marks. In a race, those far behind give up."""
     moving = np.ones(u.shape, bool) if moving is None else moving
     u, slope, damping = u.copy(), slope_at(problem, u), np.full(len(u), 1e-2)
-    pace = np.full(len(u), np.inf)
+    pace = np.full(len(u), np.inf)  # A running mean of what each climb gains in a turn.
     for turn in track(range(300), "fit"):
-        gain = np.minimum(
-            (slope.gradient * _step(slope, moving, np.full(len(u), 1e-11))).sum(axis=1) / 2,
-            np.abs(slope.gradient * moving).sum(axis=1),
-        )
-        busy = np.isfinite(slope.value) & (gain > tolerance) & (damping < 1e9) & (pace > tolerance / 10)
+        promise, best = _promise(slope, moving), slope.value.max()
+        busy = np.isfinite(slope.value) & (promise > tolerance) & (damping < 1e9) & (pace > tolerance / 10)
         if race and turn > 15:
-            busy &= (slope.value + 30 * pace >= slope.value.max() - 1e-3) | (slope.value == slope.value.max())
+            busy &= (slope.value + 30 * pace >= best - 1e-3) | (slope.value == best)
         if not busy.any():
             break
-        step = _step(slope, moving, damping)
+        step, rows = _step(slope, moving, damping), np.flatnonzero(busy)
         step *= _LONGEST_STEP / np.maximum(np.abs(step).max(axis=1, keepdims=True), _LONGEST_STEP)
-        rows = np.flatnonzero(busy)
         tried = problem.unknowns.clipped(u[rows] + step[rows])
         there = slope_at(problem, tried)
-        gained = there.value - slope.value[rows]
-        foreseen = np.einsum("bi,bi->b", step, slope.gradient - np.einsum("bij,bj->bi", slope.information, step) / 2)[
-            rows
-        ]
-        better = gained > 0
-        damping[rows] = np.maximum(
-            damping[rows] * np.where(gained > 0.5 * foreseen, 0.2, np.where(gained > 0.1 * foreseen, 1.5, 6)), 1e-11
-        )
-        pace[rows] = np.where(
-            better, np.where(np.isinf(pace[rows]), gained, (pace[rows] + gained) / 2), pace[rows] * 0.9
-        )
+
+        gained, foreseen = there.value - slope.value[rows], _foreseen(slope, step)[rows]
+        factor = np.select([gained > 0.5 * foreseen, gained > 0.1 * foreseen], [0.2, 1.5], 6)
+        damping[rows] = np.maximum(factor * damping[rows], _LEAST_DAMPING)
+        better, averaged = gained > 0, np.where(np.isinf(pace[rows]), gained, (pace[rows] + gained) / 2)
+        pace[rows] = np.where(better, averaged, 0.9 * pace[rows])
         u[rows[better]] = tried[better]
         for part, new in zip(slope, there, strict=True):
             part[rows[better]] = new[better]
-    return Summit(u, slope, np.isfinite(slope.value) & (gain < max(1e-3, tolerance)))
+    return Summit(u, slope, np.isfinite(slope.value) & (promise < max(1e-3, tolerance)))

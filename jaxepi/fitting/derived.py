@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from jaxepi.errors import ComputationError
+from jaxepi.exponents.intervals import Z
 from jaxepi.fitting.estimate import Estimate
-from jaxepi.fitting.uncertainty import Z
 from jaxepi.model.sets import Sets
 from jaxepi.model.system import Array, Values
 from jaxepi.theory.equilibria import disease_free
@@ -33,33 +33,32 @@ def growth_rates(local: Local, sets: Sets) -> np.ndarray:
     return rates
 
 
-def derive(found: Estimate, formulas: Formulas) -> dict[str, dict]:
-    """The value, standard error and 95% interval of each quantity, by the delta method.
+def formulas_at(formulas: Formulas, sets: Sets) -> dict[str, np.ndarray]:
+    """Each formula's value for each set."""
+    each = [sets.values(row) for row in range(len(sets))] if formulas else []
+    return {name: np.array([float(formula(values)) for values in each]) for name, formula in formulas.items()}
 
-    R0's is made in its logarithm.
-    """
+
+def derive(found: Estimate, formulas: Formulas) -> dict[str, dict]:
+    """The value, standard error and 95% interval of each quantity, by the delta method, and for R0 in its logarithm."""
     problem, size = found.problem, found.problem.free
     local, covariance = local_of(problem.observations.equations), found.covariance[:size, :size]
     steps = np.fmin(1e-3, np.sqrt(np.diag(covariance)))
     nudges = np.pad(np.diag(steps), ((0, 0), (0, len(found.u) - size)))
-    natural = problem.unknowns.values(found.u + np.concatenate([np.zeros((1, len(found.u))), nudges, -nudges]))
-    sets = Sets.of(problem.values, dict(zip(problem.unknowns.names[:size], natural.T, strict=False)))
-    samples = (
-        {"r0": np.log(r0_of(local, sets)), "growth_rate": growth_rates(local, sets)} if local.infected.any() else {}
-    )
-    samples |= {
-        name: np.array([float(formula(sets.values(row))) for row in range(len(sets))])
-        for name, formula in formulas.items()
-    }
+    sets = problem.sets_at(found.u + np.concatenate([np.zeros((1, len(found.u))), nudges, -nudges]))
+    samples = formulas_at(formulas, sets)
+    if local.infected.any():
+        samples = {"r0": np.log(r0_of(local, sets)), "growth_rate": growth_rates(local, sets)} | samples
 
     derived = {}
     for name, values in samples.items():
-        gradient = np.subtract(*values[1:].reshape(2, size)) / (2 * steps)
-        felt = ~(np.abs(gradient) <= 1e-8 * (abs(values[0]) + (name == "r0")))
+        value, gradient = values[0], np.subtract(*values[1:].reshape(2, size)) / (2 * steps)
+        # An unknown that the data do not determine spoils only the quantities that depend on it.
+        felt = ~(np.abs(gradient) <= 1e-8 * (abs(value) + (name == "r0")))
         error = np.sqrt(gradient[felt] @ covariance[np.ix_(felt, felt)] @ gradient[felt])
-        value, *ends = (np.exp if name == "r0" else np.asarray)(
-            values[0] + np.array([0, -Z, Z]) * np.where([0, 1, 1], error, 0)
-        )
+        ends = [value - Z * error, value + Z * error]
+        if name == "r0":
+            value, error, ends = np.exp(value), np.exp(value) * error, list(np.exp(ends))
         if np.isfinite(value):
-            derived[name] = {"value": value, "se": error * (value if name == "r0" else 1), "interval": ends}
+            derived[name] = {"value": value, "se": error, "interval": ends}
     return derived

@@ -15,9 +15,8 @@ def _scales(found: Estimate) -> np.ndarray:
 def residuals(found: Estimate) -> np.ndarray:
     """Pearson's residual of each row, or NaN where nothing was observed."""
     likelihood, predicted = found.problem.likelihood, found.predicted
-    variance = np.asarray(
-        likelihood.variance(np.maximum(predicted, SMALLEST_MEAN) if likelihood.counts else predicted, _scales(found))
-    )
+    mean = np.maximum(predicted, SMALLEST_MEAN) if likelihood.counts else predicted
+    variance = np.asarray(likelihood.variance(mean, _scales(found)))
     return (found.problem.observations.observed - predicted) / np.sqrt(variance + found.spread**2)
 
 
@@ -37,38 +36,41 @@ def predictive_band(found: Estimate, seed: int) -> np.ndarray:
 
 def cautions(found: Estimate) -> list[str]:
     """Warnings, by name, of bounds, open intervals, impossible counts and residuals that follow each other."""
-    unknowns, data, warnings = found.problem.unknowns, found.problem.observations, list(found.warnings)
+    warnings: list[str | None] = list(found.warnings)
     if not found.converged:
         warnings.append("The optimiser did not converge. Try other starts with --set, or more with --starts.")
-    values, errors = unknowns.values(found.u), np.sqrt(np.diag(found.covariance))
-    for name, value, u, error, ends, low, high in zip(
-        unknowns.names, values, found.u, errors, found.intervals, unknowns.low, unknowns.high, strict=True
-    ):
-        bounded = (np.isfinite(low) or np.isfinite(high)) and (u < 0 or np.isfinite(high - low))
-        if bounded and abs(u) > 7 and np.isinf(ends[int(u > 0)]) and (not error < 1):
-            warnings.append(
-                f"The optimum of {name} lies on its bound, {low if value - low < high - value else high:g}. Its "
-                "standard error means little."
-            )
-        elif np.isinf(ends).all():
-            warnings.append(f"The data do not determine {name}.")
-        elif np.isinf(ends).any():
-            warnings.append(f"The data limit {name} on one side only.")
-    for place, column in enumerate(data.columns):
-        own = data.known & (data.owner == place)
-        if (
-            found.problem.likelihood.counts
-            and ((found.predicted[own] <= SMALLEST_MEAN) & (data.observed[own] > 0)).any()
-        ):
-            warnings.append(
-                f"The model predicts no {column.name} in a row that has some, so the likelihood is really zero. "
-                "Try an earlier --start."
-            )
-        elif len(errors := residuals(found)[own]) > 5 and (
-            correlation := errors[1:] @ errors[:-1] / (errors @ errors)
-        ) > max(0.5, 2.5 / np.sqrt(len(errors))):
-            warnings.append(
-                f"The residuals of {column.name} are strongly correlated ({correlation:.2f} from row to row), "
-                "so the intervals are too narrow."
-            )
-    return warnings
+    warnings += [_about_unknown(found, place) for place in range(len(found.u))]
+    warnings += [_about_column(found, place) for place in range(len(found.problem.observations.columns))]
+    return list(filter(None, warnings))
+
+
+def _about_unknown(found: Estimate, place: int) -> str | None:
+    unknowns, u, open_ends = found.problem.unknowns, found.u[place], np.isinf(found.intervals[place])
+    name, low, high = unknowns.names[place], unknowns.low[place], unknowns.high[place]
+    towards_a_bound = (np.isfinite(low) or np.isfinite(high)) and (u < 0 or np.isfinite(high - low))
+    if towards_a_bound and abs(u) > 7 and open_ends[int(u > 0)] and not found.covariance[place, place] < 1:
+        value = unknowns.values(found.u)[place]
+        bound = low if value - low < high - value else high
+        return f"The optimum of {name} lies on its bound, {bound:g}. Its standard error means little."
+    if open_ends.all():
+        return f"The data do not determine {name}."
+    return f"The data limit {name} on one side only." if open_ends.any() else None
+
+
+def _about_column(found: Estimate, place: int) -> str | None:
+    data = found.problem.observations
+    name, own = data.columns[place].name, data.known & (data.owner == place)
+    impossible = (found.predicted[own] <= SMALLEST_MEAN) & (data.observed[own] > 0)
+    if found.problem.likelihood.counts and impossible.any():
+        return (
+            f"The model predicts no {name} in a row that has some, so the likelihood is really zero. "
+            "Try an earlier --start."
+        )
+    errors = residuals(found)[own]
+    correlation = errors[1:] @ errors[:-1] / (errors @ errors)
+    if len(errors) > 5 and correlation > max(0.5, 2.5 / np.sqrt(len(errors))):
+        return (
+            f"The residuals of {name} are strongly correlated ({correlation:.2f} from row to row), "
+            "so the intervals are too narrow."
+        )
+    return None

@@ -8,8 +8,9 @@ import numpy as np
 from jaxepi.errors import ComputationError
 from jaxepi.fitting.climb import Summit, climb
 from jaxepi.fitting.problem import Problem
+from jaxepi.fitting.profiles import profile_intervals
 from jaxepi.fitting.slope import slope_at
-from jaxepi.fitting.uncertainty import covariance_of, profile_intervals
+from jaxepi.fitting.uncertainty import covariance_of
 
 _STEP_ERROR = 2e-3
 _REFINEMENTS = 4

@@ -1,5 +1,6 @@
 """Fits a model with noise, by stochastic Newton steps on a particle filter's score."""
 
+import functools
 from dataclasses import replace
 from typing import Any
 
@@ -13,9 +14,10 @@ from jaxepi.engine.schemes import stochastic_scheme
 from jaxepi.engine.stepper import Stepper, across
 from jaxepi.engine.trajectory import serves
 from jaxepi.errors import ComputationError
+from jaxepi.exponents.intervals import Z
 from jaxepi.fitting.estimate import Estimate
 from jaxepi.fitting.problem import Problem
-from jaxepi.fitting.uncertainty import Z, inverted
+from jaxepi.fitting.uncertainty import inverted
 from jaxepi.model.system import Array, State
 from jaxepi.progress import track
 
@@ -29,39 +31,30 @@ def filtered(problem: Problem, particles: int, natural: Array, seed: Array) -> t
     data, (values, scales) = problem.observations, problem.split(natural)
     system = data.equations.system(totals=data.flows)
     plan = problem.plan(system, stochastic_scheme(system))
-    observed, marks = (
-        np.full((len(data.times), len(data.columns)), np.nan),
-        np.zeros((len(data.times), len(data.columns)), bool),
-    )
+    shape = len(data.times), len(data.columns)
+    observed, restarts = np.full(shape, np.nan), np.zeros(shape, bool)
     for place, (column, (at, since)) in enumerate(zip(data.columns, data.rows, strict=True)):
-        observed[at, place], marks[at, place], marks[since[0], place] = column.series.values, True, True
+        observed[at, place] = column.series.values
+        restarts[[since[0], *at], place] = True
 
     def weigh(row: Array, y: State, memory: list[State]) -> tuple[Array, Any, Array]:
-        t, seen, totals = (
-            jnp.asarray(data.times)[row],
-            jnp.asarray(observed)[row, :, None],
-            y[len(y) - len(data.flows) :],
-        )
-        expected = (across(lambda y, before, c=c: data.expected(c, t, y, before, values)) for c in data.columns)
-        predicted = jnp.stack([function(y, before) for function, before in zip(expected, memory, strict=True)])
-        densities = problem.log_densities(
-            jnp.nan_to_num(seen), jnp.where(jnp.isnan(seen), 1, predicted), scales[:, None]
-        )
-        # Before its first row, a column keeps what the history adds to that row.
-        restarts = jnp.asarray(marks)[row]
-        first = [row < at[0] for at, _ in data.rows]
-        memory = [
-            tuple(jnp.where(restart, now + early * old, old) for now, old in zip(totals, before, strict=True))
-            for restart, early, before in zip(restarts, first, memory, strict=True)
-        ]
-        return jnp.where(jnp.isnan(seen), 0, densities).sum(axis=0), memory, predicted
+        """`memory` holds, for each column, the flows' totals at the time from which its next row counts."""
+        t, seen = jnp.asarray(data.times)[row], jnp.asarray(observed)[row, :, None]
+        predicted, remembered = [], []
+        for place, (column, (at, _), before) in enumerate(zip(data.columns, data.rows, memory, strict=True)):
+            predicted.append(across(functools.partial(data.expected, column, t, values=values))(y, before))
+            # Before its first row, a column keeps what the history adds to that row.
+            restart, early = jnp.asarray(restarts)[row, place], row < at[0]
+            pairs = zip(data.totals(y), before, strict=True)
+            remembered.append(tuple(jnp.where(restart, now + early * old, old) for now, old in pairs))
+        missing, means = jnp.isnan(seen), jnp.stack(predicted)
+        densities = problem.log_densities(jnp.nan_to_num(seen), jnp.where(missing, 1, means), scales[:, None])
+        return jnp.where(missing, 0, densities).sum(axis=0), remembered, means
 
-    memory = [
-        tuple(jnp.repeat(part[..., None], particles, -1) for part in data.before_start(c, values)) for c in data.columns
-    ]
-    gained, mean, sd = run_filter(
-        Stepper(system, plan, values, problem.dt), jnp.asarray(data.times), weigh, memory, particles, seed
-    )
+    history = [data.before_start(column, values) for column in data.columns]
+    memory = jax.tree.map(lambda part: jnp.repeat(part[..., None], particles, -1), history)
+    stepper = Stepper(system, plan, values, problem.dt)
+    gained, mean, sd = run_filter(stepper, jnp.asarray(data.times), weigh, memory, particles, seed)
     return gained * jnp.where(serves(system, plan, values, problem.dt, data.times[-1]), 1, jnp.nan), mean, sd
 
 
@@ -81,9 +74,8 @@ def estimate_with_noise(problem: Problem, u: np.ndarray, particles: int, seed: i
 
     def runs(u: np.ndarray, number: int) -> tuple[np.ndarray, ...]:
         seeds = rng.integers(2**32, size=number).reshape(-1, len(devices))
-        slopes, (gained, mean, sd) = jax.tree.map(
-            lambda *parts: np.concatenate(parts), *(program(row, u) for row in seeds)
-        )
+        found = [program(row, u) for row in seeds]
+        slopes, (gained, mean, sd) = jax.tree.map(lambda *parts: np.concatenate(parts), *found)
         sound = np.isfinite(slopes.sum(axis=(1, 2)) + gained.sum(axis=1))
         return slopes[sound], gained[sound].sum(axis=1), mean[sound], sd[sound]
 
@@ -97,11 +89,8 @@ def estimate_with_noise(problem: Problem, u: np.ndarray, particles: int, seed: i
         rows = slopes.mean(axis=0)
         centred, gradient = rows - rows.mean(axis=0), rows.sum(axis=0)
         step = np.linalg.solve(centred.T @ centred + np.diag(np.abs(gradient) + 1e-6), gradient)
-        path.append(
-            problem.unknowns.clipped(
-                path[-1] + step * (1 if turn < _STEPS / 2 else 0.5) / max(1, 2 * np.abs(step).max())
-            )
-        )
+        step = step * (1 if turn < _STEPS / 2 else 0.5) / max(1, 2 * np.abs(step).max())
+        path.append(problem.unknowns.clipped(path[-1] + step))
 
     u = np.mean(path[_STEPS // 2 :], axis=0)
     slopes, totals, mean, sd = runs(u, _FINAL_RUNS)

@@ -36,10 +36,8 @@ class Observations:
 
     def __init__(self, equations: Equations, observed: Mapping[str, tuple[str, Series]]) -> None:
         declared = equations.declared
-        self.equations, self._scope = (
-            equations,
-            Scope([*declared.names, *declared.definitions], declared.parameters, declared.axis),
-        )
+        self.equations = equations
+        self._scope = Scope([*declared.names, *declared.definitions], declared.parameters, declared.axis)
         self.columns: list[Column] = []
         flows: list[str] = []
         for name, (expression, series) in observed.items():
@@ -57,9 +55,8 @@ class Observations:
                 self.columns.append(column)
         self.flows = tuple(dict.fromkeys(flows))
         starts = [column.since[:1] for column in self.columns if column.uses("new")]
-        self.times = np.unique(
-            np.concatenate([np.maximum(part, 0) for part in (*starts, *(c.series.times for c in self.columns))])
-        )
+        observed_at = [column.series.times for column in self.columns]
+        self.times = np.unique(np.maximum(np.concatenate([*starts, *observed_at]), 0))
         self.observed = np.concatenate([column.series.values for column in self.columns])
         self.known = np.isfinite(self.observed)
         self.owner = np.repeat(np.arange(len(self.columns)), [len(column.since) for column in self.columns])
@@ -73,16 +70,15 @@ class Observations:
     @property
     def rows(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each column, the places in `times` of its rows, and of the times from which they count."""
-        return [
-            (np.searchsorted(self.times, c.series.times), np.searchsorted(self.times, c.since)) for c in self.columns
-        ]
+        return [(self.times.searchsorted(c.series.times), self.times.searchsorted(c.since)) for c in self.columns]
+
+    def totals(self, y: State) -> State:
+        """The flows' totals, which are the last variables of a state."""
+        return y[len(y) - len(self.flows) :]
 
     def expected(self, column: Column, t: Array, y: State, before: State, values: Values) -> Array:
-        """A column's expression at one state, whose last variables are the flows' totals.
-
-        `before` holds them at `since`.
-        """
-        totals = y[len(y) - len(self.flows) :]
+        """A column's expression at one state. `before` holds the flows' totals at `since`."""
+        totals = self.totals(y)
 
         def passed(node: Node) -> Any:
             if node.kind != "call" or node.text not in _PASSED:
@@ -90,23 +86,21 @@ class Observations:
             place = self.flows.index(node.parts[0].text)
             return totals[place] - before[place] if node.text == "new" else totals[place]
 
-        value = jnp.asarray(
-            self.equations.observe(lambda x, p: self._scope.evaluate(column.tree, x, p, passed), t, y, values),
-            y[0].dtype,
-        )
+        def expression(x: Any, p: Any) -> Array:
+            return self._scope.evaluate(column.tree, x, p, passed)
+
+        value = jnp.asarray(self.equations.observe(expression, t, y, values), y[0].dtype)
         return self.equations.declared.axis.total(value) if value.ndim else value
 
     def before_start(self, column: Column, values: Values) -> State:
         """The flows' totals at the time from which the first row counts, if that lies in the history. Else zeros."""
         system, early = self.equations.system(noise=False, totals=self.flows), min(0.0, column.since[0])
         if not (early and column.uses("new")):
-            return tuple(jnp.zeros(shape) for shape in system.shapes[len(system.shapes) - len(self.flows) :])
+            return tuple(jnp.zeros(shape) for shape in self.totals(system.shapes))
         delays = system.delays(values)
         lagged = tuple(system.past(early / 2 - delays[k], values)[v] for k, v in system.reads)
-        return tuple(
-            early * rate
-            for rate in system.drift(early / 2, system.past(early / 2, values), lagged, values)[-len(self.flows) :]
-        )
+        rates = system.drift(early / 2, system.past(early / 2, values), lagged, values)
+        return tuple(early * rate for rate in self.totals(rates))
 
     def remarks(self, counts: bool) -> tuple[list[str], list[str]]:
         """Notes and warnings on the data. Refuses counts below zero."""

@@ -11,10 +11,9 @@ import numpy as np
 from jaxepi import runtime
 from jaxepi.engine.jobs import wait
 from jaxepi.errors import ComputationError, InputError
-from jaxepi.fitting.derived import Formulas
+from jaxepi.fitting.derived import Formulas, formulas_at
 from jaxepi.fitting.estimate import Estimate
 from jaxepi.fitting.priors import Prior
-from jaxepi.model.sets import Sets
 from jaxepi.model.system import Array
 from jaxepi.theory.local import local_of
 from jaxepi.theory.r0 import r0_of
@@ -68,16 +67,12 @@ def sample_posterior(
     z, divergent = jax.device_get(wait(runtime.on_each(lambda keys, _: jax.vmap(chain)(keys), devices)(keys, ())))
     if divergent.all():
         raise ComputationError("the sampler could not move. Do the priors allow the values near the estimates?")
-    natural = unknowns.values(centre + z.reshape(-1, size) @ root.T)
-    samples = dict(zip(unknowns.names, natural.T, strict=True))
-    sets = Sets.of(problem.values, {name: samples[name] for name in unknowns.names[: problem.free]})
-    local = local_of(problem.observations.equations)
+    u = centre + z.reshape(-1, size) @ root.T
+    samples = dict(zip(unknowns.names, unknowns.values(u).T, strict=True))
+    local, sets = local_of(problem.observations.equations), problem.sets_at(u)
     if local.declared.new_infections and not local.declared.pulses:
         samples["r0"] = r0_of(local, sets)
-    samples |= {
-        name: np.array([float(formula(sets.values(row))) for row in range(len(sets))])
-        for name, formula in formulas.items()
-    }
+    samples |= formulas_at(formulas, sets)
     return {name: values.reshape(CHAINS, -1) for name, values in samples.items()}, int(divergent.sum())
 
 

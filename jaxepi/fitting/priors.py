@@ -47,8 +47,7 @@ def _parsed(text: str) -> Prior:
     for part in tree.parts:
         arithmetic.check(part, ())
     numbers = [arithmetic.evaluate(part, lambda _: None) for part in tree.parts]
-    if not (
-        numbers[0] < numbers[1] if tree.text == "uniform" else all(x > 0 for x in numbers["normal" in tree.text :])
-    ):
+    must_be_positive = {"uniform": [numbers[-1] - numbers[0]], "normal": numbers[1:], "lognormal": numbers[1:]}
+    if not all(number > 0 for number in must_be_positive.get(tree.text, numbers)):
         raise InputError(f"{text} is no distribution. Its arguments are ({arguments})")
     return lambda x: density(x, *numbers)

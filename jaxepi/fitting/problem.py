@@ -14,6 +14,7 @@ from jaxepi.engine.trajectory import serves, trajectory
 from jaxepi.fitting.likelihoods import Likelihood
 from jaxepi.fitting.observations import Observations
 from jaxepi.fitting.unknowns import Unknowns
+from jaxepi.model.sets import Sets
 from jaxepi.model.system import Array, State, System, Values, packed, unflatten
 
 SMALLEST_MEAN = 1e-100
@@ -52,13 +53,17 @@ class Problem:
         scales = own[np.arange(columns) % len(own)] if len(own) else np.ones(columns)
         return {**self.values, **dict(zip(self.unknowns.names[: self.free], natural, strict=False))}, scales
 
+    def sets_at(self, u: np.ndarray) -> Sets:
+        """The model's values at each row of u."""
+        names, natural = self.unknowns.names[: self.free], self.unknowns.values(u)[:, : self.free]
+        return Sets.of(self.values, dict(zip(names, natural.T, strict=True)))
+
     def plan(self, system: System, scheme: Scheme) -> Plan:
         """It has room for free delays up to eight times their start, and for pulses twice as frequent."""
         until = self.observations.times[-1]
         plan = make_plan(system, scheme, [(self.values, self.dt, 2 * until)])
-        return replace(
-            plan, ring=max(plan.ring, min(8 * plan.ring, plan.ring + int(until / self.dt))), overlap=self.overlap
-        )
+        ring = max(plan.ring, min(8 * plan.ring, plan.ring + int(until / self.dt)))
+        return replace(plan, ring=ring, overlap=self.overlap)
 
     def predict(self, values: Values, dt: Array) -> Array:
         """What each row of each column should be, or NaN for values that the plan has no room for."""
@@ -66,7 +71,7 @@ class Problem:
         system = data.equations.system(noise=False, totals=data.flows)
         plan = replace(self.plan(system, RK4), dtype=str(jnp.result_type(float)))
         states = self._states(system, plan, values, dt)
-        totals, predicted = states[len(states) - len(data.flows) :], []
+        totals, predicted = data.totals(states), []
         for column, (at, since) in zip(data.columns, data.rows, strict=True):
             early = data.before_start(column, values)
             before = tuple(part[since].at[0].add(first) for part, first in zip(totals, early, strict=True))
@@ -78,24 +83,21 @@ class Problem:
         """Each variable at the observed times."""
         times = self.observations.times
         stepped = system if any(system.shapes) else packed(system)
-        states = trajectory(
-            stepped, plan, values, dt, jnp.array(times.tolist()), math.floor(times[-1] / self.dt + 1e-6) + 1
-        )
+        steps = math.floor(times[-1] / self.dt + 1e-6) + 1
+        states = trajectory(stepped, plan, values, dt, jnp.array(times.tolist()), steps)
         path = tuple(part[..., 0] for part in states)
         return path if stepped is system else unflatten(path[0], system.shapes)
 
     def log_densities(self, observed: Array, predicted: Array, scales: Array) -> Array:
         """The log-density of each observation."""
-        floor = max(SMALLEST_MEAN, 1e8 * float(jnp.finfo(predicted.dtype).tiny))
-        return self.likelihood.log_density(
-            observed, jnp.maximum(predicted, floor) if self.likelihood.counts else predicted, scales
-        )
+        if self.likelihood.counts:
+            predicted = jnp.maximum(predicted, max(SMALLEST_MEAN, 1e8 * float(jnp.finfo(predicted.dtype).tiny)))
+        return self.likelihood.log_density(observed, predicted, scales)
 
     def log_likelihood(self, natural: Array) -> Array:
         """The log-likelihood at the unknowns' values. It is pure, and minus infinity where the model fails."""
         (values, scales), data = self.split(natural), self.observations
         predicted = self.predict(jax.tree.map(lambda value: jnp.asarray(value, float), values), self.dt)
-        total = self.log_densities(
-            data.observed[data.known], predicted[data.known], scales[data.owner[data.known]]
-        ).sum()
+        known = data.known
+        total = self.log_densities(data.observed[known], predicted[known], scales[data.owner[known]]).sum()
         return jnp.where(jnp.isnan(total), -jnp.inf, total)

@@ -15,7 +15,7 @@ from jaxepi.model.model import Model, equations_of
 from jaxepi.model.sets import Sets
 from jaxepi.model.system import Values
 from jaxepi.simulation.pace import first_pace, start_of
-from jaxepi.theory.local import local_of
+from jaxepi.theory.local import Local, local_of
 from jaxepi.theory.timescales import aligned
 
 _MOST_STEPS = 50_000
@@ -53,68 +53,78 @@ def set_up(
     devices: int | None,
 ) -> Problem:
     """The Problem, starting from the model's values."""
-    local, sets, declared = local_of(equations_of(model)), Sets.of(model.values), equations_of(model).declared
-    if not free:
-        raise InputError("there is nothing to estimate. Name parameters or initial values with --free")
-    for name in free:
-        if np.ndim(model.values.get(name, np.zeros(declared.axis.shape))):
-            raise InputError(
-                f"{name} is an array, and only single numbers can be estimated. Write it in terms of parameters"
-            )
-    begin = start_of(local, sets)
-    starts = {
-        name: float(model.values[name] if name in model.values else begin[declared.index(name) * local.cells])
-        for name in free
-    }
-    limits: dict[str, Sequence[float]] = {
-        name: (0, np.inf) for name in free if name in model.compartments and declared.nonnegative
-    }
-
-    if likelihood.scale is not None:
-        columns = (
-            {f"{likelihood.scale}_{c.name}": c.series.values for c in observations.columns}
-            if scale_each
-            else {likelihood.scale: observations.observed}
-        )
-        for name, observed in columns.items():
-            # A parameter of the model keeps its name, as where one is called sd.
-            name = f"{name}_observed" if name in starts else name
-            starts[name] = 5.0 if likelihood.counts else float(4 ** np.round(np.log2(np.nanstd(observed) or 1) / 2))
-            limits |= {name: (0, _LARGEST_DISPERSION)} if likelihood.counts else {}
+    local, sets = local_of(equations_of(model)), Sets.of(model.values)
+    starts = _model_starts(model, free)
+    limits: dict[str, Sequence[float]] = {}
+    if local.declared.nonnegative:
+        limits |= {name: (0, np.inf) for name in free if name in model.compartments}
+    for name, start in _scale_starts(observations, likelihood, scale_each).items():
+        # A parameter of the model keeps its name, as where one is called sd.
+        name = f"{name}_observed" if name in starts else name
+        starts[name] = start
+        if likelihood.counts:
+            limits[name] = 0, _LARGEST_DISPERSION
     for name, ends in bounds.items():
         with located("bounds"):
             if np.shape(ends) != (2,) or not ends[0] < ends[1]:
                 raise InputError(f"those of {name} must run from a low number to a higher one, not {ends!r}")
             limits[choose("estimated value", name, starts)] = ends
-        starts[name] = starts[name] if name in free else float(np.clip(starts[name], ends[0], ends[1]))
-    if np.count_nonzero(observations.known) < len(starts):
-        raise InputError(f"{np.count_nonzero(observations.known)} observations cannot determine {len(starts)} values")
+        if name not in free:
+            starts[name] = float(np.clip(starts[name], ends[0], ends[1]))
+    if (rows := np.count_nonzero(observations.known)) < len(starts):
+        raise InputError(f"{rows} observations cannot determine {len(starts)} values")
 
-    times, delays = observations.times, local.delays(sets)[0]
+    step = _first_step(local, sets, observations.times, dt)
+    return Problem(
+        observations=observations,
+        likelihood=likelihood,
+        unknowns=Unknowns.of(starts, limits),
+        free=len(free),
+        values=model.values,
+        dt=step,
+        batch=max(batch, 8),
+        overlap=bool((local.delays(sets) < 3 * step).any()),
+        devices=devices,
+    )
+
+
+def _model_starts(model: Model, free: Sequence[str]) -> dict[str, float]:
+    local = local_of(equations_of(model))
+    if not free:
+        raise InputError("there is nothing to estimate. Name parameters or initial values with --free")
+    for name in free:
+        if np.ndim(model.values.get(name, np.zeros(local.declared.axis.shape))):
+            raise InputError(
+                f"{name} is an array, and only single numbers can be estimated. Write it in terms of parameters"
+            )
+    initial = dict(zip(model.compartments, start_of(local, Sets.of(model.values))[:: local.cells], strict=True))
+    return {name: float(model.values[name] if name in model.values else initial[name]) for name in free}
+
+
+def _scale_starts(observations: Observations, likelihood: Likelihood, scale_each: bool) -> dict[str, float]:
+    """An sd starts at a power of four near the data's own, so that like data sets share a compiled program."""
+    if likelihood.scale is None:
+        return {}
+    columns = {likelihood.scale: observations.observed}
+    if scale_each:
+        columns = {f"{likelihood.scale}_{column.name}": column.series.values for column in observations.columns}
+    return {
+        name: 5.0 if likelihood.counts else float(4 ** np.round(np.log2(np.nanstd(observed) or 1) / 2))
+        for name, observed in columns.items()
+    }
+
+
+def _first_step(local: Local, sets: Sets, times: np.ndarray, dt: float | None) -> float:
+    """`dt`, or else a step that resolves the rates, the delays and the rows, and divides the rows' usual spacing."""
     if not times[-1] > 0:
         raise InputError("every observation lies at t = 0, so there is nothing to fit")
-    pace, spacing = first_pace(local, sets), np.median(np.diff(times, prepend=0)[int(times[0] == 0) :])
-    step = min(
-        0.25 / max(pace.fastest[0], np.median(pace.fastest), 1e-300),
-        spacing / 2,
-        times[-1] / 64,
-        *np.maximum(delays / 4, spacing / 8),
-    )
-    if times[-1] / (dt or step) > _MOST_STEPS:
+    fastest, spacing = first_pace(local, sets).fastest, np.median(np.diff(times, prepend=0)[int(times[0] == 0) :])
+    for_rates = 0.25 / max(fastest[0], np.median(fastest), 1e-300)
+    for_delays = np.maximum(local.delays(sets)[0] / 4, spacing / 8)
+    step = dt or min(for_rates, spacing / 2, times[-1] / 64, *for_delays)
+    if times[-1] / step > _MOST_STEPS:
         raise InputError(
-            f"the data end at t = {times[-1]:g}, which is more than {_MOST_STEPS:,} steps of {dt or step:.3g}. "
-            "Times are "
+            f"the data end at t = {times[-1]:g}, which is more than {_MOST_STEPS:,} steps of {step:.3g}. Times are "
             "used as they are, from t = 0: check their origin and unit against the model's rates, or raise --dt"
         )
-    step = dt or aligned(step, [spacing])
-    return Problem(
-        observations,
-        likelihood,
-        Unknowns.of(starts, limits),
-        len(free),
-        model.values,
-        step,
-        max(batch, 8),
-        bool((delays < 3 * step).any()),
-        devices,
-    )
+    return dt or aligned(step, [spacing])

@@ -42,11 +42,7 @@ class Unknowns:
                     f"{name} starts at {start:g}, outside its bounds {low:g} to {high:g}. Move it with --set"
                 )
             if np.isfinite(high - low):
-                share = (
-                    np.clip((start - low) / (high - low), 0.01, 0.99)
-                    if start in (low, high)
-                    else (start - low) / (high - low)
-                )
+                share = 0.01 if start == low else 0.99 if start == high else (start - low) / (high - low)
                 columns.append((low, high, high - low, np.log(share / (1 - share))))
             elif np.isfinite(low) or np.isfinite(high):
                 columns.append((low, high, min(start - low, high - start) or 0.01 * (abs(start) or 1), 0))
@@ -59,9 +55,14 @@ class Unknowns:
         below, above = np.isfinite(self.low), np.isfinite(self.high)
         edge = np.where(below, self.low, np.where(above, self.high, 0))
         grown = library.exp(library.where(below | above, u, 0))
-        return edge + self.unit * library.where(
-            below & above, grown / (1 + grown), library.where(below, grown, library.where(above, -grown, u))
-        )
+        one_sided = library.where(below, grown, library.where(above, -grown, u))
+        return edge + self.unit * library.where(below & above, grown / (1 + grown), one_sided)
+
+    def intervals(self, of_u: np.ndarray) -> np.ndarray:
+        """(unknowns, 2) The values at the ends of intervals in u. An infinite end is the bound."""
+        ends = np.sort(self.values(np.clip(of_u.T, -700, 700)), axis=0)
+        unbounded = np.isinf(of_u.T) & (np.abs(ends) > 699 * self.unit)
+        return np.select([unbounded, np.abs(ends) < 1e-250], [np.copysign(np.inf, ends), 0], ends).T
 
     def slopes(self, u: np.ndarray) -> np.ndarray:
         """The size of d value / du."""

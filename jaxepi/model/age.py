@@ -55,11 +55,8 @@ class Age(Axis):
         inner = (_WEIGHTS[:, None] * _basis(_NODES, 1)).astype(y.dtype)
         bands = y.reshape(-1, len(_NODES))
         leaving = (bands * right).sum(axis=1, keepdims=True)
-        moved = (
-            jnp.matmul(bands, inner, precision="highest")
-            - leaving * right
-            + jnp.pad(leaving[:-1], ((1, 0), (0, 0))) * left
-        )
+        arriving = jnp.pad(leaving[:-1], ((1, 0), (0, 0)))
+        moved = jnp.matmul(bands, inner, precision="highest") - leaving * right + arriving * left
         moved = moved.at[-1].add(leaving[-1] * (_WEIGHTS / 2).astype(y.dtype))
         return change + moved.ravel() / self.weights.astype(y.dtype)
 

@@ -55,9 +55,8 @@ class Equations:
             if part.source is not None and losses:
                 lost = -amount if losses < 0 else amount
                 gain[part.source] = gain[part.source] + lost if part.source in gain else lost
-        return tuple(
-            jnp.broadcast_to(jnp.asarray(gain.get(name, 0), dtype), axis.shape) for name in self.declared.names
-        )
+        gains = (jnp.asarray(gain.get(name, 0), dtype) for name in self.declared.names)
+        return tuple(jnp.broadcast_to(part, axis.shape) for part in gains)
 
     def initial(self, values: Values) -> State:
         """The state at t = 0. A number in `values` takes the place of a declared expression."""
@@ -130,9 +129,8 @@ class Equations:
             return y + tuple(jnp.zeros(shape, y[0].dtype) for shape in counted)
 
         def drift(t: Array, y: State, lagged: State, values: Values) -> State:
-            change = gains(
-                {name: self.evaluate(("rate", name), t, y, lagged, values) for name in declared.flows}, y[0].dtype
-            )
+            rates = {name: self.evaluate(("rate", name), t, y, lagged, values) for name in declared.flows}
+            change = gains(rates, y[0].dtype)
             return tuple(map(axis.transport, y[:size], change[:size])) + change[size:]
 
         def noise(t: Array, y: State, lagged: State, values: Values, dw: State) -> State:
@@ -155,9 +153,8 @@ class Equations:
 
         def spread(y: State, h: Array, values: Values) -> State:
             p = declared.parameter_view(values)
-            return (
-                tuple(axis.spread(name, part, h, p) for name, part in zip(declared.names, y, strict=False)) + y[size:]
-            )
+            compartments = zip(declared.names, y[:size], strict=True)
+            return tuple(axis.spread(name, part, h, p) for name, part in compartments) + y[size:]
 
         return System(
             shapes=(axis.shape,) * size + counted,

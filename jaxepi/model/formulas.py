@@ -90,16 +90,10 @@ class Scope:
             name = node.text
             if (value := special(node)) is not None:
                 return value
+            if node.kind == "name" and name in self._state:
+                return x[name]
             if node.kind == "name":
-                return (
-                    x.t
-                    if name == "t"
-                    else x[name]
-                    if name in self._state
-                    else p[name]
-                    if name in self._parameters
-                    else None
-                )
+                return x.t if name == "t" else p[name] if name in self._parameters else None
             if name in self._operations:
                 return x[name](*(arithmetic.evaluate(part, meaning) for part in node.parts))
             if name in self._state and name not in arithmetic.FUNCTIONS:

@@ -37,19 +37,16 @@ class Groups(Axis):
 
     def _contact(self, y: Array) -> Array:
         y = jnp.broadcast_to(y, self.shape)
-        return (
-            y
-            if self.contacts is None
-            else jnp.matmul(self.contacts.astype(jnp.result_type(y, float)), y, precision="highest")
-        )
+        if self.contacts is None:
+            return y
+        return jnp.matmul(self.contacts.astype(jnp.result_type(y, float)), y, precision="highest")
 
     def check_population(self, population: np.ndarray) -> None:
         """A meeting has two sides, so N[i] contacts[i][j] should equal N[j] contacts[j][i]."""
         if self.contacts is None:
             return
-        given, turned = (
-            np.abs(m - m.T).sum() / (m.sum() or 1) for m in population[:, None] * [self.contacts, self.contacts.T]
-        )
+        meetings = population[:, None] * [self.contacts, self.contacts.T]
+        given, turned = (np.abs(total - total.T).sum() / (total.sum() or 1) for total in meetings)
         if given > 0.1 and turned < given / 4:
             warnings.warn(
                 "The contact matrix looks transposed: with these group sizes its contacts balance only when it is "

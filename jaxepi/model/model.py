@@ -62,17 +62,17 @@ class Model:
         if not isinstance(axis, Axis | None):
             raise InputError(f"the axis must be jaxepi.Groups, Age or Space, not {axis!r}")
         declared = Declaration(
-            dict(compartments),
-            tuple(parameters),
-            dict(flows),
-            (infected,) if isinstance(infected, str) else tuple(dict.fromkeys(infected)),
-            dict(history or {}),
-            dict(pulses or {}),
-            dict(definitions or {}),
-            calculus,
-            nonnegative,
-            axis or Axis(),
-            period,
+            compartments=dict(compartments),
+            parameters=tuple(parameters),
+            flows=dict(flows),
+            infected=(infected,) if isinstance(infected, str) else tuple(dict.fromkeys(infected)),
+            history=dict(history or {}),
+            pulses=dict(pulses or {}),
+            definitions=dict(definitions or {}),
+            calculus=calculus,
+            nonnegative=nonnegative,
+            axis=axis or Axis(),
+            period=period,
         )
         self.name, self.source = name, source
         given = parameters | {key: value for key, value in compartments.items() if not callable(value)}
@@ -147,10 +147,9 @@ def _variant(model: Model, kind: str, **changes: Any) -> Model:
 
 def without_noise(model: Model) -> Model:
     """The model with the noise taken off every flow."""
-    flows = {
-        name: replace(flow, noise=None, brownian=None) for name, flow in equations_of(model).declared.flows.items()
-    }
-    return _variant(model, "quiet", flows=flows) if equations_of(model).noisy else model
+    equations = equations_of(model)
+    flows = {name: replace(flow, noise=None, brownian=None) for name, flow in equations.declared.flows.items()}
+    return _variant(model, "quiet", flows=flows) if equations.noisy else model
 
 
 def coarser(model: Model) -> Model | None:
@@ -193,10 +192,8 @@ def fingerprint(model: Model) -> str:
     )
 
     def probe(t: Any) -> Any:
-        rest = (
-            system.jump(t, y, values, np.ones(len(system.schedules(values)), bool)),
-            system.spread and system.spread(y, t, values),
-        )
+        fires = np.ones(len(system.schedules(values)), bool)
+        rest = system.jump(t, y, values, fires), system.spread and system.spread(y, t, values)
         start = system.initial(values), system.past(-t, values), system.delays(values), system.schedules(values)
         return system.drift(t, y, lagged, values), system.noise(t, y, lagged, values, dw), rest, start
 
@@ -207,12 +204,11 @@ def fingerprint(model: Model) -> str:
 
 def _check_start(declared: Declaration, values: Values) -> None:
     def check(where: str, function: Callable[..., Any]) -> None:
+        def traced(t: Any, given: Values) -> None:
+            check_shape(function(t, declared.parameter_view(given)), declared.axis.shape)
+
         with blamed(where):
-            jax.eval_shape(
-                lambda t, given: check_shape(function(t, declared.parameter_view(given)), declared.axis.shape),
-                0.0,
-                values,
-            )
+            jax.eval_shape(traced, 0.0, values)
 
     for name, start in declared.compartments.items():
         check(f"the initial value of {name}", lambda _, p, n=name, f=start: values[n] if n in values else f(p))

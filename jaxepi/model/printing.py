@@ -12,10 +12,7 @@ from jaxepi.model.model import Model, equations_of
 from jaxepi.model.views import Parameters
 
 _INFIX = {"add": ("+", 2), "sub": ("-", 2), "mul": ("*", 3), "div": ("/", 3), "pow": ("^", 5)}
-_INFIX |= {
-    name: (sign, 1)
-    for name, sign in zip(["lt", "le", "gt", "ge", "eq", "ne"], ["<", "<=", ">", ">=", "==", "!="], strict=True)
-}
+_INFIX |= {"lt": ("<", 1), "le": ("<=", 1), "gt": (">", 1), "ge": (">=", 1), "eq": ("==", 1), "ne": ("!=", 1)}
 _SILENT = ("convert_element_type", "broadcast_in_dim", "copy")
 _ATOM = 9
 
@@ -63,11 +60,9 @@ class _Symbols:
     def __getitem__(self, name: str) -> Any:
         if name in self.__declared.axis.operations:
             return _named(name, lambda y: y + 0)
-        return (
-            self.__symbols[name]
-            if self.__delay is None
-            else _named(f"past {name}", lambda _, y: y + 0)(self.__delay, self.__symbols[name])
-        )
+        if self.__delay is None:
+            return self.__symbols[name]
+        return _named(f"past {name}", lambda _, y: y + 0)(self.__delay, self.__symbols[name])
 
     __getattr__ = __getitem__
 
@@ -95,11 +90,8 @@ def balances(model: Model) -> dict[str, str]:
     flows = equations_of(model).declared.flows
 
     def balance(name: str) -> str:
-        terms = [
-            f"{'+' if flow.target == name else '-'} {key}"
-            for key, flow in flows.items()
-            if name in (flow.source, flow.target)
-        ]
+        signs = {key: {flow.source: "-", flow.target: "+"}.get(name) for key, flow in flows.items()}
+        terms = [f"{sign} {key}" for key, sign in signs.items() if sign]
         return " ".join(terms).removeprefix("+ ") or "0"
 
     return {name: balance(name) for name in model.compartments}

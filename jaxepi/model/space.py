@@ -49,14 +49,11 @@ class Space(Axis):
             raise InputError(f"there are {math.prod(self.shape):,} cells, and the limit is {MOST_CELLS:,}. Lower cells")
         self.coefficients, self.boundary = dict(diffusion or {}), choose("boundary", boundary, ["no-flux", "periodic"])
         self._widths = [side / number for side, number in zip(self.length, self.shape, strict=True)]
-        self.labels = {
-            name: (np.arange(n) + 0.5) * dx for name, n, dx in zip("xy", self.shape, self._widths, strict=False)
-        }
+        centres = [(np.arange(number) + 0.5) * dx for number, dx in zip(self.shape, self._widths, strict=True)]
+        self.labels = dict(zip("xy", centres, strict=False))
         self.coordinates = dict(zip(self.labels, np.meshgrid(*self.labels.values(), indexing="ij"), strict=True))
-        self.weights, self.operations = (
-            np.full(self.shape, math.prod(self._widths)),
-            {"integral": lambda x, p: self.total},
-        )
+        self.weights = np.full(self.shape, math.prod(self._widths))
+        self.operations = {"integral": lambda x, p: self.total}
 
     def coefficient(self, name: str, p: Parameters) -> Array:
         """The diffusion coefficient of a compartment."""
@@ -90,9 +87,8 @@ class Space(Axis):
                 strength = jnp.asarray(_GAMMA * h / 2 * self.coefficient(name, p) / dx**2, y.dtype)
                 lines = jnp.moveaxis(y, axis, 0).reshape(self.shape[axis], -1)
                 for _ in range(2):
-                    lines = self._implicit(
-                        strength, lines + (1 - _GAMMA) / _GAMMA * (self._implicit(strength, lines) - lines)
-                    )
+                    stage = self._implicit(strength, lines)
+                    lines = self._implicit(strength, lines + (1 - _GAMMA) / _GAMMA * (stage - lines))
                 y = jnp.moveaxis(lines.reshape(jnp.moveaxis(y, axis, 0).shape), 0, axis)
         return y
 

@@ -50,7 +50,7 @@ class System:
         noise: `(t, y, lagged, values, dw) -> dy`, linear in `dw`.
         schedules: `values -> list` with the Schedule of each pulse.
         jump: `(t, y, values, fires) -> dy`, where `fires` has a boolean for each pulse.
-        spread: `(y, h, values) -> y`, the exact effect of diffusion over a time h, or None.
+        spread: `(y, h, values) -> y`, the effect of diffusion over a time h, or None.
         totals: How many of the last variables are running totals, which stay in the widest precision.
     """
 
@@ -82,9 +82,8 @@ def traced_once(system: System) -> System:
 
     @functools.partial(jax.jit, static_argnums=0)
     def noise(numbers: tuple[float | None, ...], t: Array, y: State, lagged: State, values: Values, dw: State) -> State:
-        return system.noise(
-            t, y, lagged, values, tuple(a if b is None else b for a, b in zip(dw, numbers, strict=True))
-        )
+        merged = tuple(array if number is None else number for array, number in zip(dw, numbers, strict=True))
+        return system.noise(t, y, lagged, values, merged)
 
     def with_numbers(t: Array, y: State, lagged: State, values: Values, dw: State) -> State:
         numbers = tuple(part if isinstance(part, float) else None for part in dw)

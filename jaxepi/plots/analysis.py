@@ -5,9 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi.plots.figure import BLUE, colour, legend, literal, panels, zero_line
-
-_STYLES = ("-", "--", "-.", ":")
+from jaxepi.plots.figure import BLUE, colour, legend, line_style, literal, panels, zero_line
 
 
 def draw_analysis(data: Any) -> Any:
@@ -39,13 +37,8 @@ def _spectrum(axes: Any, data: Any) -> None:
 
 def _dispersion(axes: Any, data: Any) -> None:
     for index, name in enumerate(data["equilibrium"].values):
-        axes.plot(
-            data["wave_number"].values[index],
-            data["wave_growth"].values[index],
-            _STYLES[index % 4],
-            color=colour(index),
-            label=name,
-        )
+        numbers, growth = data["wave_number"].values[index], data["wave_growth"].values[index]
+        axes.plot(numbers, growth, label=name, **line_style(index))
     zero_line(axes)
     axes.set(xlabel="wave number", ylabel="growth rate", title="dispersion relation")
     legend(axes)
@@ -55,7 +48,7 @@ def _curves(axes: Any, data: Any, key: str, title: str) -> None:
     along = data[key].dims[1]
     places = data[along].values if data[along].dtype.kind in "fi" else list(map(literal, data[along].values))
     for index, name in enumerate(data["compartment"].values):
-        axes.plot(places, data[key].values[index], _STYLES[index % 4], color=colour(index), label=literal(name))
+        axes.plot(places, data[key].values[index], label=literal(name), **line_style(index))
     axes.set(xlabel=along, ylabel="value", title=title)
     if along == "group":
         axes.tick_params("x", labelrotation=90, labelsize="small")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxepi.claims.counterexample import Picture
-from jaxepi.plots.figure import colour, literal, panels, zero_line
+from jaxepi.plots.figure import line_style, literal, panels, zero_line
 
 
 def draw_counterexamples(pictures: Mapping[str, Picture | None]) -> Any:
@@ -15,13 +15,7 @@ def draw_counterexamples(pictures: Mapping[str, Picture | None]) -> Any:
     figure, axes = panels(max(1, len(shown)), "" if shown else "There is no counterexample to show.", (6.4, 2.8))
     for one, (name, picture) in zip(axes, shown.items(), strict=False):
         for index, (label, curves) in enumerate(picture.curves.items()):
-            lines = one.plot(
-                picture.x,
-                curves,
-                color=colour(index),
-                linestyle=("-", "--", "-.")[index % 3],
-                linewidth=1.5 / np.sqrt(curves.shape[1]),
-            )
+            lines = one.plot(picture.x, curves, linewidth=1.5 / np.sqrt(curves.shape[1]), **line_style(index))
             lines[0].set_label(literal(label if len(label) < 36 else f"{label[:33]}..."))
         if picture.mark is None:
             zero_line(one)

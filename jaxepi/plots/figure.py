@@ -23,13 +23,16 @@ def colour(index: int) -> str:
     return COLOURS[index % len(COLOURS)]
 
 
+def line_style(index: int) -> dict[str, str]:
+    """The colour and the dashes of a series, so that it can be told from the others in grey too."""
+    return {"color": colour(index), "linestyle": ("-", "--", "-.", ":")[index % 4]}
+
+
 def panels(number: int, title: str, size: tuple[float, float] = (4.4, 3.2), columns: int = 0) -> tuple[Any, list[Any]]:
     """A figure with a grid of `number` axes, each of about the given size in inches."""
     from matplotlib.figure import Figure
 
-    columns = columns or (
-        number if number <= 3 else 2 if number == 4 else 3 if number <= 9 else math.ceil(math.sqrt(number))
-    )
+    columns = columns or (number if number <= 3 else math.ceil(math.sqrt(number)))
     rows = math.ceil(number / columns)
     figure = Figure((max(size[0] * columns, 6), size[1] * rows + 0.4), dpi=130, layout="constrained")
     figure.suptitle(literal(title))

@@ -11,10 +11,8 @@ def draw_fit(data: Any) -> Any:
     figure, axes = panels(2 * len(columns), data.attrs["model"], columns=2)
     for column, curve, residual in zip(columns, axes[::2], axes[1::2], strict=True):
         own = data.isel(row=data["column"].values == column)
-        time = own["time"].values
-        curve.fill_between(
-            time, own["band_low"], own["band_high"], color=BLUE, alpha=0.2, linewidth=0, label="95% predictive band"
-        )
+        time, band = own["time"].values, (own["band_low"], own["band_high"])
+        curve.fill_between(time, *band, color=BLUE, alpha=0.2, linewidth=0, label="95% predictive band")
         curve.plot(time, own["predicted"], color=BLUE, label="fit")
         curve.plot(time, own["observed"], "o", color="black", markersize=3, label="data")
         curve.set(xlabel="time", ylabel=literal(column))

@@ -32,11 +32,7 @@ def page(
     run: Mapping[str, Any],
 ) -> str:
     """The page. Every text that comes from a claim is escaped."""
-    links = " ".join(
-        f'<a class="verdict {claim["verdict"]}" href="#claim{index}" '
-        f'title="{claim["verdict"]}">{_SIGNS[claim["verdict"]]} {escape(claim["id"])}</a>'
-        for index, claim in enumerate(claims)
-    )
+    links = " ".join(_link(index, claim["id"], claim["verdict"]) for index, claim in enumerate(claims))
     sections = "\n".join(_section(index, *pair) for index, pair in enumerate(zip(claims, pictures, strict=True)))
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
@@ -48,35 +44,37 @@ def page(
 """
 
 
+def _link(index: int, name: str, verdict: str) -> str:
+    return f'<a class="verdict {verdict}" href="#claim{index}" title="{verdict}">{_SIGNS[verdict]} {escape(name)}</a>'
+
+
 def _section(index: int, claim: Mapping[str, Any], picture: Picture | None) -> str:
-    found = claim["counterexample"] or {}
-    values = ", ".join(
-        f"{name} = {value:.12g}" for name, value in (found.get("set", {}) | found.get("variables", {})).items()
-    )
-    prose = {"Reading": claim["reading"], "Evidence": claim["evidence"], "At": values}
-    code = {
-        "Assume": " and ".join(claim["assume"]),
-        "Then": claim["then"],
-        "Where": "; ".join(f"{name} = {text}" for name, text in claim["definitions"].items()),
-        "Reproduce": found.get("command"),
-        "Explore": found.get("explore"),
-    }
-    entries = {key: escape(text) for key, text in prose.items() if text} | {
-        key: f"<code>{escape(text)}</code>" for key, text in code.items() if text
-    }
-    order = ("Reading", "Assume", "Then", "Where", "Evidence", "At", "Reproduce", "Explore")
-    facts = "".join(f"<dt>{key}</dt><dd>{entries[key]}</dd>" for key in order if key in entries)
-    image = ""
-    if picture is not None:
-        draw_counterexamples({"": picture}).savefig(buffer := io.BytesIO(), format="png", dpi=110)
-        encoded = base64.b64encode(buffer.getvalue()).decode()
-        image = f'<img alt="The counterexample to {escape(claim["id"])}" src="data:image/png;base64,{encoded}">'
+    name, verdict = escape(claim["id"]), claim["verdict"]
     about = escape(", ".join(filter(None, (claim["model"], claim["source"]))))
-    heading = (
-        f'{escape(claim["id"])} <span class="verdict {claim["verdict"]}">{claim["verdict"]}</span> '
-        f"<small>{about}</small>"
-    )
-    return (
-        "<section "
-        f'id="claim{index}"><h2>{heading}</h2><p>{escape(claim["statement"])}</p><dl>{facts}</dl>{image}</section>'
-    )
+    heading = f'<h2>{name} <span class="verdict {verdict}">{verdict}</span> <small>{about}</small></h2>'
+    image = f'<img alt="The counterexample to {name}" src="{_embedded(picture)}">' if picture else ""
+    return f'<section id="claim{index}">{heading}<p>{escape(claim["statement"])}</p>{_facts(claim)}{image}</section>'
+
+
+def _facts(claim: Mapping[str, Any]) -> str:
+    def code(text: str | None) -> str | None:
+        return text and f"<code>{escape(text)}</code>"
+
+    found = claim["counterexample"] or {}
+    values = found.get("set", {}) | found.get("variables", {})
+    entries = {
+        "Reading": escape(claim["reading"]),
+        "Assume": code(" and ".join(claim["assume"])),
+        "Then": code(claim["then"]),
+        "Where": code("; ".join(f"{name} = {text}" for name, text in claim["definitions"].items())),
+        "Evidence": escape(claim["evidence"]),
+        "At": escape(", ".join(f"{name} = {value:.12g}" for name, value in values.items())),
+        "Reproduce": code(found.get("command")),
+        "Explore": code(found.get("explore")),
+    }
+    return f"<dl>{''.join(f'<dt>{key}</dt><dd>{entry}</dd>' for key, entry in entries.items() if entry)}</dl>"
+
+
+def _embedded(picture: Picture) -> str:
+    draw_counterexamples({"": picture}).savefig(buffer := io.BytesIO(), format="png", dpi=110)
+    return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi.plots.figure import colour, legend, panels, zero_line
+from jaxepi.plots.figure import colour, legend, line_style, panels, zero_line
 
 _TITLES = {0.0: "almost-sure exponent", 2.0: "mean-square exponent"}
 
@@ -25,40 +25,31 @@ def draw_stability(data: Any) -> Any:
         else:
             one.text(0.5, 0.7, "no finite exponent exists", ha="center", transform=one.transAxes)
     if curve:
-        moments = data[["exponent", "low", "high"]].isel(power=slice(1, None)).where(np.isfinite)
-        for index, group in enumerate(data["of"].values):
-            own = moments.sel(of=group)
-            axes[2].plot(
-                [0, *own["power"].values],
-                [0, *own["exponent"].values],
-                "o-",
-                color=colour(index),
-                label=group,
-                markersize=3,
-            )
-            axes[2].fill_between(
-                own["power"].values, own["low"].values, own["high"].values, color=colour(index), alpha=0.2
-            )
-        zero_line(axes[2])
-        axes[2].set(xlabel="power p", ylabel="exponent of the p-th moment")
-        legend(axes[2])
+        _draw_moments(axes[2], data[["exponent", "low", "high"]].isel(power=slice(1, None)).where(np.isfinite))
     return figure
+
+
+def _draw_moments(axes: Any, data: Any) -> None:
+    powers = data["power"].values
+    for index, group in enumerate(data["of"].values):
+        value, low, high = (data[key].values[index] for key in ("exponent", "low", "high"))
+        axes.plot([0, *powers], [0, *value], marker="o", markersize=3, label=group, **line_style(index))
+        axes.fill_between(powers, low, high, color=colour(index), alpha=0.2, linewidth=0)
+    zero_line(axes)
+    axes.set(xlabel="power p", ylabel="exponent of the p-th moment")
+    legend(axes)
 
 
 def _draw_estimate(axes: Any, data: Any, end: float, index: int) -> None:
     value, low, high = (float(data[key]) for key in ("exponent", "low", "high"))
     if not np.isfinite(value):
         return
-    style = {
-        "color": colour(index),
-        "linestyle": ("-", "--", "-.")[index],
-        "label": f"{data['of'].item()}: {data['verdict'].item()}",
-    }
+    label = f"{data['of'].item()}: {data['verdict'].item()}"
     time, running, half = (data[key].values for key in ("history_time", "history", "history_half_width"))
     if np.isnan(time).all():
-        axes.plot([0, end], [value, value], **style | {"label": f"{style['label']} (exact)"})
+        axes.plot([0, end], [value, value], label=f"{label} (exact)", **line_style(index))
     else:
-        axes.plot(time, running, **style)
+        axes.plot(time, running, label=label, **line_style(index))
         axes.fill_between(time, running - half, running + half, color=colour(index), alpha=0.2, linewidth=0)
     reach = [[value - low], [high - value if np.isfinite(high) else 0]]
     axes.errorbar(end * (1.04 + 0.03 * index), value, reach, color=colour(index), marker="o", markersize=3, capsize=3)

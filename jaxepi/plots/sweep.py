@@ -26,13 +26,9 @@ def draw_sweep(data: Any) -> Any:
         own = data.isel(dict(zip(varied[2:], where, strict=True))).sortby(varied[:2])
         _draw_map(one, own, *varied[:2])
         one.set_title(literal(", ".join(f"{name} = {float(own[name]):g}" for name in varied[2:])), fontsize="medium")
-    handles = [Patch(color=fill, label=region) for fill, region in zip(_FILLS, REGIONS, strict=True)]
-    figure.legend(
-        handles=[*handles, Line2D([], [], color="black", label="R0 = 1")],
-        loc="outside lower center",
-        ncols=3,
-        frameon=False,
-    )
+    handles: list[Any] = [Patch(color=fill, label=region) for fill, region in zip(_FILLS, REGIONS, strict=True)]
+    handles += [Line2D([], [], color="black", label="R0 = 1")]
+    figure.legend(handles=handles, loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 
@@ -52,15 +48,8 @@ def _draw_line(data: Any, along: str) -> Any:
     x, line = data[along].values, "" if along == "set" else "-"
     for index, kind in enumerate(("almost_sure", "mean_square")):
         value, low, high = (data[key].where(np.isfinite).values for key in (kind, f"{kind}_low", f"{kind}_high"))
-        left.errorbar(
-            x,
-            value,
-            [value - low, high - value],
-            fmt="os"[index] + line,
-            markersize=3,
-            color=colour(index),
-            label=kind.replace("_", " "),
-        )
+        reach, label = [value - low, high - value], kind.replace("_", " ")
+        left.errorbar(x, value, reach, fmt="os"[index] + line, markersize=3, color=colour(index), label=label)
     right.plot(x, data["r0"].values, "o" + line, markersize=3, color="black")
     for axes, label, level in ((left, "exponent", 0), (right, "R0", 1)):
         zero_line(axes, level)

@@ -1,5 +1,6 @@
 """The result of `analyze`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,8 +26,11 @@ def _label(state: Steady) -> str:
 
 def _described(state: Steady) -> dict[str, Any]:
     point, root = state.equilibrium, complex(state.roots[0]) if len(state.roots) else None
-    found = {"kind": point.kind, "state": state.totals, "nonnegative": point.nonnegative, "rightmost_root": root}
-    found |= {
+    found = {
+        "kind": point.kind,
+        "state": state.totals,
+        "nonnegative": point.nonnegative,
+        "rightmost_root": root,
         "verdict": known((root or 0).real, point.accuracy, "roots").verdict,
         "roots": state.roots,
         "neutral_directions": point.family,
@@ -118,10 +122,8 @@ class Analysis(Result):
             for row, state in zip(roots, states, strict=True):
                 row[: len(state.roots)] = state.roots
             variables["state"] = ("equilibrium", "compartment"), [list(state.totals.values()) for state in states]
-            variables |= {
-                "root_real": (("equilibrium", "root"), roots.real),
-                "root_imag": (("equilibrium", "root"), roots.imag),
-            }
+            variables["root_real"] = ("equilibrium", "root"), roots.real
+            variables["root_imag"] = ("equilibrium", "root"), roots.imag
             coordinates["equilibrium"] = [f"{index + 1} {_label(state)}" for index, state in enumerate(states)]
         if profiles := [state.profile for state in states if state.profile]:
             variables["profile"] = ("equilibrium", "compartment", *profiles[0][0]), [profile[1] for profile in profiles]
@@ -130,10 +132,8 @@ class Analysis(Result):
             for place, name in enumerate(("wave_number", "wave_growth")):
                 variables[name] = ("equilibrium", "mode"), [relation[place] for relation in relations]
         if self._front and self._front.shape:
-            coordinates["position"], variables["front"] = (
-                self._front.shape[0],
-                (("compartment", "position"), self._front.shape[1]),
-            )
+            coordinates["position"], profile = self._front.shape
+            variables["front"] = ("compartment", "position"), profile
         return variables, coordinates
 
     def _figure(self) -> Any:
@@ -148,65 +148,66 @@ class Analysis(Result):
                 [self.r0, orbit["floquet_multiplier"], orbit["period"], *orbit["state"].values()],
             ]
         found = self.equilibria
-        rows = [
-            [
-                e["kind"],
-                *e["state"].values(),
-                e["nonnegative"],
-                *((None, None) if (z := e["rightmost_root"]) is None else (z.real, z.imag)),
-                e["verdict"],
-                self.r0,
-            ]
-            for e in found
-        ]
-        return [
-            ["kind", *(found[0]["state"] if found else ()), "nonnegative", "root_real", "root_imag", "verdict", "r0"],
-            *rows,
-        ]
+        names = list(found[0]["state"]) if found else []
+        rows: list[list[Any]] = [["kind", *names, "nonnegative", "root_real", "root_imag", "verdict", "r0"]]
+        for own in found:
+            root = own["rightmost_root"]
+            parts = (None, None) if root is None else (root.real, root.imag)
+            rows.append([own["kind"], *own["state"].values(), own["nonnegative"], *parts, own["verdict"], self.r0])
+        return rows
 
     def _sections(self) -> list[str]:
         headline = {"R0": self.r0, "growth rate": self.growth_rate, "doubling time": self.doubling_time}
-        sections = [
-            text.paragraph(
-                f"{self.run['model']}: "
-                f"{text.assignments({k: v for k, v in headline.items() if v is not None}) or 'no R0'}"
-            )
+        existing = {name: value for name, value in headline.items() if value is not None}
+        return [
+            text.paragraph(f"{self.run['model']}: {text.assignments(existing) or 'no R0'}"),
+            _equilibria_text(self._survey.states),
+            _orbit_text(self.periodic),
+            _thresholds_text(self.thresholds),
+            _wave_text(self.wave),
+            _elasticities_text(self.elasticities),
+            _error_text(self.discretisation_error),
         ]
-        if found := self.equilibria:
-            rows = [
-                [_label(state), *state.totals.values(), entry["rightmost_root"], entry["verdict"]]
-                for state, entry in zip(self._survey.states, found, strict=True)
-            ]
-            sections.append(text.table(["equilibrium", *found[0]["state"], "rightmost root", "verdict"], rows))
-        if orbit := self.periodic:
-            about = (
-                f"The infection-free orbit of period {orbit['period']:g} is {orbit['verdict']}, with the Floquet "
-                "multiplier"
-            )
-            sections.append(
-                text.paragraph(
-                    f"{about} {orbit['floquet_multiplier']:.6g}. It starts from {text.assignments(orbit['state'])}."
-                )
-            )
-        if self.thresholds:
-            rows = [[f"{t['name']} = {t['value']:.7g}", t["at"], t["stable"], t["frequency"]] for t in self.thresholds]
-            sections.append(text.table(["threshold", "at", "stable", "Hopf frequency"], rows))
-        if wave := self.wave:
-            kind = {True: "pushed", False: "pulled", None: None}[wave["pushed"]]
-            row = [
-                kind,
-                text.number(wave["linear_speed"], 7),
-                text.number(wave["measured_speed"], 5),
-                text.number(wave["error"], 2),
-            ]
-            sections.append(text.table(["front", "linear speed", "measured speed", "its error"], [row]))
-        if effects := {
-            name: round(value, 3)
-            for name, value in sorted(self.elasticities.items(), key=lambda pair: -abs(pair[1]))
-            if value
-        }:
-            sections.append(text.paragraph(f"Elasticities of R0: {text.assignments(effects)}."))
-        if error := self.discretisation_error:
-            moves = ", ".join(f"{name.replace('_', ' ')} by {text.number(value, 2)}" for name, value in error.items())
-            sections.append(f"States are totals over the axis. Half the resolution moves {moves}.")
-        return sections
+
+
+def _equilibria_text(states: Sequence[Steady]) -> str:
+    if not states:
+        return ""
+    rows = []
+    for state in states:
+        entry = _described(state)
+        rows.append([_label(state), *state.totals.values(), entry["rightmost_root"], entry["verdict"]])
+    return text.table(["equilibrium", *states[0].totals, "rightmost root", "verdict"], rows)
+
+
+def _orbit_text(orbit: dict[str, Any] | None) -> str:
+    if orbit is None:
+        return ""
+    return text.paragraph(
+        f"The infection-free orbit of period {orbit['period']:g} is {orbit['verdict']}, with the Floquet multiplier "
+        f"{orbit['floquet_multiplier']:.6g}. It starts from {text.assignments(orbit['state'])}."
+    )
+
+
+def _thresholds_text(found: list[dict[str, Any]]) -> str:
+    rows = [[f"{own['name']} = {own['value']:.7g}", own["at"], own["stable"], own["frequency"]] for own in found]
+    return text.table(["threshold", "at", "stable", "Hopf frequency"], rows) if rows else ""
+
+
+def _wave_text(wave: dict[str, Any] | None) -> str:
+    if wave is None:
+        return ""
+    kind = {True: "pushed", False: "pulled", None: None}[wave["pushed"]]
+    speeds = text.number(wave["linear_speed"], 7), text.number(wave["measured_speed"], 5), text.number(wave["error"], 2)
+    return text.table(["front", "linear speed", "measured speed", "its error"], [[kind, *speeds]])
+
+
+def _elasticities_text(elasticities: dict[str, float]) -> str:
+    ordered = sorted(elasticities.items(), key=lambda pair: -abs(pair[1]))
+    effects = {name: round(value, 3) for name, value in ordered if value}
+    return text.paragraph(f"Elasticities of R0: {text.assignments(effects)}.") if effects else ""
+
+
+def _error_text(error: dict[str, float] | None) -> str:
+    moves = [f"{name.replace('_', ' ')} by {text.number(value, 2)}" for name, value in (error or {}).items()]
+    return f"States are totals over the axis. Half the resolution moves {', '.join(moves)}." if moves else ""

@@ -11,12 +11,8 @@ from jaxepi.results.result import plain
 
 def of_catalog() -> dict[str, Any]:
     """The name and the description of each model that ships."""
-    return {
-        "models": [
-            {"name": name, "description": " ".join(str(build.__doc__).split())}
-            for name, build in catalog.MODELS.items()
-        ]
-    }
+    descriptions = {name: " ".join(str(build.__doc__).split()) for name, build in catalog.MODELS.items()}
+    return {"models": [{"name": name, "description": about} for name, about in descriptions.items()]}
 
 
 @runtime.double_precision()
@@ -40,22 +36,27 @@ def of_model(model: Model) -> dict[str, Any]:
         name: {"from": pulse.source, "to": pulse.target, "amount": written(pulse.amount), "at": times, "every": every}
         for (name, pulse), (times, every) in zip(declared.pulses.items(), equations.schedules(values), strict=True)
     }
-    found: dict[str, Any] = {
+    found = {
         "name": model.name,
         "source": model.source,
         "calculus": declared.calculus,
         "infected": model.infected,
-    }
-    found |= {
         "axis": {name: len(labels) for name, labels in declared.axis.labels.items()},
         "parameters": model.parameters,
-    }
-    found |= {"compartments": {name: start(name, given) for name, given in declared.compartments.items()}}
-    found |= {
+        "compartments": {name: start(name, given) for name, given in declared.compartments.items()},
         "equations": balances(model),
-        "definitions": {name: written(f) for name, f in declared.definitions.items()},
+        "definitions": {name: written(function) for name, function in declared.definitions.items()},
+        "flows": flows,
+        "pulses": pulses,
     }
-    return plain(found | {"flows": flows, "pulses": pulses})
+    return plain(found)
+
+
+def _parts_text(title: str, parts: dict[str, dict[str, Any]]) -> str:
+    """The flows or the pulses, with the columns that any of them fills."""
+    keys = [key for key in next(iter(parts.values()), ()) if any(part[key] for part in parts.values())]
+    rows = [[name, *("yes" if part[key] is True else part[key] or "" for key in keys)] for name, part in parts.items()]
+    return text.table([title, *(key.replace("_", " ") for key in keys)], rows, wrap=True) if rows else ""
 
 
 def as_text(found: dict[str, Any]) -> str:
@@ -65,16 +66,11 @@ def as_text(found: dict[str, Any]) -> str:
     rows = [[name, start, found["equations"][name]] for name, start in found["compartments"].items()]
     sections = [
         text.paragraph(f"{found['name']}. {found['source']}"),
-        text.table(["compartment", "at t = 0", "rate of change"], rows, True),
+        text.table(["compartment", "at t = 0", "rate of change"], rows, wrap=True),
+        _parts_text("flow", found["flows"]),
+        _parts_text("pulse", found["pulses"]),
+        "\n".join(f"{name} = {written}" for name, written in found["definitions"].items()),
     ]
-    for title, parts in (("flow", found["flows"]), ("pulse", found["pulses"])):
-        keys = [key for key in next(iter(parts.values()), ()) if any(part[key] for part in parts.values())]
-        rows = [
-            [name, *("yes" if part[key] is True else part[key] or "" for key in keys)] for name, part in parts.items()
-        ]
-        if rows:
-            sections.append(text.table([title, *(key.replace("_", " ") for key in keys)], rows, wrap=True))
-    sections += ["\n".join(f"{name} = {written}" for name, written in found["definitions"].items())]
     facts = [
         f"Parameters: {text.assignments(found['parameters']) or 'none'}.",
         f"Infected: {', '.join(found['infected']) or 'none named'}.",

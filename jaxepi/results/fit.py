@@ -41,13 +41,7 @@ class Fit(Result):
         """Each unknown's `value`, `se` and 95% `interval`. An interval that never closes runs to the bound."""
         found, unknowns = self._found, self._found.problem.unknowns
         errors = unknowns.slopes(found.u) * np.sqrt(np.diag(found.covariance))
-        ends = np.sort(unknowns.values(np.clip(found.intervals.T, -700, 700)), axis=0)
-        ends = np.where(
-            np.isinf(found.intervals.T) & (np.abs(ends) > 699 * unknowns.unit), np.sign(ends) * np.inf, ends
-        )
-        rows = zip(
-            unknowns.names, unknowns.values(found.u), errors, np.where(np.abs(ends) < 1e-250, 0, ends).T, strict=True
-        )
+        rows = zip(unknowns.names, unknowns.values(found.u), errors, unknowns.intervals(found.intervals), strict=True)
         return {
             name: {"value": float(value), "se": float(se), "interval": interval.tolist()}
             for name, value, se, interval in rows
@@ -83,12 +77,9 @@ class Fit(Result):
         """The log-likelihood at other values of the unknowns, as a pure function for `jit`, `grad` and any sampler."""
         if self.run["particles"]:
             raise InputError("a particle filter's likelihood is random, and so is no density for a sampler")
-        given = {
-            choose("estimated value", name, self._found.problem.unknowns.names): value for name, value in values.items()
-        }
-        return self._found.problem.log_likelihood(
-            jnp.array([given.get(name, own["value"]) for name, own in self.estimates.items()], float)
-        )
+        estimated = {name: own["value"] for name, own in self.estimates.items()}
+        given = {choose("estimated value", name, estimated): value for name, value in values.items()}
+        return self._found.problem.log_likelihood(jnp.array(list((estimated | given).values()), float))
 
     def _json(self) -> dict[str, Any]:
         keys = "estimates log_likelihood log_likelihood_error aic converged derived verdict posterior"
@@ -97,29 +88,25 @@ class Fit(Result):
 
     @runtime.double_precision()
     def _arrays(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        found, data, (_, *rows) = self._found, self._found.problem.observations, self._rows()
+        found, data = self._found, self._found.problem.observations
         low, high = diagnostics.predictive_band(found, self.run["seed"])
-        columns = {
-            "observed": data.observed,
-            "predicted": found.predicted,
-            "band_low": low,
-            "band_high": high,
-            "residual": diagnostics.residuals(found),
+        variables: dict[str, Any] = {
+            "observed": ("row", data.observed),
+            "predicted": ("row", found.predicted),
+            "band_low": ("row", low),
+            "band_high": ("row", high),
+            "residual": ("row", diagnostics.residuals(found)),
         }
-        variables: dict[str, Any] = {name: ("row", column) for name, column in columns.items()}
-        variables |= {
-            key: ("name", [row[place] for row in rows]) for place, key in enumerate(("value", "se", "low", "high"), 1)
-        }
+        table = {key: column for key, *column in zip(*self._rows(), strict=True)}
         coordinates: dict[str, Any] = {
-            "name": [row[0] for row in rows],
-            "time": ("row", np.concatenate([c.series.times for c in data.columns])),
+            "name": table.pop("name"),
+            "time": ("row", np.concatenate([column.series.times for column in data.columns])),
+            "column": ("row", [data.columns[place].name for place in data.owner]),
         }
-        coordinates["column"] = "row", [data.columns[place].name for place in data.owner]
+        variables |= {key: ("name", column) for key, column in table.items()}
         if self.samples:
-            variables["samples"], coordinates["quantity"] = (
-                (("quantity", "chain", "draw"), list(self.samples.values())),
-                list(self.samples),
-            )
+            variables["samples"] = ("quantity", "chain", "draw"), list(self.samples.values())
+            coordinates["quantity"] = list(self.samples)
         return variables, coordinates
 
     def _figure(self) -> Any:
@@ -128,42 +115,30 @@ class Fit(Result):
         return draw_fit(self.to_xarray())
 
     def _rows(self) -> list[list[Any]]:
-        rows = [
-            [name, own["value"], own["se"], *own["interval"]] for name, own in (self.estimates | self.derived).items()
-        ]
+        quantities = self.estimates | self.derived
+        rows = [[name, own["value"], own["se"], *own["interval"]] for name, own in quantities.items()]
         return [["name", "value", "se", "low", "high"], *rows]
 
     def _sections(self) -> list[str]:
-        run, rows = (
-            self.run,
-            [[name, value, text.number(se, 3), text.interval(ends, 5)] for name, value, se, *ends in self._rows()[1:]],
-        )
-        how = (
-            f"{run['particles']:,} particles"
-            if run["particles"]
-            else f"{self._found.agreeing} of {run['starts']} starts agree"
-        )
-        error = f" ± {self.log_likelihood_error:.2g}" if run["particles"] else ""
-        sections = [
-            (
-                f"{run['model']}: {run['likelihood']} likelihood, "
-                f"{'converged' if self.converged else 'not converged'}, {how}, dt {run['dt']:.3g}"
-            ),
-            text.table(["", "estimate", "se", "95% interval"], rows),
-            f"Log-likelihood {self.log_likelihood:.4f}{error}, AIC {self.aic:.2f}."
-            + (f" Without noise, the verdict on the disease-free state is: {self.verdict}." if self.verdict else ""),
+        run, state = self.run, "converged" if self.converged else "not converged"
+        how, error = f"{self._found.agreeing} of {run['starts']} starts agree", ""
+        if run["particles"]:
+            how, error = f"{run['particles']:,} particles", f" ± {self.log_likelihood_error:.2g}"
+        rows = [
+            [name, value, text.number(se, 3), text.interval(ends, 5)] for name, value, se, *ends in self._rows()[1:]
         ]
-        if self.posterior:
-            rows = [
-                [
-                    name,
-                    own["mean"],
-                    text.number(own["sd"], 3),
-                    text.interval(own["interval"]),
-                    f"{own['r_hat']:.3f}",
-                    f"{own['ess']:.0f}",
-                ]
-                for name, own in self.posterior.items()
-            ]
-            sections.append(text.table(["posterior", "mean", "sd", "95% interval", "R-hat", "effective draws"], rows))
-        return sections
+        verdict = f" Without noise, the verdict on the disease-free state is: {self.verdict}." if self.verdict else ""
+        return [
+            f"{run['model']}: {run['likelihood']} likelihood, {state}, {how}, dt {run['dt']:.3g}",
+            text.table(["", "estimate", "se", "95% interval"], rows),
+            f"Log-likelihood {self.log_likelihood:.4f}{error}, AIC {self.aic:.2f}.{verdict}",
+            _posterior_text(self.posterior) if self.posterior else "",
+        ]
+
+
+def _posterior_text(posterior: dict[str, dict[str, Any]]) -> str:
+    rows = []
+    for name, own in posterior.items():
+        mixing = f"{own['r_hat']:.3f}", f"{own['ess']:.0f}"
+        rows.append([name, own["mean"], text.number(own["sd"], 3), text.interval(own["interval"]), *mixing])
+    return text.table(["posterior", "mean", "sd", "95% interval", "R-hat", "effective draws"], rows)

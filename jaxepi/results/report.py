@@ -62,16 +62,12 @@ class Report(Result):
         return draw_counterexamples(dict(itertools.islice((pair for pair in pictures if pair[1]), 16)))
 
     def _rows(self) -> list[list[Any]]:
-        rows = [
-            [*(claim[key] for key in _COLUMNS), (claim["counterexample"] or {}).get("command")] for claim in self.claims
-        ]
+        rows = [[*map(claim.get, _COLUMNS), (claim["counterexample"] or {}).get("command")] for claim in self.claims]
         return [[*_COLUMNS, "command"], *rows]
 
     def _sections(self) -> list[str]:
         claims = self.claims
-        rows = [
-            [claim["id"], claim["verdict"], claim["statement"] or claim["then"], claim["evidence"]] for claim in claims
-        ]
+        rows = [[own["id"], own["verdict"], own["statement"] or own["then"], own["evidence"]] for own in claims]
         commands = [claim["counterexample"]["command"] for claim in claims if claim["counterexample"]]
         again = "\n".join(["To reproduce each counterexample:", *commands]) if commands else ""
         return [text.table(["claim", "verdict", "statement", "evidence"], rows, wrap=True), again, self._tally()]

@@ -66,9 +66,8 @@ class Result:
             stored.write_csv(self._rows(), path)
         else:
             rest = {key: value for key, value in self.to_json().items() if key not in ("run", *self._in_arrays())}
-            stored.write_netcdf(
-                self.to_xarray().assign_attrs(result=json.dumps(rest)), path, self.run["command"], self.run
-            )
+            dataset = self.to_xarray().assign_attrs(result=json.dumps(rest))
+            stored.write_netcdf(dataset, path, self.run["command"], self.run)
 
     def __str__(self) -> str:
         return "\n\n".join([*filter(None, self._sections()), *map(paragraph, self.notes)])

@@ -109,9 +109,8 @@ class Simulation(Result):
         columns = {"time": self.times}
         for name, mean in self.mean.items():
             bands = {f"{name} {100 * level:g}%": row for level, row in zip(LEVELS, self.quantiles[name], strict=True)}
-            columns |= (
-                {f"{name} mean": mean, f"{name} sd": self.sd[name], **bands} if self.run["noise"] else {name: mean}
-            )
+            spread = {f"{name} mean": mean, f"{name} sd": self.sd[name], **bands}
+            columns |= spread if self.run["noise"] else {name: mean}
         columns |= {f"{flow} total {key}": part for flow, total in self.totals.items() for key, part in total.items()}
         return [[*columns, "paths alive"], *map(list, zip(*columns.values(), self._alive, strict=True))]
 
@@ -122,25 +121,23 @@ class Simulation(Result):
         series = {name: (mean, self.sd[name]) for name, mean in self.mean.items()}
         series |= {f"total {flow}": (total["mean"], total["sd"]) for flow, total in self.totals.items()}
         shown = np.unique(np.linspace(0, len(self.times) - 1, 11 if len(self.times) > 25 else 25).round().astype(int))
-        rows = [
-            [
-                self.times[i],
-                *(
-                    f"{text.number(m[i], 5)} ± {text.number(s[i], 3)}" if noisy else text.number(m[i], 8)
-                    for m, s in series.values()
-                ),
-            ]
-            for i in shown
-        ]
-        sections = [
+
+        def cell(mean: Any, sd: Any) -> str:
+            return f"{text.number(mean, 5)} ± {text.number(sd, 3)}" if noisy else text.number(mean, 8)
+
+        rows = [[self.times[i], *(cell(mean[i], sd[i]) for mean, sd in series.values())] for i in shown]
+        return [
             f"{run['model']}: {ensemble}, {run['scheme']}, {step}, until {run['until']:g}",
             text.table(["t", *series], rows),
+            text.paragraph(" ".join(self._remarks(len(shown)))),
         ]
-        remarks = ["Cells are the mean ± the standard deviation."] if noisy else []
+
+    def _remarks(self, shown: int) -> list[str]:
+        remarks = ["Cells are the mean ± the standard deviation."] if self.run["noise"] else []
         if self.profiles:
             remarks.append("Compartments are totals over the axis.")
-        if len(shown) < len(self.times):
-            remarks.append(f"{len(shown)} of {len(self.times)} saved times are shown; --json and --out give all.")
+        if shown < len(self.times):
+            remarks.append(f"{shown} of {len(self.times)} saved times are shown; --json and --out give all.")
         if negative := [f"{name} {text.share(part)}" for name, part in self.went_negative.items() if part]:
             remarks.append(f"Went negative: {', '.join(negative)}.")
         if self.failed:
@@ -149,10 +146,9 @@ class Simulation(Result):
             when = "" if passage["mean"] is None else f", on average at t = {passage['mean']:.6g}"
             remarks.append(f"The condition came to hold on {text.share(passage['probability'])} of the paths{when}.")
         if self.discretisation_error:
-            remarks.append(
-                f"At half the resolution the totals move by at most {max(self.discretisation_error.values()):.2g}."
-            )
-        return [*sections, text.paragraph(" ".join(remarks))]
+            largest = max(self.discretisation_error.values())
+            remarks.append(f"At half the resolution the totals move by at most {largest:.2g}.")
+        return remarks
 
 
 def summarised(
@@ -182,9 +178,7 @@ def summarised(
         totals={flow: {"mean": mean, "sd": sd} for flow, mean, sd in flows},
         profiles=profiles if first else None,
         kept={name: paths[..., :keep] for name, paths in named(summary.kept, 0).items()} if keep else {},
-        went_negative={
-            name: float(share) for name, share in zip(declared.names, outcome.negative.mean(axis=1), strict=True)
-        },
+        went_negative=dict(zip(declared.names, outcome.negative.mean(axis=1).tolist(), strict=True)),
         failed=float(failed.mean()),
         status=np.where(failed, np.int8(2), outcome.negative.any(axis=0)),
         passage=outcome.passage,

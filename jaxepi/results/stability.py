@@ -12,6 +12,7 @@ from jaxepi.results import text
 from jaxepi.results.result import Result
 
 _KINDS = {ALMOST_SURE: "almost_sure", MEAN_SQUARE: "mean_square"}
+_LOCAL = "These verdicts are local."
 
 
 def _label(power: float) -> str:
@@ -87,22 +88,18 @@ class Stability(Result):
     def _arrays(self) -> tuple[dict[str, Any], dict[str, Any]]:
         groups, powers = list(self._by_power), sorted({*_KINDS, *self._powers})
         windows = max((len(part.history) for *_, part in self._each() if part.history is not None), default=1)
-        numbers, history = (
-            np.full((4, len(groups), len(powers)), np.nan),
-            np.full((3, len(groups), len(powers), windows), np.nan),
-        )
-        verdicts = np.full(numbers.shape[1:], "", object)
+        shape = len(groups), len(powers)
+        numbers, history = np.full((4, *shape), np.nan), np.full((3, *shape, windows), np.nan)
+        verdicts = np.full(shape, "", object)
         for group, power, part in self._each():
             cell = groups.index(group), powers.index(power)
-            numbers[:, *cell], verdicts[cell] = (
-                (part.value, *part.interval, np.nan if part.exact is None else part.exact),
-                part.verdict,
-            )
+            numbers[:, *cell] = part.value, *part.interval, np.nan if part.exact is None else part.exact
             history[:, *cell] = np.nan if part.history is None else part.history.T
+            verdicts[cell] = part.verdict
         grid = "of", "power"
-        variables: dict[str, Any] = {
-            name: (grid, part) for name, part in zip(("exponent", "low", "high", "exact"), numbers, strict=True)
-        }
+        variables: dict[str, Any] = {}
+        for name, number in zip(("exponent", "low", "high", "exact"), numbers, strict=True):
+            variables[name] = grid, number
         for name, curve in zip(("history_time", "history", "history_half_width"), history, strict=True):
             variables[name] = (*grid, "window"), curve
         variables |= {"verdict": (grid, verdicts), "state": ("compartment", list(self.at.values()))}
@@ -121,86 +118,72 @@ class Stability(Result):
         return [["of", "exponent", "value", "low", "high", "exact", "verdict", "method"], *rows]
 
     def _sections(self) -> list[str]:
-        def method(part: Exponent) -> str:
-            run = part.run
-            return f"{run['paths']:,} paths, dt {run['dt']:.3g}, until {run['until']:.4g}" if run else part.method
+        return [
+            self._title(),
+            self._table(),
+            _full_model_text(self.full_model),
+            _stationary_text(self.stationary) if self.stationary else "",
+            _extinction_text(self.extinction) if self.extinction else "",
+        ]
 
+    def _title(self) -> str:
+        kind = f"{self.kind} " if self.kind in ("disease-free", "endemic") else ""
+        places = {"equilibrium": f"at the {kind}equilibrium", "periodic orbit": f"around the {kind}periodic orbit from"}
+        place = places.get(self.solution, f"along the {self.solution} from")
+        return text.paragraph(f"{self.run['model']}, {place} {text.assignments(self.at)}")
+
+    def _table(self) -> str:
         def named(group: str) -> str:
             return group if group == "all" else f"{group}: {', '.join(self._compartments[group])}"
 
-        rows = [
-            [
-                named(group),
-                _label(power),
-                text.number(e.value, 4),
-                text.interval(e.interval),
-                text.number(e.exact, 4),
-                e.verdict,
-                method(e),
-            ]
-            for group, power, e in self._each()
-        ]
+        rows = [[named(group), _label(power), *_cells(exponent)] for group, power, exponent in self._each()]
         rows += [[named(group), "none", *"-----"] for group, own in self._by_power.items() if own is None]
-        place = {"equilibrium": "at the", "periodic orbit": "around the"}.get(self.solution, "along the")
-        kind = f"{self.kind} " if self.kind in ("disease-free", "endemic") and place != "along the" else ""
-        title = (
-            f"{self.run['model']}, {place} {kind}{self.solution}{'' if place == 'at the' else ' from'} "
-            f"{text.assignments(self.at)}"
-        )
-        header = ["of", "exponent", "value", "95% interval", "exact", "verdict", "method"]
-        return [
-            text.paragraph(title),
-            text.table(header, rows),
-            self._full_model(),
-            self._stationary(),
-            self._extinction(),
-        ]
+        return text.table(["of", "exponent", "value", "95% interval", "exact", "verdict", "method"], rows)
 
-    def _full_model(self) -> str:
-        if (full := self.full_model) is None:
-            return "These verdicts are local."
-        parts = [] if full["converged"] is None else [f"{text.share(full['converged'])} came close to it"]
-        parts += [
-            f"{name} went negative on {text.share(part)}" for name, part in full["went_negative"].items() if part
-        ] or ["none went negative"]
-        if full["paths"] == 1:
-            negative = [name for name, part in full["went_negative"].items() if part]
-            fate = (
-                "blew up"
-                if full["failed"]
-                else {1: "came close to it", 0: "stayed away from it"}.get(full["converged"], "stayed finite")
-            )
-            return text.paragraph(
-                f"These verdicts are local. From its start to t = {full['until']:.4g}, the full model {fate}, and "
-                f"{', '.join(negative) or 'nothing'} went negative."
-            )
-        paths = f"{full['paths']:,} paths"
+
+def _cells(exponent: Exponent) -> list[str]:
+    run = exponent.run
+    method = f"{run['paths']:,} paths, dt {run['dt']:.3g}, until {run['until']:.4g}" if run else exponent.method
+    value, exact = text.number(exponent.value, 4), text.number(exponent.exact, 4)
+    return [value, text.interval(exponent.interval), exact, exponent.verdict, method]
+
+
+def _full_model_text(full: dict[str, Any] | None) -> str:
+    if full is None:
+        return _LOCAL
+    negative = {name: share for name, share in full["went_negative"].items() if share}
+    if full["paths"] == 1:
+        fate = {1: "came close to it", 0: "stayed away from it"}.get(full["converged"], "stayed finite")
         return text.paragraph(
-            f"These verdicts are local. Of {paths} of the full model from the given start to t = {full['until']:.4g}, "
-            f"{', '.join(parts)}, and {text.share(full['failed'])} blew up."
+            f"{_LOCAL} From its start to t = {full['until']:.4g}, the full model "
+            f"{'blew up' if full['failed'] else fate}, and {', '.join(negative) or 'nothing'} went negative."
         )
+    parts = [f"{name} went negative on {text.share(share)}" for name, share in negative.items()] or [
+        "none went negative"
+    ]
+    if full["converged"] is not None:
+        parts.insert(0, f"{text.share(full['converged'])} came close to it")
+    return text.paragraph(
+        f"{_LOCAL} Of {full['paths']:,} paths of the full model from the given start to t = {full['until']:.4g}, "
+        f"{', '.join(parts)}, and {text.share(full['failed'])} blew up."
+    )
 
-    def _stationary(self) -> str:
-        if (law := self.stationary) is None:
-            return ""
-        rows = []
-        for name, quantiles in law["quantiles"].items():
-            mean, variance = (
-                [law[key][name]["value"], text.interval(law[key][name]["interval"])] for key in ("mean", "variance")
-            )
-            rows.append([name, *mean, *variance, text.interval(quantiles[[0, -1]])])
-        return text.table(["stationary", "mean", "95% interval", "variance", "95% interval", "central 95%"], rows)
 
-    def _extinction(self) -> str:
-        if (found := self.extinction) is None:
-            return ""
-        chance, time = found["probability"], found["time"]
-        when = (
-            f" Where it does, that takes {time['value']:.4g} {text.interval(time['interval'])} on average."
-            if time
-            else ""
-        )
-        return text.paragraph(
-            f"{' + '.join(found['of'])} falls to {found['level']:g} by t = {found['until']:.4g} with probability "
-            f"{chance['value']:.4g} {text.interval(chance['interval'])}.{when}"
-        )
+def _stationary_text(law: dict[str, Any]) -> str:
+    rows = []
+    for name, quantiles in law["quantiles"].items():
+        mean, variance = law["mean"][name], law["variance"][name]
+        moments = mean["value"], text.interval(mean["interval"]), variance["value"], text.interval(variance["interval"])
+        rows.append([name, *moments, text.interval(quantiles[[0, -1]])])
+    return text.table(["stationary", "mean", "95% interval", "variance", "95% interval", "central 95%"], rows)
+
+
+def _extinction_text(found: dict[str, Any]) -> str:
+    def estimate(own: dict[str, Any]) -> str:
+        return f"{own['value']:.4g} {text.interval(own['interval'])}"
+
+    when = f" Where it does, that takes {estimate(found['time'])} on average." if found["time"] else ""
+    return text.paragraph(
+        f"{' + '.join(found['of'])} falls to {found['level']:g} by t = {found['until']:.4g} with probability "
+        f"{estimate(found['probability'])}.{when}"
+    )

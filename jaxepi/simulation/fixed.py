@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from jaxepi import runtime
-from jaxepi.engine.ensemble import NARROWEST, Summary, build_program, compiled_tiles, run_ensemble
+from jaxepi.engine.ensemble import Summary, compiled_tiles, run_ensemble
+from jaxepi.engine.layout import NARROWEST, build_program
 from jaxepi.engine.mesh import make_plan
 from jaxepi.engine.noise import fast_normals, precise_normals
 from jaxepi.engine.schemes import EULER, SCHEMES, Scheme, best_scheme
@@ -15,6 +16,7 @@ from jaxepi.engine.stream import Program, Shared
 from jaxepi.engine.watches import Crossings, Negative, Passage
 from jaxepi.errors import ComputationError
 from jaxepi.model.sets import Sets
+from jaxepi.model.system import State
 from jaxepi.simulation.negativity import explain
 from jaxepi.simulation.orders import order_note
 from jaxepi.simulation.pace import default_step, floors_of, pace_at, start_of
@@ -23,10 +25,7 @@ from jaxepi.theory.local import Local
 
 
 def run_fixed(local: Local, sets: Sets, request: Request) -> Outcome:
-    """Runs the ensemble.
-
-    A step that was not given is chosen, and shortened if the paths prove faster than the start.
-    """
+    """Runs the ensemble. A step that was not given is chosen, and shortened if the paths outpace their start."""
     system = local.equations.system(noise=request.noise, totals=request.totals)
     scheme = SCHEMES[request.scheme] if isinstance(request.scheme, str) else request.scheme
     if scheme is None:
@@ -46,20 +45,15 @@ def run_fixed(local: Local, sets: Sets, request: Request) -> Outcome:
     warnings = []
     if decay * dt > (2.7 if scheme.dense else 1.9):
         remedy = "Leave out --dt" + ("" if system.brownians else " to solve adaptively, stiff models too")
-        problem = (
-            f"the model is stiff: a rate of {decay:.3g} makes the step {dt:g} unstable. {remedy}, or set it below "
-            f"{1 / decay:.2g}"
-        )
+        problem = f"the model is stiff: a rate of {decay:.3g} makes the step {dt:g} unstable. "
+        problem += f"{remedy}, or set it below {1 / decay:.2g}"
         if not summary.alive[-1] and request.dt:
             raise ComputationError(problem)
         warnings.append(f"Do not trust this run, since {problem}.")
 
-    names, paths = local.declared.names, len(summary.survived)
-    negative = (
-        Negative.unpack(summary.notes[0], len(names))
-        if local.declared.nonnegative
-        else np.zeros((len(names), paths), bool)
-    )
+    negative = np.zeros((len(local.declared.names), len(summary.survived)), bool)
+    if local.declared.nonnegative:
+        negative = Negative.unpack(summary.notes[0], len(negative))
     settings: dict[str, Any] = {"scheme": scheme.name, "dt": dt}
     note = None
     if system.brownians and request.explain:
@@ -70,11 +64,8 @@ def run_fixed(local: Local, sets: Sets, request: Request) -> Outcome:
 
 
 def _prepare(local: Local, sets: Sets, request: Request, scheme: Scheme, dt: float) -> tuple[Program, Shared]:
-    system, values, axis = (
-        local.equations.system(noise=request.noise, totals=request.totals),
-        sets.values(0),
-        local.declared.axis,
-    )
+    system = local.equations.system(noise=request.noise, totals=request.totals)
+    values, axis = sets.values(0), local.declared.axis
     plan = make_plan(system, scheme, [(values, dt, request.times[-1])])
     plan = replace(plan, dtype=request.dtype, normals=precise_normals if request.precise_noise else fast_normals)
     floors = floors_of(local, start_of(local, sets), request.dtype)
@@ -89,9 +80,8 @@ def _fastest_decay(local: Local, sets: Sets, times: np.ndarray, summary: Summary
     start = start_of(local, sets)
     means = np.hstack([mean.reshape(len(times), -1) for mean in summary.mean[: len(local.declared.names)]])
     usable = np.flatnonzero(np.abs(means).max(axis=1) <= 30 * np.abs(start).sum())
-    picked = usable[
-        np.unique(np.linspace(0, len(usable) - 1, min(len(usable), 15 if local.cells == 1 else 3)).astype(int))
-    ]
+    number = min(len(usable), 15 if local.cells == 1 else 3)
+    picked = usable[np.linspace(0, len(usable) - 1, number).astype(int)]
     states = np.concatenate([start[None], means[picked]])
     return float(pace_at(local, sets.repeat(len(states)), np.append(0, times[picked]), states).decay.max())
 
@@ -99,22 +89,20 @@ def _fastest_decay(local: Local, sets: Sets, times: np.ndarray, summary: Summary
 def _causes(local: Local, sets: Sets, program: Program, shared: Shared, negative: np.ndarray) -> dict[str, Negativity]:
     """Runs again a few of the paths that went negative, this time noting the step in which they did."""
     guilty, noisy = tuple(map(int, np.flatnonzero(negative.any(axis=1)))), bool(program.system.brownians)
-    replay = replace(
-        program, watches=(Crossings(guilty, program.axis.undershoot),), width=min(program.width, NARROWEST)
-    )
+    watch = Crossings(guilty, program.axis.undershoot)
+    replay = replace(program, watches=(watch,), width=min(program.width, NARROWEST))
     run, size, found = compiled_tiles(replay, runtime.devices(1)), len(local.declared.names), {}
     for place, index in enumerate(guilty):
         pairs = np.resize(np.unique(np.flatnonzero(negative[index])[:64] // 2), max(1, replay.width // 2))
-        crossing = jax.tree.map(
-            lambda part: np.asarray(part[0], float), run(None, (pairs[None], shared)).notes[0][place]
-        )
-        z, ends = (
-            np.vstack([part.reshape(-1, replay.width) for part in parts]).T
-            for parts in (crossing.y[:size] + crossing.lagged, crossing.end[:size])
-        )
+        notes = run(None, (pairs[None], shared)).notes[0][place]
+        crossing = jax.tree.map(lambda part: np.asarray(part[0], float), notes)
         if (seen := np.isfinite(crossing.time)).any():
-            name = local.declared.names[index]
-            found[name] = explain(
-                local, sets, index, crossing.time[seen], z[seen], ends[seen], shared.floors[index], noisy
-            )
+            z, ends = by_path(crossing.y[:size] + crossing.lagged)[seen], by_path(crossing.end[:size])[seen]
+            floor, name = shared.floors[index], local.declared.names[index]
+            found[name] = explain(local, sets, index, crossing.time[seen], z, ends, floor, noisy)
     return found
+
+
+def by_path(state: State) -> np.ndarray:
+    """(paths, n) The scalars of a state whose arrays have the path as their last axis."""
+    return np.vstack([part.reshape(-1, part.shape[-1]) for part in state]).T

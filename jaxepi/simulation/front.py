@@ -71,13 +71,11 @@ def find_front(model: Model, uniform: Model, states: list[Equilibrium], until: f
     def follow(cells: int, dt: float) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, np.ndarray]]:
         line = Space(length, cells, axis.coefficients)
         x = line.labels["x"]
-        start = np.where(
-            x < min(10 / z, length / 10), (behind.state if behind else seeded)[:, None], ahead.state[:, None]
-        )
+        invaded = x < min(10 / z, length / 10)
+        start = np.where(invaded, (behind.state if behind else seeded)[:, None], ahead.state[:, None])
         run = redeclared(uniform, dict(zip(uniform.compartments, start, strict=True)), axis=line)
-        outcome = run_fixed(
-            local_of(equations_of(run)), Sets.of(run.values), Request(times, False, dt=dt, explain=False)
-        )
+        request = Request(times, noise=False, dt=dt, explain=False)
+        outcome = run_fixed(local_of(equations_of(run)), Sets.of(run.values), request)
         if not outcome.summary.alive[-1]:
             raise ComputationError("the simulated front blew up")
         profiles = np.stack(outcome.summary.mean[: local.size], axis=1)
@@ -100,9 +98,8 @@ def find_front(model: Model, uniform: Model, states: list[Equilibrium], until: f
     lag = 0 if pushed else 1.5 / z
     measured = _slope(t, places, lag)
     others = _slope(*coarse[:2], lag), _slope(t[: 2 * len(t) // 3], places[: 2 * len(t) // 3], lag)
-    return replace(
-        front, measured_speed=measured, error=sum(abs(measured - other) for other in others), pushed=pushed, shape=shape
-    )
+    spread = sum(abs(measured - other) for other in others)
+    return replace(front, measured_speed=measured, error=spread, pushed=pushed, shape=shape)
 
 
 def _edge(x: np.ndarray, size: np.ndarray) -> float:

@@ -42,14 +42,12 @@ def explain(
     boundary = z.copy()
     boundary[rows, cell] = 0
     both = np.concatenate([boundary, np.maximum(boundary, 0)])
-    drift, pushes = local.map(_contributions, sets.repeat(len(both)), np.tile(times, 2), both)
-    (as_is, cleaned), pushes = (
-        part.reshape(2, len(z), -1, local.size)[:, rows, :, cell].swapaxes(0, 1) for part in (drift, pushes)
-    )
-    flows, declared = list(local.declared.flows), local.declared
-    pulses = [
-        name for name, pulse in declared.pulses.items() if declared.names[compartment] in (pulse.source, pulse.target)
-    ]
+    moved = local.map(_contributions, sets.repeat(len(both)), np.tile(times, 2), both)
+    # Each is (the boundary as it is or with nothing negative, paths, flows), in the cell that went negative.
+    drift, pushes = (part.reshape(2, len(z), -1, local.size)[:, rows, :, cell].swapaxes(0, 1) for part in moved)
+    as_is, cleaned = drift
+    declared, flows, own_name = local.declared, list(local.declared.flows), local.declared.names[compartment]
+    pulses = [name for name, pulse in declared.pulses.items() if own_name in (pulse.source, pulse.target)]
 
     def cause(row: int) -> tuple[str, str | None]:
         if times[row] == 0 and z[row, cell[row]] < floor:
@@ -66,9 +64,8 @@ def explain(
 
     causes = [cause(row) for row in range(len(z))]
     commonest = Counter(causes).most_common(1)[0][0]
-    return Negativity(
-        float(min(time for time, found in zip(times, causes, strict=True) if found == commonest)), *commonest
-    )
+    first = min(time for time, found in zip(times, causes, strict=True) if found == commonest)
+    return Negativity(float(first), *commonest)
 
 
 def _contributions(local: Local, values: Values, t: Array, z: Array) -> tuple[Array, Array]:

@@ -37,9 +37,9 @@ class _Marks:
     passage: Condition | None
 
     def __call__(self, t: Array, y: State, values: Values, floors: Array) -> Array:
-        negative = [
-            is_negative(part[..., None], floor, self.undershoot)[0] for part, floor in zip(y, floors, strict=False)
-        ]
+        # The flows' totals come after the compartments, and have no floor.
+        pairs = zip(y, floors, strict=False)
+        negative = [is_negative(part[..., None], floor, self.undershoot)[0] for part, floor in pairs]
         return jnp.array([*negative, jnp.any(self.passage(t, y, values)) if self.passage else False])
 
 
@@ -52,9 +52,8 @@ def _start(method: Method, given: tuple[Any, ...]) -> Solve:
 def _program(method: Method) -> Any:
     def go_on(now: Solve, fresh: Array, given: tuple[Any, ...]) -> tuple[Solve, tuple[Array, Array]]:
         problem = Problem(method, *given)
-        now = adaptive.run_for(
-            problem, jax.tree.map(lambda a, b: jnp.where(fresh, a, b), problem.start(), now), _STEPS_A_CALL
-        )
+        now = jax.tree.map(lambda first, later: jnp.where(fresh, first, later), problem.start(), now)
+        now = adaptive.run_for(problem, now, _STEPS_A_CALL)
         return now, problem.instants(now)
 
     return jax.jit(go_on)
@@ -70,27 +69,19 @@ def run_adaptive(local: Local, sets: Sets, request: Request) -> Outcome:
     solver, marks = str(request.scheme or "tsit5"), _Marks(declared.axis.undershoot, request.passage)
     method = Method(system, solver, 4096 if system.reads else 2, pulses, overlap, marks)
     start = start_of(local, sets)
-    floors = floors_of(local, start, "float64") * (
-        max(1, 100 * request.rtol / 1e-6) if declared.nonnegative else np.inf
-    )
+    leeway = max(1, 100 * request.rtol / 1e-6) if declared.nonnegative else np.inf
+    floors = leeway * floors_of(local, start, "float64")
     # The longest step is short enough not to pass over a brief change in the rates.
-    given = (
-        values,
-        times,
-        np.float64(request.rtol),
-        np.float64(horizon / (1000 if local.equations.structure.timed else 10)),
-        floors,
-    )
+    longest = horizon / (1000 if local.equations.structure.timed else 10)
+    given = values, times, np.float64(request.rtol), np.float64(longest), floors
     method, end, (instants, states) = _solve(local, sets, method, given, request.scheme is None)
 
     sound = end.status == adaptive.DONE
     if not sound and not np.nanmax(end.peak, initial=0) > 1e6 * np.abs(start).max() and not np.isinf(end.y).any():
         raise ComputationError(f"the solve failed at t = {end.t:.6g}: the rates are undefined or unbounded there")
     series = tuple(part[..., None] for part in unflatten(end.saved, system.shapes))
-    series += tuple(
-        np.array(parts)
-        for parts in zip(*(axis_totals(declared.axis, row) for row in zip(*series, strict=True)), strict=True)
-    )
+    totals = [axis_totals(declared.axis, state) for state in zip(*series, strict=True)]
+    series += tuple(map(np.array, zip(*totals, strict=True)))
     alive, mean = (np.arange(len(times)) < end.saves).astype(int), tuple(part[..., 0] for part in series)
     summary = Summary(alive, mean, tuple(0 * np.abs(part) for part in mean), series, np.array([end.saves]), ())
 
@@ -98,14 +89,12 @@ def run_adaptive(local: Local, sets: Sets, request: Request) -> Outcome:
     for index in np.flatnonzero(negative).tolist() if request.explain else ():
         state = states[index, None, : local.size]
         z = np.hstack([state, end.lagged[index, None]])
-        negativity[declared.names[index]] = explain(
-            local, sets, index, instants[index, None], z, state, floors[index], False
-        )
+        found = explain(local, sets, index, instants[index, None], z, state, floors[index], noise=False)
+        negativity[declared.names[index]] = found
     settings = {"scheme": method.solver, "rtol": request.rtol, "steps": int(end.steps)}
     warnings = () if sound else (f"The solution blew up at t = {end.t:.6g}.",)
-    return Outcome(
-        summary, negative[:, None], instants[-1:] if request.passage else None, settings, negativity, warnings
-    )
+    passage = instants[-1:] if request.passage else None
+    return Outcome(summary, negative[:, None], passage, settings, negativity, warnings)
 
 
 def _solve(
@@ -118,14 +107,9 @@ def _solve(
         if now.status == adaptive.FORGOT:
             if method.ring >= _LARGEST_RING:
                 raise ComputationError(f"one delay spans more than {method.ring:,} steps. Raise --rtol, or give --dt")
-            stiff = may_switch and _is_stiff(local, sets, now)
-            return _solve(
-                local,
-                sets,
-                replace(method, solver="kvaerno5") if stiff else replace(method, ring=16 * method.ring),
-                given,
-                may_switch and not stiff,
-            )
+            if may_switch and _is_stiff(local, sets, now):
+                return _solve(local, sets, replace(method, solver="kvaerno5"), given, False)
+            return _solve(local, sets, replace(method, ring=16 * method.ring), given, may_switch)
         if now.status != adaptive.RUNNING:
             return method, now, instants
         if may_switch and (horizon - now.t) / now.h > 300_000 and _is_stiff(local, sets, now):

@@ -40,10 +40,7 @@ class Pieces:
         return self.edges[:-1, None] + np.diff(self.edges)[:, None] * _nodes()
 
     def locate(self, times: np.ndarray, side: int = -1) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """How many periods back each time lies, its piece, and the weights of the piece's nodes.
-
-        `side` settles an edge.
-        """
+        """How many periods back each time lies, its piece, and the weights of its nodes. `side` settles an edge."""
         nudged = times + side * 1e-11 * self.period
         back = -np.floor((nudged - self.edges[0]) / self.period).astype(int)
         piece = np.clip(np.searchsorted(self.edges, nudged + back * self.period) - 1, 0, len(self.edges) - 2)
@@ -107,15 +104,13 @@ def dominant_multiplier(operator: list[Any], neutral: int = 0) -> complex | None
     ends = np.cumsum([len(part) for part in kept])
     if not ends[-1]:
         return 0j
-    solved = -splu(operator[0], permc_spec="NATURAL").solve(
-        np.hstack([part[:, columns].toarray() for part, columns in zip(operator[1:], kept, strict=True)])
-    )
+    read = np.hstack([part[:, columns].toarray() for part, columns in zip(operator[1:], kept, strict=True)])
     matrix = np.zeros((ends[-1], ends[-1]))
-    matrix[: ends[0]] = solved[kept[0]]
+    matrix[: ends[0]] = -splu(operator[0], permc_spec="NATURAL").solve(read)[kept[0]]
+    # The rest of the state only moves one period further back.
     for m in range(1, len(kept)):
-        matrix[
-            np.arange(ends[m - 1], ends[m]), ends[m - 1] - len(kept[m - 1]) + np.searchsorted(kept[m - 1], kept[m])
-        ] = 1
+        origins = ends[m - 1] - len(kept[m - 1]) + np.searchsorted(kept[m - 1], kept[m])
+        matrix[np.arange(ends[m - 1], ends[m]), origins] = 1
     if not np.isfinite(matrix).all():
         return complex(np.inf)
     if len(matrix) > 120:

@@ -30,17 +30,14 @@ def conserved(local: Local, sets: Sets, start: np.ndarray, free: np.ndarray, per
     repeated, times = sets.repeat(number), np.tile(np.linspace(0, period, number + 1)[:-1], len(sets))
     value, sizes = local.change(repeated, times, local.steady(states))
     pulses = len(local.declared.pulses) if period else 0
-    jumps = [
-        local.jump(repeated, times, states, np.tile(one, (len(states), 1)))[0] for one in np.eye(pulses, dtype=bool)
-    ]
-    changes, gross = (
-        np.nan_to_num(
-            np.concatenate([part.reshape(len(sets), number, n)[..., free] for part in parts], axis=1),
-            posinf=0,
-            neginf=0,
-        )
-        for parts in ([value, *jumps], [sizes, *map(np.abs, jumps)])
-    )
+    alone = np.eye(pulses, dtype=bool)[:, None].repeat(len(states), axis=1)
+    jumps = [local.jump(repeated, times, states, fires)[0] for fires in alone]
+
+    def by_set(*parts: np.ndarray) -> np.ndarray:
+        joined = np.concatenate([part.reshape(len(sets), number, n)[..., free] for part in parts], axis=1)
+        return np.nan_to_num(joined, posinf=0, neginf=0)
+
+    changes, gross = by_set(value, *jumps), by_set(sizes, *map(np.abs, jumps))
     projectors = np.zeros((len(sets), n, n))
     for index in range(len(sets) if free.any() else 0):
         basis = null_space(changes[index], gross[index].max(axis=0))

@@ -20,9 +20,7 @@ def uniform_model(model: Model) -> Model | None:
     if not isinstance(axis, Space) or any(np.ndim(value) for value in model.parameters.values()):
         return None
     # A rate is local and the same everywhere if two patches each give what they give alone.
-    a, b = (
-        np.repeat(part, local.cells) for part in np.random.default_rng(0).uniform(0.1, 1, (2, len(model.compartments)))
-    )
+    a, b = np.random.default_rng(0).uniform(0.1, 1, (2, len(model.compartments))).repeat(local.cells, axis=1)
     left = np.arange(local.size) % local.cells < local.cells // 2
     states = local.steady(np.array([a, b, np.where(left, a, b)]))
     alone, other, patched = local.reaction(sets.repeat(3), 0.0, states)
@@ -62,10 +60,8 @@ def admitted(axis: Space, largest: float) -> np.ndarray:
     unit = np.pi * (2 if axis.boundary == "periodic" else 1)
     sides = [unit / side * np.arange(min(300, int(largest * side / unit)) + 2) for side in axis.length]
     numbers = np.unique(np.sqrt(sum(part**2 for part in np.meshgrid(*sides))))[1:]
-    numbers = np.append(
-        numbers,
-        np.linspace(min(part[-1] for part in sides), largest, 50) if min(part[-1] for part in sides) < largest else [],
-    )
+    if (covered := min(part[-1] for part in sides)) < largest:
+        numbers = np.append(numbers, np.linspace(covered, largest, 50))
     return numbers[np.unique(np.linspace(0, len(numbers) - 1, 200).astype(int))]
 
 

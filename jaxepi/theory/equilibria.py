@@ -1,5 +1,6 @@
 """Finds the disease-free equilibrium, and searches for all the others."""
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -50,10 +51,8 @@ class Equilibrium:
 def describe(local: Local, sets: Sets, states: np.ndarray, families: np.ndarray) -> list[Equilibrium]:
     """The Equilibrium at each of `states`."""
     sizes = np.maximum(scale_of(states), 1e-3 * scale_of(local.start(sets)))[:, 0]
-    found = []
-    for x, size, family, linear in zip(
-        states, sizes, families, local.linears(sets, 0.0, local.steady(states)), strict=True
-    ):
+    linears, found = local.linears(sets, 0.0, local.steady(states)), []
+    for x, size, family, linear in zip(states, sizes, families, linears, strict=True):
         ill = np.abs(x[local.infected]).max(initial=0) > 1e-9 * size
         kind = ENDEMIC if ill else DISEASE_FREE if local.infected.any() else OTHER
         floor = -max(1e-10, local.declared.axis.steady_undershoot) * size
@@ -128,9 +127,8 @@ def _attracts(local: Local, sets: Sets, states: np.ndarray, free: np.ndarray) ->
 def _from_many_starts(local: Local, sets: Sets, free: np.ndarray, surface: Surface, starts: int) -> np.ndarray:
     """(B, starts, n) Newton's results, from the start and from states 1e-4 to 100 times its size, some negative."""
     rng, compartments = np.random.default_rng(0), len(local.declared.names)
-    factors = 10 ** (
-        rng.uniform(-1.5, 2, (starts, 1)) + rng.uniform(-2.5, 0, (starts, compartments)) * rng.random((starts, 1))
-    )
+    overall, own = rng.uniform(-1.5, 2, (starts, 1)), rng.uniform(-2.5, 0, (starts, compartments))
+    factors = 10 ** (overall + own * rng.random((starts, 1)))
     factors *= np.where(rng.random((starts, compartments)) < np.arange(starts)[:, None] % 3 // 2 * 0.4, -1, 1)
     # Over an axis, every guess has the profile of the whole initial population.
     profile = np.abs(surface.start).reshape(len(sets), compartments, local.cells).max(axis=1)
@@ -151,31 +149,31 @@ def all_equilibria(local: Local, sets: Sets, starts: int = 192) -> list[list[Equ
     surface = Surface.through(local, sets, start, everything)
     healthy = disease_free(local, sets)
     results = _from_many_starts(local, sets, everything, surface, starts if local.cells == 1 else min(starts, 12))
-    owners, states = [], []
-    for index, (candidates, first) in enumerate(zip(results, healthy, strict=True)):
-        known = [] if first is None else [first.state]
-        candidates = candidates[np.isfinite(candidates).all(axis=1)]
-        sizes = np.maximum(scale_of(candidates), 1e-3 * scale_of(start[index]))
-        if first is not None and first.family and local.infected.any():
-            ill = (np.abs(candidates[:, local.infected]) > 1e-9 * sizes).any(axis=1)
-            candidates, sizes = candidates[ill], sizes[ill]
-        new = np.ones(len(candidates), bool)
-        while known or new.any():
-            if not known:
-                known = [candidates[new.argmax()]]
-                owners.append(index)
-                states.append(known[0])
-            new &= (np.abs(candidates - known.pop()) > 1e-7 * sizes).any(axis=1)
-
-    found: list[list[Equilibrium]] = [[] for _ in healthy]
-    described = describe(local, sets.take(owners), np.reshape(states, (-1, local.size)), surface.dimension[owners])
-    for index, equilibrium in zip(owners, described, strict=True):
-        found[index].append(equilibrium)
+    distinct = [_distinct(local, *own) for own in zip(results, start, healthy, strict=True)]
+    owners = np.repeat(np.arange(len(sets)), list(map(len, distinct)))
+    states = np.reshape(list(itertools.chain(*distinct)), (-1, local.size))
+    described = iter(describe(local, sets.take(owners), states, surface.dimension[owners]))
 
     def order(equilibrium: Equilibrium) -> tuple[bool, bool, float]:
         counted = equilibrium.state[local.infected] if equilibrium.kind == ENDEMIC else equilibrium.state
         return equilibrium.kind == ENDEMIC, not equilibrium.nonnegative, counted.sum()
 
-    return [
-        ([] if first is None else [first]) + sorted(rest, key=order) for first, rest in zip(healthy, found, strict=True)
-    ]
+    others = [sorted(itertools.islice(described, len(own)), key=order) for own in distinct]
+    return [rest if first is None else [first, *rest] for first, rest in zip(healthy, others, strict=True)]
+
+
+def _distinct(local: Local, found: np.ndarray, start: np.ndarray, healthy: Equilibrium | None) -> list[np.ndarray]:
+    """One of each steady state among Newton's results, but for the disease-free one and its family."""
+    found = found[np.isfinite(found).all(axis=1)]
+    sizes = np.maximum(scale_of(found), 1e-3 * scale_of(start))
+
+    def apart_from(state: np.ndarray) -> np.ndarray:
+        return (np.abs(found - state) > 1e-7 * sizes).any(axis=1)
+
+    new, states = np.ones(len(found), bool) if healthy is None else apart_from(healthy.state), []
+    if healthy is not None and healthy.family and local.infected.any():
+        new &= (np.abs(found[:, local.infected]) > 1e-9 * sizes).any(axis=1)
+    while new.any():
+        states.append(found[new.argmax()])
+        new &= apart_from(states[-1])
+    return states

@@ -38,9 +38,7 @@ def forcing_of(local: Local, sets: Sets) -> Forcing:
 def common_multiple(periods: list[float]) -> float | None:
     """The least common multiple of some periods, if it is at most a few hundred times the first."""
     ratios = [Fraction(period / periods[0]).limit_denominator(400) for period in periods]
-    if any(
-        abs(float(ratio) * periods[0] - period) > 1e-9 * period for ratio, period in zip(ratios, periods, strict=True)
-    ):
+    if not np.allclose([float(ratio) * periods[0] for ratio in ratios], periods, rtol=1e-9, atol=0):
         return None
     multiple = math.lcm(*(ratio.numerator for ratio in ratios))
     return periods[0] * multiple if multiple <= 400 else None
@@ -71,9 +69,8 @@ def _period_of_rates(local: Local, sets: Sets) -> list[float | None]:
 
     grid = np.geomspace(1e-3, 1e5, 6000)
     scan = mismatch(grid, 48)
-    dips = np.flatnonzero(
-        (scan[1:-1] <= scan[:-2]) & (scan[1:-1] < scan[2:]) & (scan[1:-1] < 0.2 * np.maximum.accumulate(scan)[1:-1])
-    )
+    inner, highest_so_far = scan[1:-1], np.maximum.accumulate(scan)[1:-1]
+    dips = np.flatnonzero((inner <= scan[:-2]) & (inner < scan[2:]) & (inner < 0.2 * highest_so_far))
     for dip in dips[:12]:
         low, high = grid[dip], grid[dip + 2]
         for _ in range(14):

@@ -34,9 +34,8 @@ def solve_steady(local: Local, sets: Sets, guess: np.ndarray, free: np.ndarray, 
         residual, slope = np.where(defined[:, None], residual, 0), np.where(defined[:, None, None], slope, identity)
         reach = np.abs(slope).sum(axis=2)
         step = -_solve(slope, residual, reach)
-        balanced = (np.abs(residual) <= 1e-11 * (drift.gross[:, free] + reach * size)).all(axis=1) | ~residual.any(
-            axis=1
-        )
+        balanced = (np.abs(residual) <= 1e-11 * (drift.gross[:, free] + reach * size)).all(axis=1)
+        balanced |= ~residual.any(axis=1)
         length = np.abs(step).max(axis=1, keepdims=True)
         moved = here.copy()
         moved[:, free] += step * np.minimum(1, 30 * np.maximum(size, scale[running]) / np.maximum(length, 1e-300))

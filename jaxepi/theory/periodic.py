@@ -44,9 +44,8 @@ class Orbit:
 
     def multiplier(self, index: np.ndarray, neutral: int = 0) -> complex | None:
         """The dominant Floquet multiplier of some scalars, with the others held on the orbit."""
-        return dominant_multiplier(
-            self.pieces.operator(self.delays, _within(self.drift, index), _within(self.jumps, index)), neutral
-        )
+        operator = self.pieces.operator(self.delays, _within(self.drift, index), _within(self.jumps, index))
+        return dominant_multiplier(operator, neutral)
 
     def reproduction_number(self, infected: np.ndarray, guess: float | None = None) -> float:
         """The number by which new infections must be divided for the multiplier to be 1. NaN if there is none."""
@@ -55,19 +54,18 @@ class Orbit:
         new = _within(self.infection, infected)
         if not new.any():
             return 0.0
+        transfers = _within(self.drift, infected) - new
         births = self.pieces.operator(self.delays, new, None)
-        rest = self.pieces.operator(self.delays, _within(self.drift, infected) - new, _within(self.jumps, infected))
+        rest = self.pieces.operator(self.delays, transfers, _within(self.jumps, infected))
 
         @functools.cache
         def growth(log_divisor: float) -> float:
-            multiplier = dominant_multiplier([a + b * np.exp(-log_divisor) for a, b in zip(rest, births, strict=True)])
-            return np.log(np.clip(abs(multiplier or 0), 1e-300, 1e300))
+            operator = [a + b * np.exp(-log_divisor) for a, b in zip(rest, births, strict=True)]
+            return log_size(dominant_multiplier(operator))
 
         # Start from the ratio of the means, so that the rates stay in the range that the pieces resolve.
         lengths = np.diff(self.pieces.edges)[:, None, None]
-        made, lost = (
-            (part.sum(axis=2).mean(axis=1) * lengths).sum(axis=0) for part in (new, new - _within(self.drift, infected))
-        )
+        made, lost = ((part.sum(axis=2).mean(axis=1) * lengths).sum(axis=0) for part in (new, -transfers))
         near = np.log(max(np.abs(np.linalg.eigvals(np.linalg.lstsq(lost, made)[0])).max(), 1e-12))
         near = np.log(guess) if guess else near
         stride = (1e-3 if guess else 0.1) * (sign := 1 if growth(near) > 0 else -1)
@@ -76,6 +74,11 @@ class Orbit:
             if abs(stride) > 30:
                 return np.nan if sign > 0 else 0.0
         return float(np.exp(brentq(growth, *sorted((near, near + stride)), xtol=1e-12)))
+
+
+def log_size(multiplier: complex | None) -> float:
+    """log |multiplier|, kept finite."""
+    return float(np.log(np.clip(abs(multiplier or 0), 1e-300, 1e300)))
 
 
 def _within(matrices: np.ndarray, index: np.ndarray) -> np.ndarray:
@@ -93,10 +96,8 @@ def periodic_orbit(local: Local, sets: Sets, period: float, refinement: int = 1)
         raise ComputationError("cannot place a periodic orbit in a family whose conserved total includes a delay")
     guess = start if steady is None else steady.state[None]
     delays = np.concatenate([[0], local.delays(sets)[0]])
-    rate = max(
-        linear.rate
-        for linear in local.linears(sets.repeat(8), np.arange(8) * period / 8, local.steady(guess.repeat(8, 0)))
-    )
+    phases = np.arange(8) * period / 8
+    rate = max(linear.rate for linear in local.linears(sets.repeat(8), phases, local.steady(guess.repeat(8, 0))))
     pieces, fires = _cut(local, sets, period, delays[1:], rate, refinement)
 
     count, n, index = len(fires), local.size, np.flatnonzero(free)
@@ -107,16 +108,10 @@ def periodic_orbit(local: Local, sets: Sets, period: float, refinement: int = 1)
         drift = local.drift(sets.repeat(len(times)), times, points)
         before = np.roll(states[:, -1], 1, axis=0)
         change, jumps = local.jump(sets.repeat(count), pieces.edges[:-1], before, fires)
-        coefficients, infection = (
-            local.by_delay(a).reshape(count, DEGREE, -1, n, n) for a in (drift.jacobian, drift.infection)
-        )
-        residual = np.concatenate(
-            [
-                (states[:, 0] - before - change)[:, None],
-                pieces.derivative(states) - drift.value.reshape(count, DEGREE, n),
-            ],
-            1,
-        )
+        coefficients = local.by_delay(drift.jacobian).reshape(count, DEGREE, -1, n, n)
+        at_edges = states[:, 0] - before - change
+        at_nodes = pieces.derivative(states) - drift.value.reshape(count, DEGREE, n)
+        residual = np.concatenate([at_edges[:, None], at_nodes], axis=1)
         residual[0, 0, index] += projector @ (states[0, 0] - start[0])[index]
         step = np.zeros(0)
         if len(index):
@@ -131,6 +126,7 @@ def periodic_orbit(local: Local, sets: Sets, period: float, refinement: int = 1)
         states[..., index] -= step.reshape(count, DEGREE + 1, -1)
     if np.abs(residual[..., local.infected]).max(initial=0) > 1e-11 * scale * max(rate, 1 / period):
         raise ComputationError("there is no infection-free orbit: infection enters even when there is none")
+    infection = local.by_delay(drift.infection).reshape(coefficients.shape)
     return Orbit(pieces, states, points, delays, coefficients, infection, jumps, surface.projector[0])
 
 
@@ -138,9 +134,8 @@ def _cut(
     local: Local, sets: Sets, period: float, delays: np.ndarray, rate: float, refinement: int
 ) -> tuple[Pieces, np.ndarray]:
     """Pieces with an edge at each pulse and at its echoes through the delays, and which pulses fire at each edge."""
-    schedules = [
-        (float(times[0]), float(every)) for times, every in local.system.schedules(sets.values(0)) if every is not None
-    ]
+    given = local.system.schedules(sets.values(0))
+    schedules = [(float(times[0]), float(every)) for times, every in given if every is not None]
     origin = schedules[0][0] if schedules else 0.0
     firings = [(first - origin + every * np.arange(round(period / every))) % period for first, every in schedules]
     pulses = np.concatenate([np.zeros(0), *firings])
@@ -148,9 +143,8 @@ def _cut(
     marks = np.sort(np.concatenate([[0, period], pulses, ((pulses[:, None] + shifts) % period).ravel()]))
     marks = marks[np.diff(marks, prepend=-period) > 1e-9 * period]
     marks[-1] = period
-    density = (
-        refinement * np.clip(rate * period / 2, 24 if local.equations.structure.timed else 6, _MOST_PIECES) / period
-    )
+    fewest = 24 if local.equations.structure.timed else 6
+    density = refinement * np.clip(rate * period / 2, fewest, _MOST_PIECES) / period
     parts = (np.linspace(a, b, int(np.ceil((b - a) * density - 1e-9)) + 1)[:-1] for a, b in itertools.pairwise(marks))
     edges = np.concatenate([*parts, [period]])
     fires = np.zeros((len(edges) - 1, len(schedules)), bool)

@@ -1,5 +1,7 @@
 """R0 for any kind of forcing, and its elasticities."""
 
+import contextlib
+
 import numpy as np
 
 from jaxepi.errors import ComputationError
@@ -24,12 +26,9 @@ def r0_of(local: Local, sets: Sets, near: float | None = None) -> np.ndarray:
         one = sets.take([index])
         if (period := forcing_of(local, one).period) is not None:
             constant[index] = False
-            try:
-                numbers[index] = periodic_orbit(local, one, period).reproduction_number(
-                    np.flatnonzero(local.infected), near
-                )
-            except ComputationError:
-                continue
+            with contextlib.suppress(ComputationError):
+                orbit = periodic_orbit(local, one, period)
+                numbers[index] = orbit.reproduction_number(np.flatnonzero(local.infected), near)
     if constant.any():
         numbers[constant] = reproduction_numbers(local, sets.take(constant), disease_free(local, sets.take(constant)))
     return numbers

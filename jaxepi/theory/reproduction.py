@@ -22,9 +22,8 @@ def reproduction_numbers(local: Local, sets: Sets, healthy: list[Equilibrium | N
         return numbers
     states = np.array([np.zeros(local.size) if point is None else point.state for point in healthy])
     drift = local.drift(sets, 0.0, local.steady(states))
-    new, whole = (
-        local.summed(part)[:, local.infected][..., local.infected] for part in (drift.infection, drift.jacobian)
-    )
+    ill = local.infected
+    new, whole = (local.summed(part)[:, ill][..., ill] for part in (drift.infection, drift.jacobian))
     for index, point in enumerate(healthy):
         if point is not None and np.linalg.slogdet(new[index] - whole[index])[0]:
             numbers[index] = spectral_radius(np.linalg.solve(new[index] - whole[index], new[index]))

@@ -42,9 +42,8 @@ def _collocated(linear: Linear, number: int) -> np.ndarray:
     while True:
         roots = np.linalg.eigvals(without_delays(linear, order)[0]).astype(complex)
         edge = roots.real.max()
-        if needed(edge) < order + 1 or (
-            order == most and (linear.size >= _LARGE_BLOCK or needed(max(edge, 0)) <= most)
-        ):
+        at_its_best = order == most and (linear.size >= _LARGE_BLOCK or needed(max(edge, 0)) <= most)
+        if needed(edge) < order + 1 or at_its_best:
             return roots
         if order == most:
             raise ComputationError(f"the delay {longest:g} is too long beside the rates to resolve the rightmost root")

@@ -86,10 +86,8 @@ def survey(local: Local, values: Values, rtol: float) -> Survey:
     elif healthy is None and len(infected):
         warnings.append("The search found no disease-free equilibrium, so there is no R0.")
     elif healthy is not None:
-        r0, growth = (
-            reproduction_numbers(local, sets, [healthy])[0],
-            rightmost_roots(healthy.linear.block(infected))[0].real,
-        )
+        (r0,) = reproduction_numbers(local, sets, [healthy])
+        growth = rightmost_roots(healthy.linear.block(infected))[0].real
         if not local.declared.new_infections:
             warnings.append("No flow counts as a new infection, so there is no R0. Mark one with new_infection.")
         elif broken := broken_conditions(local, sets, healthy):
@@ -138,22 +136,14 @@ def with_waves(found: Survey, local: Local, values: Values) -> Survey:
 
     for state in found.states:
         point, relation = state.equilibrium, dispersion(state.equilibrium.linear, coefficients)
-        wave = max(
-            (mode_root(point.linear, coefficients, -(k**2)) for k in admitted(axis, relation[0][-1])),
-            key=lambda z: z.real,
-        )
-        roots = state.roots
+        waves = [mode_root(point.linear, coefficients, -(k**2)) for k in admitted(axis, relation[0][-1])]
+        wave, roots = max(waves, key=lambda z: z.real), state.roots
         if not len(roots) or wave.real > roots[0].real + point.accuracy:
             if len(roots) and roots[0].real < 0 < wave.real:
                 notes.append(f"Diffusion makes the uniform {point.kind} state unstable (Turing).")
             roots = np.append(wave, roots)
         states.append(Steady(point, densities(state.totals), roots, dispersion=relation))
-    periodic = found.periodic and replace(
-        found.periodic, state=densities(found.periodic.state), orbit=found.periodic.orbit / axis.weights.sum()
-    )
-    return replace(
-        found,
-        states=states,
-        periodic=periodic,
-        notes=(*notes, "States are uniform in space, and are given as densities."),
-    )
+    if periodic := found.periodic:
+        periodic = replace(periodic, state=densities(periodic.state), orbit=periodic.orbit / axis.weights.sum())
+    notes.append("States are uniform in space, and are given as densities.")
+    return replace(found, states=states, periodic=periodic, notes=tuple(notes))

@@ -14,7 +14,7 @@ from jaxepi.theory.equilibria import DISEASE_FREE, Equilibrium, all_equilibria, 
 from jaxepi.theory.forcing import forcing_of
 from jaxepi.theory.local import Local
 from jaxepi.theory.newton import solve_steady
-from jaxepi.theory.periodic import periodic_orbit
+from jaxepi.theory.periodic import log_size, periodic_orbit
 
 SCANNED = 129
 """How many values are scanned. A window of instability that falls between two of them is missed."""
@@ -27,6 +27,10 @@ class Threshold(NamedTuple):
     at: str
     frequency: float | None
     stable: str
+
+    def coincides(self, other: "Threshold") -> bool:
+        """Whether both are the same change, found twice."""
+        return self.at == other.at and bool(np.isclose(other.value, self.value, rtol=1e-7, atol=0))
 
 
 def scan(low: float, high: float, number: int = SCANNED) -> np.ndarray:
@@ -58,9 +62,7 @@ def equilibrium_thresholds(local: Local, values: Values, name: str, grid: np.nda
         for point in filter(stable, points[index]):
             for neighbour in (n for n in (index - 1, index + 1) if 0 <= n < len(grid)):
                 end = _end_of_branch(follow, point, grid[index], grid[neighbour])
-                if end is not None and not any(
-                    t.at == end.at and np.isclose(t.value, end.value, 1e-7, 0) for t in found
-                ):
+                if end is not None and not any(map(end.coincides, found)):
                     found.append(end)
     return sorted(found)
 
@@ -78,11 +80,10 @@ def _end_of_branch(
         else:
             point, value = moved, tried
     # A branch may also end by turning negative, which is no change of stability.
-    if point.root is None or abs(point.root.real) > 1e-4 * first.linear.rate:
+    small = 1e-4 * first.linear.rate
+    if point.root is None or abs(point.root.real) > small:
         return None
-    return Threshold(
-        float(value), point.kind, point.root.imag if point.root.imag > 1e-4 * first.linear.rate else None, side
-    )
+    return Threshold(float(value), point.kind, point.root.imag if point.root.imag > small else None, side)
 
 
 def orbit_thresholds(local: Local, values: Values, name: str, grid: np.ndarray) -> list[Threshold]:
@@ -96,16 +97,10 @@ def orbit_thresholds(local: Local, values: Values, name: str, grid: np.ndarray) 
         forcing = forcing_of(local, sets)
         if forcing.varies and forcing.period is None:
             raise ComputationError(f"at {name} = {value:g} the pulses and rates have no common period")
-        multiplier = periodic_orbit(local, sets, forcing.period or 1.0).multiplier(index)
-        return np.log(np.clip(abs(multiplier or 0), 1e-300, 1e300))
+        return log_size(periodic_orbit(local, sets, forcing.period or 1.0).multiplier(index))
 
-    grows = np.array([growth(value) > 0 for value in track(list(grid), "thresholds")])
-    return [
-        Threshold(
-            brentq(growth, grid[i], grid[i + 1], xtol=1e-14, rtol=1e-11),
-            DISEASE_FREE,
-            None,
-            "above" if grows[i] else "below",
-        )
-        for i in np.flatnonzero(grows[1:] != grows[:-1])
-    ]
+    grows, found = np.array([growth(value) > 0 for value in track(list(grid), "thresholds")]), []
+    for before in np.flatnonzero(grows[1:] != grows[:-1]):
+        value = brentq(growth, grid[before], grid[before + 1], xtol=1e-14, rtol=1e-11)
+        found.append(Threshold(value, DISEASE_FREE, None, "above" if grows[before] else "below"))
+    return found

@@ -10,8 +10,7 @@ from scipy import stats
 
 import jaxepi as je
 from jaxepi import runtime
-from jaxepi.engine import ensemble, noise
-from jaxepi.engine.ensemble import Layout
+from jaxepi.engine import ensemble, layout, noise
 from tests.support import final, linear_sde, model, scalar
 
 RECOVERY = """
@@ -45,13 +44,13 @@ def test_the_cipher_is_threefry():
 @settings(max_examples=3, deadline=None, derandomize=True, database=None)
 @given(st.sampled_from([64, 128, 1024]), st.sampled_from([1, 3, 32]), st.integers(1, 2), st.integers(4, 300))
 def test_a_path_depends_on_the_seed_and_its_index_alone(width, block, devices, paths):
-    sde, usual = linear_sde(b=-1, c=0.5, tau=0.73), ensemble.CPU
+    sde, usual = linear_sde(b=-1, c=0.5, tau=0.73), layout.CPU
     expected = whole(sde, 300)["x"]
-    ensemble.CPU = Layout(width, 2**15, block)
+    layout.CPU = layout.Layout(width, 2**15, block)
     try:
         found = whole(sde, paths, devices=min(devices, len(runtime.devices())))["x"]
     finally:
-        ensemble.CPU = usual
+        layout.CPU = usual
     assert found == approx(expected[:, :paths], rel=1e-12)
     assert len(set(expected[-1]) | set(whole(sde, 300, seed=1)["x"][-1])) == 600
 
@@ -61,7 +60,7 @@ def test_the_accelerators_layout_gives_the_same_answers(monkeypatch):
         return je.simulate("siqs_saturated", times=[5, 10], dt=0.05, paths=5000)
 
     expected = run()
-    monkeypatch.setattr(ensemble, "CPU", ensemble.ACCELERATOR)
+    monkeypatch.setattr(layout, "CPU", layout.ACCELERATOR)
     found = run()
     assert (found.mean["I"], found.sd["I"]) == (
         approx(expected.mean["I"], rel=1e-9),

@@ -1,0 +1,103 @@
+"""The named columns of a table: finding one, keeping some rows, and reading numbers."""
+
+import os
+import unicodedata
+from collections.abc import Iterable
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxepi.errors import InputError, located, unknown
+from jaxepi.files import numbers
+from jaxepi.files.grid import Cell, Grid, grid_of, read_grid
+from jaxepi.files.layout import find_layout, text_of
+
+
+class Columns:
+    """A file or a DataFrame, with its header found.
+
+    Attributes:
+        form: How it was read.
+        header: The names of the columns.
+        rows: The rows that are kept.
+        lines: Their numbers in the file.
+        all_rows: Every row. Those that are not kept still show how numbers and dates are written.
+        remarks: What was set aside.
+    """
+
+    def __init__(self, data: Any, sheet: str | None = None, decimal: str | None = None) -> None:
+        grid = read_grid(Path(data), sheet) if isinstance(data, str | os.PathLike) else _frame_grid(data)
+        self.header, self.rows, self.lines, self.remarks = find_layout(grid)
+        self.all_rows, self.form = self.rows, grid.form
+        self.separator, self._decimal = grid.separator, decimal
+
+    def has(self, name: str) -> bool:
+        """Whether a column has this name, whatever its case and spacing."""
+        return _folded(name) in map(_folded, self.header)
+
+    def place(self, name: str) -> int:
+        """The index of the column with this name."""
+        exact = [place for place, own in enumerate(self.header) if own == name]
+        places = exact or [place for place, own in enumerate(self.header) if _folded(own) == _folded(name)]
+        if len(places) > 1:
+            raise InputError(f"{len(places)} columns are called {name!r}")
+        if not places:
+            raise unknown("column", name, self.header)
+        return places[0]
+
+    def cells(self, place: int) -> list[Cell]:
+        """The cells of a column."""
+        return [row[place] for row in self.rows]
+
+    def keep(self, name: str, value: Any) -> None:
+        """Keeps only the rows in which a column has this value."""
+        wanted = text_of(float(value) if type(value) is int else str(value))
+        texts = list(map(text_of, self.cells(self.place(name))))
+        kept = [index for index, text in enumerate(texts) if _folded(text) == _folded(wanted)]
+        if not kept:
+            raise unknown(f"value of {name}", wanted, dict.fromkeys(texts))
+        self.rows, self.lines = [self.rows[index] for index in kept], [self.lines[index] for index in kept]
+        self.remarks.append(f"where {name} is {wanted!r}")
+
+    def numbers(self, place: int, rows: Iterable[int] | None = None) -> np.ndarray:
+        """The values of a column in some rows, by default all, with NaN for those that are missing."""
+        whole = [row[place] for row in self.all_rows]
+        mark = self._decimal or numbers.decimal_mark(whole, self._marks, self.separator)
+        rows = list(range(len(self.rows)) if rows is None else rows)
+        return numbers.read_numbers([self.rows[row][place] for row in rows], [self.lines[row] for row in rows], mark)
+
+    @cached_property
+    def _marks(self) -> set[str]:
+        return numbers.evident_marks(cell for row in self.all_rows[:5000] for cell in row)
+
+
+def name_of(data: Any) -> str:
+    """What messages call a table."""
+    return Path(data).name if isinstance(data, str | os.PathLike) else "the DataFrame"
+
+
+def read_columns(data: Any) -> dict[str, np.ndarray]:
+    """Every column of a table that has no time and holds only numbers."""
+    with located(name_of(data)):
+        table = Columns(data)
+        if len(set(table.header)) < len(table.header):
+            raise InputError("two columns have the same name")
+        mark = numbers.decimal_mark([cell for row in table.rows for cell in row], set(), table.separator)
+        return {
+            name: numbers.read_numbers(table.cells(place), table.lines, mark) for place, name in enumerate(table.header)
+        }
+
+
+def _folded(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
+def _frame_grid(frame: Any) -> Grid:
+    if not hasattr(frame, "reset_index") or not hasattr(frame, "columns"):
+        raise InputError(f"expected a path or a pandas DataFrame, not a {type(frame).__name__}")
+    if frame.index.name is not None or frame.index.dtype.kind == "M":
+        frame = frame.reset_index()
+    rows = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
+    return grid_of(enumerate([list(map(str, frame.columns)), *rows]), ",", "in memory")
