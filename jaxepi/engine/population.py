@@ -15,6 +15,7 @@ from jax import lax
 
 from jaxepi import cache
 from jaxepi.engine import noise
+from jaxepi.engine.matrices import Matrices
 from jaxepi.engine.mesh import Plan
 from jaxepi.engine.rows import row_by_row
 from jaxepi.engine.stepper import Paths, Stepper, Tick, across, in_blocks, take_paths
@@ -31,7 +32,7 @@ BLOCK = 8
 class Population:
     """What the program is compiled for. A lane, its unit of work, holds `islands` islands of `size` paths."""
 
-    tangent: Tangent
+    tangent: Tangent | Matrices
     plan: Plan
     columns: Columns
     islands: int

@@ -157,9 +157,7 @@ class _Exact:
         return self._once("square", block, solve) if block.constant else None
 
     def _once(self, kind: str, block: Block, solve: Any) -> Any:
-        linear = block.linears[0]
-        same = (linear.delays.tobytes(), linear.drift.tobytes(), linear.noise.tobytes(), block.in_family)
-        key = (kind, same if block.constant else block)
+        key = kind, (block.linears[0].key, block.in_family) if block.constant else block
         if key not in self._solved:
             self._solved[key] = solve(block)
         return self._solved[key]

@@ -5,18 +5,21 @@ compartment is measured on the subsystem that feeds it, and two blocks with near
 """
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
 
 import numpy as np
 
-from jaxepi.engine.tangent import Tangent
+from jaxepi.engine.matrices import Matrices
+from jaxepi.engine.tangent import Tangent, base_key
 from jaxepi.exponents.base import TRAJECTORY, Base, Motion
-from jaxepi.model.system import Read
+from jaxepi.model.system import Read, Values, unflatten
 from jaxepi.theory.conservation import null_space
 from jaxepi.theory.equilibria import DISEASE_FREE
 from jaxepi.theory.linear import Linear, blocks, reach
 from jaxepi.theory.local import Local
+
+_LARGEST_PATCH = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +81,7 @@ class Block:
         return null_space(rows, np.abs(rows).max(axis=0))
 
     @cached_property
-    def tangent(self) -> Tangent:
+    def tangent(self) -> Tangent | Matrices:
         """The system that the ensemble runs."""
         local, base, parent = self.local, self.base, self.local.equations.system()
         orbit = base.orbit
@@ -101,17 +104,64 @@ class Block:
         return Tangent(parent, self.variables, moving, brownians, reads, base.kind == TRAJECTORY and bool(moving))
 
     @property
+    def values(self) -> Values:
+        """The values with which that system runs."""
+        state = unflatten(self.base.state, self.local.system.shapes)
+        return self.base.sets.values(0) | {base_key(variable): part for variable, part in enumerate(state)}
+
+    @cached_property
+    def patches(self) -> list[np.ndarray]:
+        """The groups of its scalars that all act on each other. Over an axis there may be many."""
+        if self.local.cells == 1:
+            return [self.index]
+        return [self.index[own] for own in blocks(_links(self.linears, self.jumps))]
+
+    @property
     def names(self) -> str:
         """Its compartments, for a message."""
         return ", ".join(self.local.declared.names[variable] for variable in self.variables)
 
 
+@dataclass(frozen=True, eq=False)
+class Patch(Block):
+    """Some `scalars` of a block with constant coefficients. They run as their own matrices."""
+
+    scalars: np.ndarray
+
+    @cached_property
+    def index(self) -> np.ndarray:
+        return self.scalars
+
+    @cached_property
+    def tangent(self) -> Matrices:
+        linear = self.linears[0]
+        return Matrices(linear.size, len(linear.delays) - 1, len(linear.noise))
+
+    @property
+    def values(self) -> Values:
+        return asdict(self.linears[0])
+
+
 def blocks_of(local: Local, base: Base) -> list[Block]:
     """The blocks that have an exponent. Along an infection-free process only the infected do."""
-    links = np.any([*(linear.links for linear in base.linears), *(jump != 0 for jump in base.jumps)], axis=0)
     count = len(local.declared.names)
-    links = links.reshape(count, local.cells, count, local.cells).any(axis=(1, 3))
+    links = _links(base.linears, base.jumps).reshape(count, local.cells, count, local.cells).any(axis=(1, 3))
     measured = local.infected[:: local.cells] if base.motion is Motion.PROCESS else np.ones(count, bool)
     links &= measured & measured[:, None]
     closure = reach(links)
-    return [Block(local, base, tuple(map(int, v)), closure[:, v[0]]) for v in blocks(links) if measured[v[0]]]
+    found = [Block(local, base, tuple(map(int, v)), closure[:, v[0]]) for v in blocks(links) if measured[v[0]]]
+    return [part for block in found for part in _split(block)]
+
+
+def _links(linears: list[Linear], jumps: list[np.ndarray]) -> np.ndarray:
+    return np.any([*(linear.links for linear in linears), *(jump != 0 for jump in jumps)], axis=0)
+
+
+def _split(block: Block) -> list[Block]:
+    """One of each kind of patch, if the block can be split. Together, the luckiest of them would lead for long."""
+    if not (block.noisy and block.constant and len(block.patches) > 1):
+        return [block]
+    if max(map(len, block.patches)) > _LARGEST_PATCH:
+        return [block]
+    patches = (Patch(block.local, block.base, block.variables, block.feeds, own) for own in block.patches)
+    return list({patch.linears[0].key: patch for patch in patches}.values())

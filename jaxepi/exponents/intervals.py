@@ -1,5 +1,7 @@
 """From the growth of islands at two steps to an exponent with an honest interval."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxepi.engine.population import WINDOWS
@@ -41,6 +43,19 @@ def summarise(fine: np.ndarray, coarse: np.ndarray, window: float, moment: bool,
     history = np.column_stack([window * np.arange(1, WINDOWS + 1), so_far.mean(axis=1), student * _error(so_far)])
     errors = {name: float(error) for name, error in errors.items()}
     return Exponent(value, (value - half, value + half), "ensemble", errors=errors, history=history)
+
+
+def without_luck(result: Exponent, patches: int, variance: float, until: float) -> Exponent:
+    """Allows for the lead of the luckiest among patches that do not all act on each other.
+
+    By the time t it is at most √(2 variance t log patches), which fades too slowly for the drift to show it.
+    """
+    if patches == 1:
+        return result
+    start = BURN_IN / WINDOWS * until
+    most = float(np.sqrt(2 * variance * np.log(patches)) * (np.sqrt(until) - np.sqrt(start)) / (until - start))
+    (low, high), errors = result.interval, {**result.errors, "transient": result.errors["transient"] + most / 2}
+    return replace(result, value=result.value - most / 2, interval=(low - most, high), errors=errors)
 
 
 def _student(freedom: int) -> float:

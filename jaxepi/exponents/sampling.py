@@ -14,13 +14,11 @@ from jaxepi.engine.events import pulse_counts
 from jaxepi.engine.mesh import plan_for
 from jaxepi.engine.population import WINDOWS, Growth, Lane, Population, compiled_lanes
 from jaxepi.engine.rows import in_batches
-from jaxepi.engine.tangent import base_key
 from jaxepi.exponents.base import Motion
 from jaxepi.exponents.exponent import INCONCLUSIVE, Exponent
-from jaxepi.exponents.intervals import summarise
+from jaxepi.exponents.intervals import summarise, without_luck
 from jaxepi.exponents.settings import ISLANDS, Attempt, Effort
 from jaxepi.model.sets import Sets
-from jaxepi.model.system import unflatten
 
 _ROUNDS = 8
 
@@ -113,7 +111,7 @@ def _run(attempts: list[Attempt], effort: Effort, serials: _Serials) -> list[Exp
 
 def _run_group(attempts: list[Attempt], effort: Effort, serials: _Serials) -> list[Exponent]:
     first = attempts[0]
-    tangent, sets = first.block.tangent, [_with_base(attempt) for attempt in attempts]
+    tangent, sets = first.block.tangent, [Sets.of(attempt.block.values) for attempt in attempts]
     system, values = tangent.system, [one.values(0) for one in sets]
     pairs = list(zip(attempts, values, strict=True))
     steps = np.array([[float(delay) / attempt.dt for delay in system.delays(own)] for attempt, own in pairs])
@@ -134,12 +132,6 @@ def _run_group(attempts: list[Attempt], effort: Effort, serials: _Serials) -> li
     ends = np.cumsum([2 * attempt.lanes for attempt in attempts])[:-1]
     shares = zip(*(np.split(part, ends) for part in growth), strict=True)
     return [_exponent(attempt, Growth(*share)) for attempt, share in zip(attempts, shares, strict=True)]
-
-
-def _with_base(attempt: Attempt) -> Sets:
-    block = attempt.block
-    state = unflatten(block.base.state, block.local.system.shapes)
-    return Sets.of(block.base.sets.values(0) | {base_key(variable): part for variable, part in enumerate(state)})
 
 
 def _lanes(attempt: Attempt, row: np.ndarray, columns: int, seed: int, serial: int) -> tuple[Lane, Lane]:
@@ -170,6 +162,8 @@ def _exponent(attempt: Attempt, growth: Growth) -> Exponent:
     fine, coarse = (np.concatenate(list(growth.gained[level::2]), axis=1) for level in (0, 1))
     floor = 1e-6 * (attempt.scales.rate + attempt.scales.variance)
     result, lost = summarise(fine, coarse, attempt.window, attempt.power != 0, floor), int(growth.lost[::2].sum())
+    if attempt.power == 0 and attempt.block.noisy:
+        result = without_luck(result, len(attempt.block.patches), attempt.scales.variance, attempt.window * WINDOWS)
     run = {"scheme": attempt.scheme.name, "paths": attempt.paths, "island": attempt.size, "dt": attempt.dt}
     run |= {"until": attempt.window * WINDOWS, "lost": lost, "diversity": float(growth.diversity[::2].mean())}
     caution = f"Paths blew up {lost:,} times and were replaced, so the exponents describe those that stay finite."

@@ -19,6 +19,11 @@ class Linear:
         """The dimension of x."""
         return self.drift.shape[-1]
 
+    @property
+    def key(self) -> tuple[bytes, ...]:
+        """What equal equations share."""
+        return self.delays.tobytes(), self.drift.tobytes(), self.noise.tobytes()
+
     def block(self, index: np.ndarray) -> "Linear":
         """The equations of some components, with the others held at zero. Terms that vanish are left out."""
         drift, noise = self.drift[:, index][..., index], self.noise[:, :, index][..., index]

@@ -165,12 +165,9 @@ class Local:
         def parts(z: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
             y, lagged = self.split(z)
             rates = {name: equations.evaluate(("rate", name), t, y, lagged, values) for name in declared.flows}
-            new = equations.net(
-                ((declared.flows[name], rates[name]) for name in declared.new_infections), float, losses=0
-            )
-            gross = equations.net(
-                ((declared.flows[name], jnp.abs(rate)) for name, rate in rates.items()), float, losses=1
-            )
+            infections = [(declared.flows[name], rates[name]) for name in declared.new_infections]
+            sizes = [(declared.flows[name], jnp.abs(rate)) for name, rate in rates.items()]
+            new, gross = equations.net(infections, float, losses=0), equations.net(sizes, float, losses=1)
             value = flatten(self.system.drift(t, y, lagged, values)) + self._diffusion(y, values)
             return (value, flatten(new)), (value, jnp.maximum(jnp.abs(flatten(gross)), jnp.abs(value)))
 

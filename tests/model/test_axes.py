@@ -37,6 +37,24 @@ def test_sixteen_identical_groups_are_the_unstructured_model():
     assert many == approx(16 * single)
 
 
+APART = """
+infected = ["I"]
+groups.names = 6
+compartments = {{ S = 0.99, I = 0.01 }}
+parameters = {{ gamma = [{gammas}] }}
+flows.infection = {{ from = "S", to = "I", rate = "{beta} * S * I", noise = "0.5 * S * I" }}
+flows.recovery = {{ from = "I", to = "S", rate = "gamma * I" }}
+"""
+
+
+@pytest.mark.parametrize(("beta", "widest"), [("0.57", 0.002), ("(0.57 + 0.2 * cos(t))", 0.05)])
+def test_groups_that_never_meet_have_the_exponent_of_the_worst_and_not_of_the_luckiest(beta, widest):
+    apart = model(APART.format(beta=beta, gammas=", ".join(["0.45"] * 5 + ["0.5"])))
+    found = je.stability(apart, until=600, paths=512).exponents["infected"]["almost_sure"]
+    assert covers(found, 0.57 - 0.45 - 0.5**2 / 2)
+    assert found.half_width < widest
+
+
 def test_rows_of_the_contact_matrix_are_the_susceptible_group():
     two = grouped_sir(je.Groups(2, [[2, 3], [1, 4]])).set(S=[90, 300], I=[10, 0], beta=1)
     after = je.simulate(two, times=[1e-6], dt=1e-6, scheme="euler", noise=False).profiles["mean"]["S"][0]
