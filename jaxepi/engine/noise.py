@@ -56,20 +56,39 @@ def _taylor(square: Array, first: int) -> Array:
     return total
 
 
-@jax.jit
-def fast_normals(seed: Array, stream: Array, pair: Array, step: Array) -> Array:
-    """Box-Muller in float32. No value lies beyond 6.66 standard deviations, which drops a mass of 3e-11."""
+def _box_muller(seed: Array, stream: Array, pair: Array, step: Array) -> tuple[Array, Array]:
+    """The bits of two float32 normals."""
     first, second = threefry(seed, stream, pair, step)
     radius = jnp.sqrt(-2 * jnp.log(uniform(first)))
     angle = (uniform(second) - 0.5) * math.pi
     sine = lax.bitcast_convert_type(radius * angle * _taylor(angle * angle, 1), jnp.uint32)
     # The angle covers half the circle, and the bit that it left unused picks the half.
-    cosine = lax.bitcast_convert_type(radius * _taylor(angle * angle, 0), jnp.uint32) ^ (second << 31)
+    return sine, lax.bitcast_convert_type(radius * _taylor(angle * angle, 0), jnp.uint32) ^ (second << 31)
+
+
+@jax.jit
+def _word(*counters: Array) -> Array:
+    """XLA gives a fused loop one output. With both normals in one word, it runs the cipher once."""
+    sine, cosine = _box_muller(*counters)
+    return lax.optimization_barrier(cosine.astype(jnp.uint64) << 32 | sine)
+
+
+def _word_in_a_branch(*counters: Array) -> Array:
+    """Before JAX 0.12 the CPU's compiler fuses through a barrier. It cannot through a branch, even one always taken."""
+    shape, always = jnp.broadcast_shapes(*map(jnp.shape, counters)), jnp.ravel(counters[-1])[0] < np.uint32(2**32 - 1)
+    return lax.cond(always, _word, lambda *_: jnp.zeros(shape, jnp.uint64), *counters)
+
+
+@jax.jit
+def fast_normals(seed: Array, stream: Array, pair: Array, step: Array) -> Array:
+    """Box-Muller in float32. No value lies beyond 6.66 standard deviations, which drops a mass of 3e-11."""
     if jnp.result_type(float) == jnp.float32:
-        return lax.bitcast_convert_type(jnp.stack([sine, cosine], axis=-1), jnp.float32)
-    # XLA gives a fused loop one output. With both normals in one word, it runs the cipher once.
-    word = lax.optimization_barrier(cosine.astype(jnp.uint64) << 32 | sine)
-    return lax.bitcast_convert_type(word, jnp.float32)
+        bits = jnp.stack(_box_muller(seed, stream, pair, step), axis=-1)
+    elif jax.__version_info__ < (0, 12):
+        bits = lax.platform_dependent(seed, stream, pair, step, cpu=_word_in_a_branch, default=_word)
+    else:
+        bits = _word(seed, stream, pair, step)
+    return lax.bitcast_convert_type(bits, jnp.float32)
 
 
 def precise_normals(seed: Array, stream: Array, pair: Array, step: Array) -> Array:
