@@ -1,6 +1,5 @@
 """A fit of a delay model from 64 starts, with compilation, against SciPy's least squares."""
 
-import time
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -11,10 +10,10 @@ from scipy.optimize import least_squares
 
 import jaxepi as je
 from benchmarks import reference
-from benchmarks.timing import Report, agree, table, timed
+from benchmarks.timing import Report, agree, in_new_process, table, timed
 
 STARTS = 64
-_PATIENCE = 12
+_TURNS = 5
 GUESS = {"beta": 0.05, "gamma": 0.5, "tau": 1.2}
 BOUNDS = {"beta": (0.005, 1), "gamma": (0.02, 2), "tau": (0.3, 6)}
 
@@ -26,20 +25,14 @@ def fit(data: np.ndarray, starts: int, seed: int = 0) -> Any:
     return je.fit(model, frame, free=list(GUESS), bounds=BOUNDS, starts=starts, seed=seed)
 
 
-def _least_squares(
-    solve: Callable[[dict[str, float]], np.ndarray], data: np.ndarray, seconds: float
-) -> tuple[np.ndarray, int]:
-    """The best fit, and how many of the starts were begun within the time allowed."""
-    deadline = time.perf_counter() + seconds
-
+def _least_squares(solve: Callable[[dict[str, float]], np.ndarray], data: np.ndarray) -> np.ndarray:
     def residuals(logs: np.ndarray) -> np.ndarray:
         return (solve(dict(zip(GUESS, np.exp(logs), strict=True))) - data).ravel()
 
     low, high = np.log(list(BOUNDS.values())).T
     starts = np.random.default_rng(0).uniform(low, high, (STARTS, 3))
-    begun = (start for start in starts if time.perf_counter() < deadline)
-    fits = [least_squares(residuals, start, bounds=(low, high), diff_step=1e-4, max_nfev=40) for start in begun]
-    return np.exp(min(fits, key=lambda found: found.cost).x), len(fits)
+    fits = [least_squares(residuals, start, bounds=(low, high), diff_step=1e-4, max_nfev=40) for start in starts]
+    return np.exp(min(fits, key=lambda found: found.cost).x)
 
 
 def _jitcdde() -> Callable[[dict[str, float]], np.ndarray]:
@@ -71,25 +64,34 @@ def _jitcdde() -> Callable[[dict[str, float]], np.ndarray]:
     return solve
 
 
-def run() -> Report:
+_OURS = "jaxepi, with profile intervals and R0"
+_WAYS = {
+    _OURS: lambda data: [own["value"] for own in fit(data, STARTS).estimates.values()],
+    "least_squares over jitcdde": lambda data: _least_squares(_jitcdde(), data),
+    "least_squares over solve_ivp by the method of steps": lambda data: _least_squares(reference.method_of_steps, data),
+}
+
+
+def first_call(way: str) -> None:
+    """Prints the seconds and the estimates of one way to fit."""
     data = reference.observed(0)
-    ours = timed(lambda: fit(data, STARTS), 0)
-    rows = [["jaxepi, with profile intervals", STARTS, ours.seconds, 1.0]]
-    for name, solver in (
-        ("jitcdde", _jitcdde),
-        ("solve_ivp by the method of steps", lambda: reference.method_of_steps),
-    ):
-        start = time.perf_counter()
-        best, done = _least_squares(solver(), data, _PATIENCE * ours.seconds)
-        seconds = time.perf_counter() - start
-        for value, own in zip(best, ours.result.estimates.values(), strict=False):
-            agree(name, value, own["value"], own["se"] / 10)
-        rows.append([f"least_squares over {name}", done, seconds, seconds / ours.seconds])
+    found = timed(lambda: _WAYS[way](data), 0)
+    print(found.seconds, *found.result[: len(GUESS)])
+
+
+def run() -> Report:
+    times: dict[str, list[float]] = {way: [] for way in _WAYS}
+    estimates = fit(reference.observed(0), STARTS).estimates
+    # The two that are close take turns, so that a busy spell of the machine does not fall on one alone.
+    *close, slow = _WAYS
+    for way in [*close * _TURNS, slow]:
+        seconds, *best = map(float, in_new_process(f"import {__name__} as own; own.first_call({way!r})").split())
+        times[way].append(seconds)
+        for name, value in zip(GUESS, best, strict=True):
+            agree(way, value, estimates[name]["value"], estimates[name]["se"] / 10)
+    rows = [[way, len(own), min(own), max(own), min(own) / min(times[_OURS])] for way, own in times.items()]
     return [
-        "## beta, gamma and tau of siqs_saturated, from 64 starts",
-        (
-            f"A peer is stopped once it has taken {_PATIENCE} times as long as jaxepi. Its own time is that of a first "
-            "call, and it uses every core. SciPy uses one."
-        ),
-        table(["", "starts done", "seconds, with compiling", "time over jaxepi's"], rows),
+        f"## beta, gamma and tau of siqs_saturated, from {STARTS} starts",
+        "Each run is the first call of a new process, with no cache. jaxepi uses every core, and SciPy one.",
+        table(["", "runs", "best, s", "worst, s", "best over jaxepi's"], rows),
     ], None

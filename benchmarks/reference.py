@@ -11,6 +11,14 @@ START = [9.0, 0.1, 0.0]
 NOISE = 0.03
 
 
+def _lost(t: float, y: np.ndarray) -> float:
+    """Ends a solve on its way to the pole of the incidence at I = -2, where the solver would crawl for minutes."""
+    return y[1] + 1
+
+
+_lost.terminal = True
+
+
 def method_of_steps(values: Mapping[str, float], rtol: float = 1e-6) -> np.ndarray:
     """(2, times) I and Q. The parameters that are not given are the catalog's."""
     beta, gamma, tau = (values[name] for name in TRUTH)
@@ -25,9 +33,8 @@ def method_of_steps(values: Mapping[str, float], rtol: float = 1e-6) -> np.ndarr
                 gamma * y[1] - back - 0.14 * y[2],
             ]
 
-        piece = solve_ivp(change, (begin, begin + tau), y, dense_output=True, rtol=rtol, atol=1e-3 * rtol)
-        if np.abs(piece.y).max() > 100:
-            # Growing oscillations lead into a pole of the incidence, at which the solver would crawl for minutes.
+        piece = solve_ivp(change, (begin, begin + tau), y, dense_output=True, rtol=rtol, atol=1e-3 * rtol, events=_lost)
+        if piece.status:
             return np.full((2, len(TIMES)), 1e3)
         past, y = piece.sol, piece.y[:, -1]
         if len(inside := TIMES[(begin < TIMES) & (begin + tau >= TIMES)]):

@@ -60,6 +60,7 @@ def trajectory(
         kept = jax.tree.map(lambda old, new: lax.dynamic_update_index_in_dim(old, new, place, 0), kept, record)
         return (paths, kept), None
 
+    @jax.jit
     def inputs(steps: Array) -> tuple[Tick, State]:
         return stepper.ticks(steps), tuple(part[..., :width] for part in stepper.normals(seed, pairs, steps))
 
@@ -73,7 +74,7 @@ def trajectory(
         return lax.scan(step, carry, (place(steps), *inputs(steps)))[0], None
 
     start = stepper.start(width)
-    shapes = jax.eval_shape(lambda: advance(start, *jax.tree.map(lambda part: part[0], inputs(jnp.zeros(1, int))))[1])
+    shapes = jax.eval_shape(lambda: advance(start, *jax.tree.map(lambda part: part[0], inputs(jnp.arange(length))))[1])
     blank = jax.tree.map(lambda part: jnp.zeros((len(times) + 1, *part.shape), part.dtype), shapes)
     if recompute:
         (_, kept), _ = lax.scan(jax.checkpoint(block, prevent_cse=False), (start, blank), jnp.arange(0, total, length))

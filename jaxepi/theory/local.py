@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi import cache
+from jaxepi import cache, runtime
 from jaxepi.errors import InputError
 from jaxepi.model.equations import Equations
 from jaxepi.model.sets import Columns, Sets, unpack
@@ -143,7 +143,7 @@ class Local:
         """`function(local, values, t, *rows)` for each set, in batches of one size so that it compiles once."""
         if (function, sets.columns) not in self._programs:
             each = functools.partial(_each_row, self, function, sets.columns)
-            self._programs[function, sets.columns] = jax.jit(cache.remembered(each))
+            self._programs[function, sets.columns] = runtime.compiled(cache.remembered(each), brief=self.size <= 16)
         program, batch = self._programs[function, sets.columns], 128 if self.size <= 16 else 8 if self.size <= 64 else 1
         inputs = [sets.rows, np.broadcast_to(np.asarray(t, float), len(sets)), *arrays]
         if not len(sets):
