@@ -38,7 +38,7 @@ def wait(result: T) -> T:
     """A result, once it is ready. Unlike JAX's own waiting, this hears Ctrl-C."""
     start, first = time.monotonic(), jax.tree.leaves(result)[0]
     while not first.is_ready():
-        time.sleep(min(0.05, max(3e-4, (time.monotonic() - start) / 4)))
+        time.sleep(min(0.05, max(2e-4, (time.monotonic() - start) / 16)))
     return result
 
 

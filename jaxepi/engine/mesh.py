@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxepi.engine.events import event_count, find_events, pulse_counts
 from jaxepi.engine.noise import Normals, fast_normals
@@ -77,7 +78,8 @@ def check_events(delays: int, pulses: Sequence[int], levels: int) -> int:
 class Mesh:
     """Numbers the nodes of a run. Step n runs from node n to node n + 1, and may have no length.
 
-    Nothing here grows with the number of steps, and nothing depends on the times that are saved.
+    Nothing here grows with the number of steps, and nothing depends on the times that are saved. What gives an index
+    has no derivative, and saying so early spares JAX the tracing of one.
     """
 
     def __init__(self, system: System, plan: Plan, values: Values, dt: Array) -> None:
@@ -90,10 +92,11 @@ class Mesh:
 
     def slack(self, time: Array) -> Array:
         """A time too short to matter, and longer than the rounding at `time`."""
-        return jnp.maximum(1e-9 * self.dt, 4 * jnp.finfo(self.dt.dtype).eps * jnp.abs(time))
+        return jnp.maximum(1e-9 * self.dt, 4 * jnp.finfo(self.dt.dtype).eps * jnp.abs(lax.stop_gradient(time)))
 
     def grid_below(self, time: Array) -> Array:
         """The last multiple of dt at or before `time`, as an index."""
+        time = lax.stop_gradient(time)
         return jnp.clip(jnp.floor((time + self.slack(time)) / self.dt), -MOST_STEPS, MOST_STEPS).astype(int)
 
     def passed(self, node: Array) -> Array:
@@ -105,7 +108,8 @@ class Mesh:
         if not self.size:
             return node * self.dt
         passed = self.passed(node)
-        return jnp.where(self._is_event(node, passed), self.events.times[passed - 1], (node - passed) * self.dt)
+        last = self.events.times.take(passed - 1, mode="clip")
+        return jnp.where(self._is_event(node, passed), last, (node - passed) * self.dt)
 
     def fires(self, node: Array) -> Array:
         """Which pulses fire on reaching a node."""
@@ -125,8 +129,9 @@ class Mesh:
         return jnp.where(real, (time - start) / jnp.where(real, length, 1), 0)
 
     def _is_event(self, node: Array, passed: Array) -> Array:
-        return (passed > 0) & (self.nodes[passed - 1] == node)
+        return (passed > 0) & (self.nodes.take(passed - 1, mode="clip") == node)
 
 
 def _at_most(ordered: Array, value: Array) -> Array:
+    ordered, value = lax.stop_gradient((ordered, value))
     return jnp.searchsorted(ordered, value, side="right", method="compare_all" if len(ordered) <= 64 else "scan")
