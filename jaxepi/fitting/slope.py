@@ -1,6 +1,7 @@
 """The log-likelihood with its derivatives, at many points at once."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -64,10 +65,23 @@ def _program(form: _Form) -> Any:
     # The climbs take about 25 solves for each start, and the profiles 60 for each unknown.
     solves = 25 * problem.batch + 60 * problem.free
     work = solves * (1 + problem.free) * data.equations.system(noise=False).size * data.times[-1] / problem.dt
-    return row_by_row(functools.partial(_slope, problem), runtime.devices(problem.devices), brief=work < _BRIEF_WORK)
+    brief = runtime.on_cpu() and work < _BRIEF_WORK
+    slope = functools.partial(_slope, problem, _column_by_column if brief else _all_columns)
+    return row_by_row(slope, runtime.devices(problem.devices), brief)
 
 
-def _slope(problem: Problem, u: Array, given: tuple[Array, Array]) -> Slope:
+def _all_columns(function: Callable[[Array], Array], at: Array) -> tuple[Array, Array]:
+    """A function's value and its Jacobian."""
+    return jax.vmap(lambda way: jax.jvp(function, (at,), (way,)), out_axes=(None, 1))(jnp.eye(len(at)))
+
+
+def _column_by_column(function: Callable[[Array], Array], at: Array) -> tuple[Array, Array]:
+    """The same from a loop, which repeats the value's work but is traced and compiled sooner."""
+    copies, columns = jax.lax.map(lambda way: jax.jvp(function, (at,), (way,)), jnp.eye(len(at)))
+    return copies[0], columns.T
+
+
+def _slope(problem: Problem, with_jacobian: Callable[..., Any], u: Array, given: tuple[Array, Array]) -> Slope:
     """Forward mode gives every prediction's gradient, and so Fisher's information, for the price of a few runs."""
     (dt, observed), data = given, problem.observations
     of_model, of_likelihood = u[: problem.free], u[problem.free :]
@@ -76,15 +90,14 @@ def _slope(problem: Problem, u: Array, given: tuple[Array, Array]) -> Slope:
         values, scales = problem.split(problem.unknowns.values(jnp.concatenate([of_model, of_likelihood]), jnp))
         return values, scales[data.owner[data.known]]
 
-    def predict(of_model: Array) -> tuple[Array, Array]:
-        predicted = problem.predict(natural(of_model, of_likelihood)[0], dt)
-        return predicted[data.known], predicted
+    def predict(of_model: Array) -> Array:
+        return problem.predict(natural(of_model, of_likelihood)[0], dt)
 
     def total(mean: Array, of_likelihood: Array) -> Array:
         return problem.log_densities(observed, mean, natural(of_model, of_likelihood)[1]).sum()
 
-    jacobian, predicted = jax.jacfwd(predict, has_aux=True)(of_model)
-    mean = predicted[data.known]
+    predicted, slopes = with_jacobian(predict, of_model)
+    mean, jacobian = predicted[data.known], slopes[data.known]
     value, (score, by_scale) = jax.value_and_grad(total, (0, 1))(mean, of_likelihood)
     weights = _weights(problem, observed, mean, score, natural(of_model, of_likelihood)[1])
     curvature = -jnp.diag(jax.hessian(total, 1)(mean, of_likelihood)) if len(of_likelihood) else of_likelihood
