@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
+from scipy.optimize import curve_fit
 from scipy.stats import norm
 
 import jaxepi as je
+from jaxepi.fitting import slope
 from tests.support import lagged, model, scalar
 
 ONSET = """
@@ -41,6 +43,16 @@ def test_a_delay_is_recovered_from_uneven_rows_with_a_gap():
     assert je.simulate(fit, times=[1]).mean["x"][0] == approx(0.02, abs=1e-5)
 
 
+@pytest.mark.parametrize("brief_work", [0, np.inf])
+def test_a_long_and_a_brief_fit_are_those_of_least_squares(monkeypatch, brief_work):
+    monkeypatch.setattr(slope, "_BRIEF_WORK", brief_work)
+    slope._program.cache_clear()
+    best, covariance = curve_fit(lambda t, k, start: start * np.exp(-k * t), TIMES, decay()["E"], (0.2, 100))
+    found = je.fit(model(ONSET), decay(), free="k,E", starts=1).estimates
+    assert [found[name]["value"] for name in "kE"] == approx(best, rel=1e-5)
+    assert [found[name]["se"] for name in "kE"] == approx(np.sqrt(np.diag(covariance)), rel=0.01)
+
+
 def test_what_the_data_cannot_tell_is_named():
     fit = je.fit(model(ONSET), decay(), free="a,b,idle")
     assert any("cannot tell apart a, b" in warning for warning in fit.warnings)
@@ -60,8 +72,8 @@ def test_the_log_density_is_pure_and_a_saved_fit_gives_its_values(x64, tmp_path)
     def exact(k):
         return norm.logpdf(decay()["E"], 100 * np.exp(-k * TIMES), 0.5).sum()
 
-    value, slope = jax.jit(jax.value_and_grad(lambda k: fit.log_density({"k": k, "sd": 0.5})))(0.11)
-    assert (value, slope) == approx((exact(0.11), (exact(0.11 + 1e-6) - exact(0.11 - 1e-6)) / 2e-6), rel=1e-5)
+    value, gradient = jax.jit(jax.value_and_grad(lambda k: fit.log_density({"k": k, "sd": 0.5})))(0.11)
+    assert (value, gradient) == approx((exact(0.11), (exact(0.11 + 1e-6) - exact(0.11 - 1e-6)) / 2e-6), rel=1e-5)
     k = fit.estimates["k"]
     assert fit.derived["half_life"]["se"] == approx(np.log(2) / k["value"] ** 2 * k["se"], rel=1e-3)
     fit.save(tmp_path / "fit.nc")
