@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 
-from jaxepi.engine.mesh import Mesh, Plan
+from jaxepi.engine.mesh import Mesh, Plan, at_most
 from jaxepi.model.system import Array, State, System, Values
 
 Ring = dict[int, Array]
@@ -130,7 +130,7 @@ class CubicHistory(History):
         when = t + stages * h - mesh.delays
         arrived = events.arrived[:, mesh.passed(step)]
         # The node of each source, and then one that is never reached.
-        pulses = mesh.nodes[jnp.searchsorted(events.sources[1:], 2 + jnp.arange(sum(self.plan.pulses)))]
+        pulses = mesh.nodes[at_most(events.sources[1:], 1 + jnp.arange(sum(self.plan.pulses)))]
         sources = jnp.concatenate([jnp.zeros(1, int), pulses, jnp.full(1, jnp.iinfo(jnp.int32).max)])
         # At a kink, each end of the step reads the side that faces the step's middle.
         inward = (1 - 2 * stages) * 3 * mesh.slack(t)

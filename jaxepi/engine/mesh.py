@@ -101,7 +101,7 @@ class Mesh:
 
     def passed(self, node: Array) -> Array:
         """How many events lie at or before a node."""
-        return _at_most(self.nodes, node) if self.size else jnp.zeros_like(node)
+        return at_most(self.nodes, node) if self.size else jnp.zeros_like(node)
 
     def time(self, node: Array) -> Array:
         """The time of a node."""
@@ -119,7 +119,7 @@ class Mesh:
     def step_at(self, time: Array) -> Array:
         """The step that holds `time`. At a pulse, it is the step after."""
         below = self.grid_below(time)
-        return below + _at_most(self.events.times, time + self.slack(time)) if self.size else below
+        return below + at_most(self.events.times, time + self.slack(time)) if self.size else below
 
     def fraction(self, step: Array, time: Array) -> Array:
         """How far through a step `time` lies."""
@@ -132,6 +132,7 @@ class Mesh:
         return (passed > 0) & (self.nodes.take(passed - 1, mode="clip") == node)
 
 
-def _at_most(ordered: Array, value: Array) -> Array:
+def at_most(ordered: Array, value: Array) -> Array:
+    """How many of some ordered numbers are at most `value`. A few are compared without a loop."""
     ordered, value = lax.stop_gradient((ordered, value))
     return jnp.searchsorted(ordered, value, side="right", method="compare_all" if len(ordered) <= 64 else "scan")

@@ -12,7 +12,7 @@ from jax import lax
 from jaxepi import runtime
 from jaxepi.engine.events import event_count
 from jaxepi.engine.history import READ
-from jaxepi.engine.mesh import Plan
+from jaxepi.engine.mesh import Plan, at_most
 from jaxepi.engine.stepper import Paths, Record, Stepper, Tick
 from jaxepi.model.system import Array, State, System, Values
 
@@ -66,7 +66,7 @@ def trajectory(
 
     def place(steps: Array) -> Array:
         """A step is kept in the place of the first time that it holds, and else in a spare one."""
-        first = jnp.searchsorted(holding, steps)
+        first = at_most(holding, steps - 1)
         return jnp.where(holding[jnp.minimum(first, len(times) - 1)] == steps, first, len(times))
 
     def block(carry: tuple[Paths, Record], first: Array) -> tuple[tuple[Paths, Record], None]:

@@ -93,16 +93,19 @@ def _slope(problem: Problem, with_jacobian: Callable[..., Any], u: Array, given:
     def predict(of_model: Array) -> Array:
         return problem.predict(natural(of_model, of_likelihood)[0], dt)
 
-    def total(mean: Array, of_likelihood: Array) -> Array:
-        return problem.log_densities(observed, mean, natural(of_model, of_likelihood)[1]).sum()
+    def total(mean: Array, of_likelihood: Array) -> tuple[Array, Array]:
+        scales = natural(of_model, of_likelihood)[1]
+        return problem.log_densities(observed, mean, scales).sum(), scales
 
     predicted, slopes = with_jacobian(predict, of_model)
     mean, jacobian = predicted[data.known], slopes[data.known]
-    value, (score, by_scale) = jax.value_and_grad(total, (0, 1))(mean, of_likelihood)
-    weights = _weights(problem, observed, mean, score, natural(of_model, of_likelihood)[1])
-    curvature = -jnp.diag(jax.hessian(total, 1)(mean, of_likelihood)) if len(of_likelihood) else of_likelihood
+    # No observation has two scales, so their Hessian is diagonal, and its product with ones is that diagonal.
+    at_mean = functools.partial(jax.value_and_grad(total, (0, 1), has_aux=True), mean)
+    found, changes = jax.jvp(at_mean, (of_likelihood,), (jnp.ones_like(of_likelihood),))
+    ((value, scales), (score, by_scale)), (_, (_, curvature)) = found, changes
+    weights = _weights(problem, observed, mean, score, scales)
     information = jax.scipy.linalg.block_diag(
-        jacobian.T @ (weights[:, None] * jacobian), jnp.diag(jnp.maximum(curvature, jnp.abs(by_scale)))
+        jacobian.T @ (weights[:, None] * jacobian), jnp.diag(jnp.maximum(-curvature, jnp.abs(by_scale)))
     )
     return Slope(value, jnp.concatenate([score @ jacobian, by_scale]), information, predicted)
 
