@@ -130,8 +130,9 @@ def _from_many_starts(local: Local, sets: Sets, free: np.ndarray, surface: Surfa
     overall, own = rng.uniform(-1.5, 2, (starts, 1)), rng.uniform(-2.5, 0, (starts, compartments))
     factors = 10 ** (overall + own * rng.random((starts, 1)))
     factors *= np.where(rng.random((starts, compartments)) < np.arange(starts)[:, None] % 3 // 2 * 0.4, -1, 1)
-    # Over an axis, every guess has the profile of the whole initial population.
+    # Over an axis, every guess has the profile of the whole initial population, or is flat if diffusion erases that.
     profile = np.abs(surface.start).reshape(len(sets), compartments, local.cells).max(axis=1)
+    profile = np.maximum(profile, local.declared.axis.diffuses * profile.max(axis=1, keepdims=True))
     profile = np.where(profile.any(axis=1, keepdims=True), profile, 1)
     guesses = (factors[None, :, :, None] * profile[:, None, None, :]).reshape(len(sets), starts, local.size) * free
     guesses[:, 0] = surface.start

@@ -174,6 +174,17 @@ def test_a_turing_instability_makes_a_uniform_state_unstable():
     assert any("Turing" in note for note in found.notes)
 
 
+def test_the_endemic_state_in_space_is_found_from_a_local_outbreak():
+    allee = model("""
+        infected = ["u"]
+        space = { length = 40, cells = 20, diffusion = { u = 0.1 } }
+        compartments = { u = "where(x < 4, 1, 0)" }
+        flows.growth = { to = "u", rate = "u * (1 - u) * (u - 0.3)" }
+    """)
+    found = je.stability(allee, at="endemic")
+    assert found.exponents["all"]["almost_sure"].value == approx(-0.7)
+
+
 def test_clear_messages():
     with pytest.raises(je.InputError, match="diffusion coefficient of u is -1"):
         model(FISHER).set(D=-1)
