@@ -88,9 +88,14 @@ def _axis_error(model: Model, fine: Survey, rtol: float) -> dict[str, float] | N
     if (rough := coarser(model)) is None:
         return None
     coarse = survey(local_of(equations_of(rough)), rough.values, rtol)
-    totals = [np.array([list(state.totals.values()) for state in found.states]) for found in (fine, coarse)]
+    totals = _nonnegative_totals(fine), _nonnegative_totals(coarse)
     return {
         "r0": abs(fine.r0 - coarse.r0),
         "growth_rate": abs(fine.growth_rate - coarse.growth_rate),
         "state": np.abs(totals[0] - totals[1]).max(initial=0) if len(totals[0]) == len(totals[1]) else np.nan,
     }
+
+
+def _nonnegative_totals(found: Survey) -> np.ndarray:
+    """A grid can have negative equilibria of its own, which another would not match."""
+    return np.array([list(state.totals.values()) for state in found.states if state.equilibrium.nonnegative])

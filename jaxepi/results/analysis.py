@@ -209,5 +209,8 @@ def _elasticities_text(elasticities: dict[str, float]) -> str:
 
 
 def _error_text(error: dict[str, float] | None) -> str:
-    moves = [f"{name.replace('_', ' ')} by {text.number(value, 2)}" for name, value in (error or {}).items()]
-    return f"States are totals over the axis. Half the resolution moves {', '.join(moves)}." if moves else ""
+    if not error:
+        return ""
+    moves = [f"moves {key.replace('_', ' ')} by {text.number(by, 2)}" for key, by in error.items() if np.isfinite(by)]
+    changes = moves if np.isfinite(error["state"]) else [*moves, "finds another number of equilibria"]
+    return text.paragraph(f"States are totals over the axis. Half the resolution {', '.join(changes)}.")

@@ -73,12 +73,12 @@ def survey(local: Local, values: Values, rtol: float) -> Survey:
             "The model changes with time and has no period. This is the theory of its rates at t = 0, with no pulse."
         )
     (points,) = all_equilibria(local, sets)
-    notes = [
+    notes = dict.fromkeys(
         f"The {p.kind} equilibrium is one of a family. It is the member that the initial state gives, and "
         f"{p.family} direction(s) along the family are left out of its roots."
         for p in points
         if p.family
-    ]
+    )
     healthy = next((point for point in points if point.kind == DISEASE_FREE), None)
     r0 = growth = np.nan
     if not points:
