@@ -1,6 +1,7 @@
 """Runs an ensemble tile by tile on every device, and merges what the tiles report."""
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,14 +9,18 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import lax
 
 from jaxepi import cache, cluster, runtime
 from jaxepi.engine.jobs import Store, accumulate, pipelined
+from jaxepi.engine.rows import blank_rows, with_row
 from jaxepi.engine.stream import Program, Shared, Tile, run_tile, series_of
 from jaxepi.model.system import Array, State
 
 _CHUNK = 2**18
 """The paths that a process runs before it reports them. No tile is wider."""
+_CALL_WORK = 5e7
+"""How many steps of single scalars a device should take in one call, to keep the host's share of the time small."""
 
 
 @dataclass(frozen=True)
@@ -41,12 +46,43 @@ class Summary:
 
 @functools.lru_cache(maxsize=64)
 def compiled_tiles(program: Program, devices: tuple[Any, ...]) -> Any:
-    """`run(room, (pairs, shared))`, which runs one tile on each device. `pairs` has a row for each."""
+    """`run(room, (pairs, turns, shared))`, in which every device runs `turns` tiles, one after another.
 
-    def run(room: State | None, given: tuple[Array, Shared]) -> Tile:
-        return cache.remembered(functools.partial(run_tile, program))(given[0][runtime.device_index()], given[1], room)
+    `pairs` has a row for each device's first tile, and each turn goes on where the last one ended. The result has axes
+    for the device and the turn, but its `states` are those of the last turn alone.
+    """
+    tile = jax.jit(cache.remembered(functools.partial(run_tile, program)))
+
+    def run(room: State, given: tuple[Array, Array, Shared]) -> Tile:
+        pairs, turns, shared = given
+        own = pairs[runtime.device_index()]
+
+        def turn(index: Array, done: Tile) -> Tile:
+            new = tile(own + index * pairs.size, shared, done.states)
+            return with_row(done._replace(states=()), index, new._replace(states=()))._replace(states=new.states)
+
+        blank = blank_rows(_most_turns(program), tile.eval_shape(own, shared, room)._replace(states=()))
+        return lax.fori_loop(0, turns, turn, blank._replace(states=room))
 
     return runtime.on_each(run, devices, donate=True)
+
+
+def _most_turns(program: Program) -> int:
+    """Each turn has room for its own means, and that must stay small beside the states of a tile."""
+    return min(max(1, program.width // 256), 8)
+
+
+def _room(program: Program, shared: Shared, devices: tuple[Any, ...]) -> State:
+    """Arrays on the devices that `compiled_tiles` can fill with states."""
+    shapes = series_of(program, len(shared.times))
+    return runtime.placed(tuple(np.zeros((len(devices), *part.shape), part.dtype) for part in shapes), devices, True)
+
+
+def notes_of(program: Program, shared: Shared, pairs: np.ndarray) -> tuple[Any, ...]:
+    """The notes of each watch on one tile of chosen pairs of paths."""
+    one = runtime.devices(1)
+    tiles = compiled_tiles(program, one)(_room(program, shared, one), (pairs[None], 1, shared))
+    return jax.tree.map(lambda part: np.asarray(part)[0, 0], tiles.notes)
 
 
 def run_ensemble(
@@ -57,32 +93,31 @@ def run_ensemble(
     devices = devices[: math.ceil(paths / width)]
     tiles, stride = compiled_tiles(program, devices), width * len(devices)
     pairs = np.arange(max(1, width // 2) * len(devices)).reshape(len(devices), -1)
+    work = width * program.system.size * shared.times[-1] / shared.dt
+    turns = int(np.clip(_CALL_WORK / max(work, 1), 1, _most_turns(program)))
     # A checkpoint counts chunks, so their length must not depend on the machines.
     length = _CHUNK if store else max(stride, min(_CHUNK, 2 ** math.ceil(math.log2(max(1, paths / cluster.size())))))
 
     given = runtime.placed(shared, devices, own=False)
     spare: list[State] = []
 
-    def launch(first: int) -> Tile:
-        if not spare:
-            shapes = series_of(program, len(shared.times))
-            blank = tuple(np.zeros((len(devices), *part.shape), part.dtype) for part in shapes)
-            spare.append(runtime.placed(blank, devices, own=True))
-        return tiles(spare.pop(), (pairs + first // 2, given))
+    def launch(firsts: range) -> Tile:
+        room = spare.pop() if spare else _room(program, shared, devices)
+        return tiles(room, (pairs + firsts[0] // 2, len(firsts), given))
 
     def run_chunk(start: int) -> _Part:
-        end = min(start + length, paths)
-        firsts, parts = range(start, end, stride), []
-        for first, batch in zip(firsts, pipelined(launch, firsts, "paths"), strict=True):
-            if first >= keep:
+        end, parts = min(start + length, paths), []
+        calls = _calls(range(start, end, stride), keep, turns)
+        for firsts, batch in zip(calls, pipelined(launch, calls, "paths"), strict=True):
+            if firsts[0] >= keep:
                 spare.append(batch.states)
-            tile = jax.tree.map(np.asarray, batch if first < keep else batch._replace(states=()))
-            starts = range(first, min(first + stride, end), width)
-            parts += [_part_of(tile, device, keep - own) for device, own in enumerate(starts)]
+            found = jax.tree.map(np.asarray, batch if firsts[0] < keep else batch._replace(states=()))
+            for tile, first in enumerate(range(firsts[0], min(firsts[-1] + stride, end), width)):
+                parts.append(_part_of(found, *divmod(tile, len(devices)), keep - first))
         return _joined(parts)
 
     def like() -> _Part:
-        return _Part(*jax.eval_shape(tiles, None, (pairs, shared)))
+        return _Part(*jax.eval_shape(functools.partial(run_tile, program), pairs[0], shared))
 
     whole = accumulate(run_chunk, range(0, paths, length), _joined, "paths", store, like)
     survived, notes = jax.tree.map(lambda part: part[..., :paths], (whole.survived, whole.notes))
@@ -110,9 +145,17 @@ class _Part(NamedTuple):
     notes: tuple[Any, ...]
 
 
-def _part_of(tile: Tile, device: int, keep: int) -> _Part:
-    own = jax.tree.map(lambda part: part[device], tile)
-    kept = tuple(series[..., : max(keep, 0)] for series in own.states or (mean[..., None] for mean in own.mean))
+def _calls(firsts: range, keep: int, turns: int) -> list[range]:
+    """The first paths of the turns of each call. A turn whose states are kept has a call to itself."""
+    alone = sum(first < keep for first in firsts)
+    cuts = [*range(alone), *range(alone, len(firsts), turns), len(firsts)]
+    return [firsts[begin:end] for begin, end in itertools.pairwise(cuts)]
+
+
+def _part_of(tiles: Tile, turn: int, device: int, keep: int) -> _Part:
+    own = jax.tree.map(lambda part: part[device, turn], tiles._replace(states=()))
+    states = [series[device] for series in tiles.states]
+    kept = tuple(series[..., : max(keep, 0)] for series in states or (mean[..., None] for mean in own.mean))
     return _Part(own.alive, own.mean, own.squares, kept, own.survived, own.notes)
 
 

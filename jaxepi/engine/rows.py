@@ -13,6 +13,16 @@ from jaxepi.engine.jobs import pipelined
 from jaxepi.model.system import Array
 
 
+def blank_rows(number: int, like: Any) -> Any:
+    """Zeros for `number` trees of arrays like this one, along a new first axis."""
+    return jax.tree.map(lambda part: jnp.zeros((number, *part.shape), part.dtype), like)
+
+
+def with_row(rows: Any, index: Array, row: Any) -> Any:
+    """Such rows, with one replaced."""
+    return jax.tree.map(lambda kept, new: lax.dynamic_update_index_in_dim(kept, new, index, 0), rows, row)
+
+
 def row_by_row(function: Callable[[Any, Any], Any], devices: tuple[Any, ...], brief: bool = False) -> Any:
     """`function(row, shared)` as a program for `in_batches`. `brief` is as for `runtime.compiled`.
 
@@ -27,12 +37,9 @@ def row_by_row(function: Callable[[Any, Any], Any], devices: tuple[Any, ...], br
             return jax.tree.map(lambda part: lax.dynamic_index_in_dim(part, index, keepdims=False), rows)
 
         def run(index: Array, results: Any) -> Any:
-            found = function(pick(index), shared)
-            return jax.tree.map(lambda kept, new: lax.dynamic_update_index_in_dim(kept, new, index, 0), results, found)
+            return with_row(results, index, function(pick(index), shared))
 
-        shapes = function.eval_shape(pick(0), shared)
-        blank = jax.tree.map(lambda part: jnp.zeros((len(real), *part.shape), part.dtype), shapes)
-        return lax.fori_loop(0, real.sum(), run, blank)
+        return lax.fori_loop(0, real.sum(), run, blank_rows(len(real), function.eval_shape(pick(0), shared)))
 
     def together(own: tuple[Any, Array], shared: Any) -> Any:
         return jax.vmap(function, (0, None))(own[0], shared)

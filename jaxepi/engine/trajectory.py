@@ -13,6 +13,7 @@ from jaxepi import runtime
 from jaxepi.engine.events import event_count
 from jaxepi.engine.history import READ
 from jaxepi.engine.mesh import Plan, at_most
+from jaxepi.engine.rows import blank_rows, with_row
 from jaxepi.engine.stepper import Paths, Record, Stepper, Tick
 from jaxepi.model.system import Array, State, System, Values
 
@@ -57,8 +58,7 @@ def trajectory(
     def step(carry: tuple[Paths, Record], given: Any) -> tuple[tuple[Paths, Record], None]:
         (paths, kept), (place, tick, z) = carry, given
         paths, record = advance(paths, tick, z)
-        kept = jax.tree.map(lambda old, new: lax.dynamic_update_index_in_dim(old, new, place, 0), kept, record)
-        return (paths, kept), None
+        return (paths, with_row(kept, place, record)), None
 
     @jax.jit
     def inputs(steps: Array) -> tuple[Tick, State]:
@@ -75,7 +75,7 @@ def trajectory(
 
     start = stepper.start(width)
     shapes = jax.eval_shape(lambda: advance(start, *jax.tree.map(lambda part: part[0], inputs(jnp.arange(length))))[1])
-    blank = jax.tree.map(lambda part: jnp.zeros((len(times) + 1, *part.shape), part.dtype), shapes)
+    blank = blank_rows(len(times) + 1, shapes)
     if recompute:
         (_, kept), _ = lax.scan(jax.checkpoint(block, prevent_cse=False), (start, blank), jnp.arange(0, total, length))
     else:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxepi import runtime
-from jaxepi.engine.ensemble import Summary, compiled_tiles, run_ensemble
+from jaxepi.engine.ensemble import Summary, notes_of, run_ensemble
 from jaxepi.engine.layout import NARROWEST, build_program
 from jaxepi.engine.mesh import make_plan
 from jaxepi.engine.noise import fast_normals, precise_normals
@@ -91,11 +91,10 @@ def _causes(local: Local, sets: Sets, program: Program, shared: Shared, negative
     guilty, noisy = tuple(map(int, np.flatnonzero(negative.any(axis=1)))), bool(program.system.brownians)
     watch = Crossings(guilty, program.axis.undershoot)
     replay = replace(program, watches=(watch,), width=min(program.width, NARROWEST))
-    run, size, found = compiled_tiles(replay, runtime.devices(1)), len(local.declared.names), {}
+    size, found = len(local.declared.names), {}
     for place, index in enumerate(guilty):
         pairs = np.resize(np.unique(np.flatnonzero(negative[index])[:64] // 2), max(1, replay.width // 2))
-        notes = run(None, (pairs[None], shared)).notes[0][place]
-        crossing = jax.tree.map(lambda part: np.asarray(part[0], float), notes)
+        crossing = jax.tree.map(lambda part: np.asarray(part, float), notes_of(replay, shared, pairs)[0][place])
         if (seen := np.isfinite(crossing.time)).any():
             z, ends = by_path(crossing.y[:size] + crossing.lagged)[seen], by_path(crossing.end[:size])[seen]
             floor, name = shared.floors[index], local.declared.names[index]

@@ -78,6 +78,16 @@ def test_streamed_summaries_are_those_of_the_paths():
     assert result.quantiles["x"] == approx(np.quantile(paths, [0.025, 0.25, 0.5, 0.75, 0.975], axis=1), rel=1e-14)
 
 
+def test_tiles_that_share_a_call_report_their_own_paths():
+    # Kept paths run one tile to a call. These many fill two calls of eight and part of a third, on two devices.
+    sde, times, paths = linear_sde(b=-1, c=0.5), np.arange(1, 11) / 10, 75_001
+    x = whole(sde, paths, times=times)["x"]
+    found = je.simulate(sde, times=times, dt=0.1, paths=paths, passage="x < 0.5")
+    assert found.mean["x"] == approx(x.mean(axis=1), rel=1e-12)
+    assert found.sd["x"] == approx(x.std(axis=1, ddof=1), rel=1e-12)
+    assert np.array_equal(np.isfinite(found.passage), (x < 0.5).any(axis=0))
+
+
 def test_a_zero_delay_is_no_delay():
     for scheme in ("euler", "milstein", "weak2"):
         late, now = (
