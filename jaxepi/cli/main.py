@@ -1,6 +1,7 @@
 """The `jaxepi` command. Nothing heavy is imported until a command runs, so that help is instant."""
 
 import argparse
+import codecs
 import difflib
 import gc
 import os
@@ -70,6 +71,13 @@ def main(arguments: Sequence[str]) -> int:
     return 0
 
 
+def _in_ascii(error: UnicodeError) -> tuple[str, int]:
+    """Spells out what a stream's encoding lacks, as that of a pipe on Windows does."""
+    assert isinstance(error, UnicodeEncodeError)
+    lacking = error.object[error.start : error.end].replace("─", "-").replace("±", "+/-")
+    return lacking.encode("ascii", "backslashreplace").decode(), error.end
+
+
 def run() -> NoReturn:
     """The entry point. It skips JAX's shutdown, which would wait for running programs and for other processes."""
     # Importing and tracing make many lasting objects, and the usual collections cost a tenth of a short run.
@@ -78,8 +86,9 @@ def run() -> NoReturn:
     # Level 1 is JAX's own default, which a parent process that imported it passes on.
     if os.getenv("TF_CPP_MIN_LOG_LEVEL", "1") == "1":
         os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
+    codecs.register_error("jaxepi", _in_ascii)
     for stream in (sys.stdout, sys.stderr):
-        getattr(stream, "reconfigure", dict)(errors="replace")
+        getattr(stream, "reconfigure", dict)(errors="jaxepi")
     try:
         status = main(sys.argv[1:])
         sys.stdout.flush()

@@ -1,5 +1,8 @@
 import csv
 import json
+import os
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -120,6 +123,15 @@ def test_a_python_file_and_files_as_windows_saves_them(command, tmp_path):
     (folder / "m.py").write_text("import jaxepi\nmine = jaxepi.load('sir').set(beta=1)")
     assert command("analyze", folder / "m é.toml", "--json").json["r0"] == approx(3)
     assert command("analyze", f"{folder / 'm.py'}:mine", "--json").json["r0"] == approx(2)
+
+
+def test_a_stream_in_ascii_gets_dashes_and_escapes():
+    def run(*arguments):
+        command = [sys.executable, "-m", "jaxepi", *arguments]
+        return subprocess.run(command, env=os.environ | {"PYTHONIOENCODING": "ascii"}, capture_output=True, check=False)
+
+    assert b"--------" in run("models").stdout
+    assert rb"\u03b2" in run("\u03b2").stderr
 
 
 def test_text_that_starts_with_an_equals_sign_stays_text(command, tmp_path):
