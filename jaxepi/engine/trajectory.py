@@ -60,6 +60,7 @@ def trajectory(
         paths, record = advance(paths, tick, z)
         return (paths, with_row(kept, place, record)), None
 
+    # Under jit this is traced once, for the shapes below and for the run.
     @jax.jit
     def inputs(steps: Array) -> tuple[Tick, State]:
         return stepper.ticks(steps), tuple(part[..., :width] for part in stepper.normals(seed, pairs, steps))
