@@ -31,12 +31,14 @@ def fates_of(points: Points, runs: Runs, run: int) -> Fates:
     rest, cycles = np.full((points.size, states.shape[-1]), np.nan), np.zeros(points.size, bool)
     escapes = np.zeros(rest.shape, bool)
     for row, (path, peaks, healthy, ill) in enumerate(zip(states, runs.peaks[run], *places, strict=True)):
-        sizes = [np.abs(totals(points, point.state)).max() for point in healthy + ill if point.nonnegative]
-        scale = max([runs.scale[row], *sizes])
+        levels = [(np.abs(totals(points, point.state)).max(), point.nonnegative) for point in healthy + ill]
+        scale = max([runs.scale[row], *(level for level, nonnegative in levels if nonnegative)])
+        # A path may be on its way to a large equilibrium with a negative part, which is no escape either.
+        reach = _FAR * max([scale, *(level for level, _ in levels)])
         # What is far out must also have stayed out: a path that ended early, or one that is largest at its end.
         ended, sizes = np.isnan(path[-1]).any(axis=1), np.abs(path).max(axis=2)
-        gone = (peaks.max(axis=1) > _FAR * scale) & (ended | (sizes[_LAST].max(axis=0) >= sizes.max(axis=0)))
-        far = gone[:, None] & (peaks > 0.1 * _FAR * scale)
+        gone = (peaks.max(axis=1) > reach) & (ended | (sizes[_LAST].max(axis=0) >= sizes.max(axis=0)))
+        far = gone[:, None] & (peaks > 0.1 * reach)
         escapes[row] = far.sum(axis=0) >= (SURE_PATHS if runs.noisy else 1)
         if runs.noisy or ended.any() or points.local.declared.pulses or points.local.equations.structure.timed:
             continue

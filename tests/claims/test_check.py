@@ -71,6 +71,15 @@ def test_slow_convergence_is_never_refuted(claims):
     assert je.check(claims("converges(endemic)", head=head)).claims[0]["verdict"] == "undecided"
 
 
+@pytest.mark.both
+def test_a_long_way_to_an_equilibrium_with_a_negative_part_is_no_escape(command):
+    # By the closed form S* = 12.4, I* = 7.4 and Q* = -145, hundreds of times the start. Claim 4.19 is true.
+    point = "mu=0.39 mu1=0.39 mu2=0.39 mu3=0.02 gamma=0.58 alpha=2 beta=0.66 k=0.15 noise=0 S=0.1 I=0.22 Q=0.15"
+    settings = [word for one in point.split() for word in ("--set", one)]
+    (found,) = command("check", "siqs_growth", "--only", "4.19", *settings, "--json").json["claims"]
+    assert found["verdict"] == "supported"
+
+
 @pytest.mark.long
 def test_chance_and_coarse_steps_refute_no_true_claim(claims):
     head = "ranges = { beta = [0.2, 5], s = [0.1, 1.5] }\nsamples = 128"
