@@ -77,6 +77,26 @@ def double_precision() -> Iterator[None]:
         yield
 
 
+class _OrUnfused:
+    """A program that runs without fusion, and so more slowly, if XLA cannot compile it otherwise.
+
+    In JAX 0.12 that happens by chance, when `dynamic_slice.N` and `dynamic-slice.N` get one symbol in a fused kernel.
+    """
+
+    def __init__(self, usual: Any, unfused: Any) -> None:
+        self._program, self._unfused = usual, unfused
+        self.lower, self.eval_shape = usual.lower, usual.eval_shape
+
+    def __call__(self, *arguments: Any) -> Any:
+        try:
+            return self._program(*arguments)
+        except jax.errors.JaxRuntimeError as error:
+            if "Failed to translate module to LLVM IR" not in str(error):
+                raise
+        self._program = self._unfused
+        return self._program(*arguments)
+
+
 def compiled(function: Callable[..., Any], donate: tuple[int, ...] = (), brief: bool = False) -> Any:
     """`jax.jit` with the widest CPU vectors. JAX takes such options only on an outermost jit.
 
@@ -85,7 +105,10 @@ def compiled(function: Callable[..., Any], donate: tuple[int, ...] = (), brief: 
     options: dict[str, Any] = {"xla_backend_optimization_level": 0} if brief else {"xla_cpu_prefer_vector_width": 512}
     if brief and jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False
-    return jax.jit(function, donate_argnums=donate, compiler_options=options if on_cpu() else None)
+    jit = functools.partial(jax.jit, function, donate_argnums=donate)
+    if not on_cpu():
+        return jit()
+    return _OrUnfused(jit(compiler_options=options), jit(compiler_options={"xla_disable_hlo_passes": "fusion"}))
 
 
 def shared_out(function: Callable[[Any, Any], Any], chosen: tuple[Any, ...]) -> Any:

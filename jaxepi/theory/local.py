@@ -147,7 +147,7 @@ class Local:
         program, batch = self._programs[function, sets.columns], 128 if self.size <= 16 else 8 if self.size <= 64 else 1
         inputs = [sets.rows, np.broadcast_to(np.asarray(t, float), len(sets)), *arrays]
         if not len(sets):
-            shapes = jax.eval_shape(program, *(np.zeros((batch, *a.shape[1:]), a.dtype) for a in inputs))
+            shapes = program.eval_shape(*(np.zeros((batch, *a.shape[1:]), a.dtype) for a in inputs))
             return jax.tree.map(lambda part: np.zeros((0, *part.shape[1:])), shapes)
         rows = np.minimum(np.arange(-(-len(sets) // batch) * batch), len(sets) - 1).reshape(-1, batch)
         results = [program(*(part[chosen] for part in inputs)) for chosen in rows]

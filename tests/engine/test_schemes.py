@@ -96,6 +96,7 @@ def test_delays_that_do_not_fit_the_step(tau, time, answer):
 
 
 @pytest.mark.parametrize("dt", [None, 0.1, 0.07])
+@pytest.mark.both
 def test_a_history_that_jumps_at_the_start(dt):
     assert je.simulate(lagged(1, history="0"), times=[1, 2, 3], dt=dt).mean["x"] == approx([1, 0, -0.5], abs=1e-8)
 
