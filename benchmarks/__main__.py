@@ -1,6 +1,7 @@
 """Runs the benchmarks, on whatever device JAX finds, and writes each part's table."""
 
 import argparse
+import compileall
 import importlib
 import os
 from pathlib import Path
@@ -19,6 +20,8 @@ def main() -> None:
     from benchmarks import timing
     from jaxepi import runtime
 
+    # Some parts time new processes. Installed packages, the peers among them, have bytecode; a checkout may not.
+    compileall.compile_dir(Path(runtime.__file__).parent, quiet=1)
     for name in options.parts or PARTS:
         with runtime.double_precision():
             sections, figure = importlib.import_module(f"benchmarks.{name}").run()

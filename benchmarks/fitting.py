@@ -1,6 +1,5 @@
 """A fit of a delay model from 64 starts, with compilation, against SciPy's least squares."""
 
-import compileall
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -81,8 +80,6 @@ def first_call(way: str) -> None:
 
 
 def run() -> Report:
-    # Installed packages, the peers among them, come with bytecode. A checkout may have none.
-    compileall.compile_dir(je.__path__[0], quiet=1)
     times: dict[str, list[float]] = {way: [] for way in _WAYS}
     estimates = fit(reference.observed(0), STARTS).estimates
     # The two that are close take turns, so that a busy spell of the machine does not fall on one alone.
