@@ -23,14 +23,17 @@ if TYPE_CHECKING:
     from jaxepi.model.age import Age
     from jaxepi.model.groups import Groups
     from jaxepi.model.model import Model
-    from jaxepi.model.parts import Flow, Pulse
+    from jaxepi.model.parts import OU, Delay, Flow, Markov, Pulse
     from jaxepi.model.space import Space
 
 _HOMES = {
     "Age": "model.age",
+    "Delay": "model.parts",
     "Flow": "model.parts",
     "Groups": "model.groups",
+    "Markov": "model.parts",
     "Model": "model.model",
+    "OU": "model.parts",
     "Pulse": "model.parts",
     "Space": "model.space",
     "Table": "files.table",
@@ -45,11 +48,14 @@ _HOMES = {
 }
 
 __all__ = [
+    "OU",
     "Age",
     "ComputationError",
+    "Delay",
     "Flow",
     "Groups",
     "InputError",
+    "Markov",
     "Model",
     "Pulse",
     "ResultWarning",

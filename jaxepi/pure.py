@@ -56,6 +56,8 @@ def paths(
 ) -> Callable[..., dict[str, Array]]:
     """`run(values, seed=0) -> {compartment: (times, ..., paths)}` with a fixed step. They are the paths of `simulate`.
 
+    A derivative is that of each path. It leaves out how a rate of switching or of firing changes the paths' chances.
+
     Args:
         model: The model.
         times: When to save, in increasing order.
@@ -70,7 +72,7 @@ def paths(
     model = load(model)
     saved = checks.times(times)
     number = whole("paths", paths)
-    system = equations_of(model).system(noise=noise)
+    system = equations_of(model).stepped.system(noise=noise)
     layout = chosen_layout(devices)
     runs = [plans.Run(values, positive("dt", dt), saved[-1]) for values in _extremes(model, ranges)]
     grid_steps = plans.steps_to(saved[-1], dt)
@@ -115,7 +117,7 @@ def solution(
     """
     model = load(model)
     saved = checks.times(times)
-    system = equations_of(model).system(noise=False)
+    system = equations_of(model).stepped.system(noise=False)
     horizon = saved[-1] or 1.0
     capacity = plans.capacity_for(system, [(values, horizon) for values in _extremes(model, ranges)], landmarks=True)
     capacity = plans.with_spare_switches(system, capacity)
@@ -132,7 +134,7 @@ def solution(
         problem = adaptive.Problem(method, widest, jnp.array(saved.tolist()), rtol, longest)
         end = adaptive.run_bounded(problem, max_steps)
         valid = plans.foresees(system, capacity, widest, horizon, landmarks=True)
-        states = unflatten((jnp.where(valid, 1, jnp.nan) * end.saved).astype(dtype), system.shapes)
+        states = unflatten((jnp.where(valid, 1, jnp.nan) * end.saved).astype(dtype), system.shown)
         return dict(zip(model.compartments, states, strict=True))
 
     return solve
@@ -142,16 +144,18 @@ def diffrax_terms(model: ModelLike, brownian: Any = None) -> tuple[Any, Array, d
     """`(terms, y0, args)` for `diffrax.diffeqsolve`, where y holds the compartments end to end.
 
     Args:
-        model: A model with no delays, pulses or diffusion.
+        model: A model with no delays, pulses, environments or diffusion.
         brownian: A diffrax Brownian path with one entry for each noise, or None to leave the noise out. The terms are
             in Itô's sense, whatever the model's calculus.
     """
     import diffrax
 
     model = load(model)
-    system, values = equations_of(model).system(noise=brownian is not None), _complete(model, None)[0]
-    if system.reads or system.spread or system.schedules(model.values):
-        raise InputError("diffrax terms cannot hold delays, pulses or diffusion: use jaxepi.pure.solution or paths")
+    system, values = equations_of(model).stepped.system(noise=brownian is not None), _complete(model, None)[0]
+    if system.reads or system.memories or system.spread or system.chances or system.schedules(model.values):
+        raise InputError(
+            "diffrax terms cannot hold delays, pulses, environments or diffusion: use jaxepi.pure.solution or paths"
+        )
 
     def drift(t: Any, y: Array, args: Values) -> Array:
         return flatten(system.drift(t, unflatten(y, system.shapes), (), args))

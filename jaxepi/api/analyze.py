@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from jaxepi.api.record import announced, run_record, unread_switches
 from jaxepi.engine.values import Sets
 from jaxepi.errors import InputError, finite, numerical, positive
 from jaxepi.files.models import ModelLike, load
-from jaxepi.model.model import Model, coarser, equations_of, settable
+from jaxepi.model.model import Model, coarser, equations_of, finer, settable
 from jaxepi.results.analysis import Analysis
 from jaxepi.simulation.front import find_front
 from jaxepi.simulation.pace import start_of
@@ -21,7 +21,21 @@ from jaxepi.theory.dispersion import uniform_model
 from jaxepi.theory.local import local_of
 from jaxepi.theory.r0 import elasticities
 from jaxepi.theory.survey import Survey, survey, with_waves
-from jaxepi.theory.thresholds import SCANNED, equilibrium_thresholds, orbit_thresholds, scan
+from jaxepi.theory.thresholds import SCANNED, Threshold, equilibrium_thresholds, orbit_thresholds, scan
+
+Ranges = Mapping[str, tuple[float, float]]
+
+_SETTLED = 2e-6
+_DOUBTFUL = 1e-3
+"""The nodes are doubled until no answer moves by the first share of itself. A change above the second is a warning."""
+_UNSETTLED = (
+    "The {} did not settle as the distributed delays got more nodes; see the quadrature error. A long tail can set "
+    "the rate of a decay, and under a lognormal one no decay is exponential in the end."
+)
+_AT_THE_MEAN = (
+    "The environments and random pulses stand at their mean effect here. R0 and the roots are then those of the "
+    "averaged model, and need not decide the random one: `stability` does."
+)
 
 
 @runtime.own_settings()
@@ -46,9 +60,10 @@ def analyze(
     if until is not None and positive("until", until) and not equations_of(model).declared.axis.diffuses:
         raise InputError("until is the time for which a front is followed, and this model has no space")
     start_of(local_of(equations_of(model)), Sets.of(model.values))
+    model, (found, thresholds), quadrature_error, doubts = _resolved(model, ranges, rtol)
     uniform = uniform_model(model)
     local, values = local_of(equations_of(uniform or model)), (uniform or model).values
-    found, front = survey(local, values, rtol), None
+    front = None
     if not found.states and found.periodic is None:
         refuse_undefined_start(local, Sets.of(values))
     if uniform is not None:
@@ -58,14 +73,13 @@ def analyze(
         note = "The rates are not local and the same everywhere, so no wave speed is given."
         found = replace(found, notes=(*found.notes, note))
 
-    search = equilibrium_thresholds if found.periodic is None else orbit_thresholds
-    number = SCANNED if found.periodic is None and local.cells == 1 else 25
-    thresholds, quiet = [], []
-    for name, (low, high) in ranges.items():
-        changes = search(local, values, name, scan(low, high, number))
-        thresholds += [(name, change) for change in changes]
-        if not changes:
-            quiet.append(f"Stability does not change for {name} from {low:g} to {high:g}.")
+    quiet = [
+        f"Stability does not change for {name} from {low:g} to {high:g}."
+        for name, (low, high) in ranges.items()
+        if name not in dict(thresholds)
+    ]
+    if local.equations.system().chances:
+        quiet.append(_AT_THE_MEAN)
     return announced(
         Analysis(
             _survey=found,
@@ -73,11 +87,68 @@ def analyze(
             _thresholds=thresholds,
             _front=front,
             discretisation_error=None if uniform else _axis_error(model, found, rtol),
+            quadrature_error=quadrature_error,
             notes=(*found.notes, *quiet),
-            warnings=found.warnings + unread_switches(model) + ((front.problem,) if front and front.problem else ()),
+            warnings=found.warnings
+            + doubts
+            + unread_switches(model)
+            + ((front.problem,) if front and front.problem else ()),
             run=run_record("analyze", model, threshold=ranges, rtol=rtol, until=until),
         )
     )
+
+
+class _Theory(NamedTuple):
+    """The survey, and each threshold with the name of its parameter."""
+
+    survey: Survey
+    thresholds: list[tuple[str, Threshold]]
+
+    @property
+    def numbers(self) -> dict[str, np.ndarray]:
+        """The answers that the rule of a distributed delay can move."""
+        states = (state.equilibrium for state in self.survey.states)
+        return {
+            "r0": np.array([self.survey.r0]),
+            "growth_rate": np.array([self.survey.growth_rate]),
+            "roots": np.array([point.root for point in states if point.nonnegative and point.root is not None]),
+            "thresholds": np.array([threshold.value for _, threshold in self.thresholds]),
+        }
+
+
+def _theory(model: Model, ranges: Ranges, rtol: float) -> _Theory:
+    model = uniform_model(model) or model
+    local = local_of(equations_of(model))
+    found = survey(local, model.values, rtol)
+    search = equilibrium_thresholds if found.periodic is None else orbit_thresholds
+    number = SCANNED if found.periodic is None and local.cells == 1 else 25
+    scans = {name: scan(*ends, number) for name, ends in ranges.items()}
+    return _Theory(found, [(name, own) for name in scans for own in search(local, model.values, name, scans[name])])
+
+
+def _resolved(
+    model: Model, ranges: Ranges, rtol: float
+) -> tuple[Model, _Theory, dict[str, float] | None, tuple[str, ...]]:
+    """Doubles the nodes of any distributed delays until the answers settle. Gives the last change, and any warning."""
+    found = _theory(model, ranges, rtol)
+    errors = None
+    unsettled: list[str] = []
+    while (better := finer(model)) is not None:
+        before = found.numbers
+        model, found = better, _theory(better, ranges, rtol)
+        slowest = 1 / local_of(equations_of(model)).lengths(Sets.of(model.values)).spans.max()
+        errors = {}
+        shares = {}
+        for name, now in found.numbers.items():
+            if len(now) != len(before[name]):
+                errors[name] = shares[name] = np.inf
+            elif np.isfinite(now).any():
+                errors[name] = float(np.abs(now - before[name]).max())
+                shares[name] = errors[name] / (np.abs(now).max() + slowest * (name in ("growth_rate", "roots")) or 1)
+        unsettled = [name.replace("_", " ") for name, share in shares.items() if not share <= _DOUBTFUL]
+        if all(share <= _SETTLED for share in shares.values()):
+            break
+    return model, found, errors, (_UNSETTLED.format(" and ".join(unsettled)),) if unsettled else ()
 
 
 def _range(model: Model, name: str, ends: Any) -> tuple[float, float]:

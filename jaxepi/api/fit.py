@@ -167,7 +167,7 @@ def _what_to_estimate(
 
 def _formulas(model: Model, derived: Mapping[str, str]) -> Formulas:
     equations = equations_of(model)
-    scope = Scope([*model.compartments, *equations.declared.definitions], model.parameters, equations.declared.axis)
+    scope = Scope(equations.declared.readable, model.parameters, equations.declared.axis)
 
     def formula(name: str) -> Any:
         with located(f"derived quantity {name!r}"):

@@ -23,8 +23,9 @@ from jaxepi.model.model import Model, coarser, equations_of
 from jaxepi.model.parts import Rate
 from jaxepi.results.simulation import Simulation, summarised
 from jaxepi.simulation.pace import default_horizon
+from jaxepi.simulation.quadrature import run_resolved
 from jaxepi.simulation.request import Outcome, Request
-from jaxepi.simulation.run import run_simulation
+from jaxepi.simulation.run import run_simulation, warnings_of
 from jaxepi.theory.local import local_of
 
 _BAND_PATHS = 4096
@@ -107,20 +108,21 @@ def simulate(
     store = checks.checkpoint(checkpoint, resume, model, {"command": "simulate", **settings})
     request = replace(request, store=store, keep=max(kept, min(_BAND_PATHS, max(32, 200_000_000 // each))))
 
-    outcome = run_simulation(local, sets, request)
+    resolved, outcome, quadrature_error = run_resolved(model, request)
     run = run_record("simulate", model, devices, **settings | outcome.settings, until=request.times[-1])
-    warnings = outcome.warnings + beyond_tables(model, request.times[-1]) + unread_switches(model)
+    warnings = warnings_of(local, request, outcome) + beyond_tables(model, request.times[-1]) + unread_switches(model)
     if not noisy and (paths or 1) > 1:
         outcome = replace(outcome, notes=(*outcome.notes, "Without noise all paths are the same, so one was run."))
-    error = _axis_error(model, request, outcome)
-    return announced(summarised(equations.declared, request, outcome, kept, error, run, warnings))
+    errors = _axis_error(resolved, request, outcome), quadrature_error
+    return announced(summarised(equations.declared, request, outcome, kept, errors, run, warnings))
 
 
 @functools.lru_cache(maxsize=64)
 def _condition(equations: Equations, passage: str | Rate) -> Condition:
     declared = equations.declared
-    scope = Scope([*declared.names, *declared.definitions], declared.parameters, declared.axis)
+    scope = Scope(declared.readable, declared.parameters, declared.axis)
     function = passage if callable(passage) else scope.of_present(passage)
+    equations.refuse_past(function)
     return lambda t, y, values: equations.observe(function, t, y, values)
 
 

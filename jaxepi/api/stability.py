@@ -15,7 +15,7 @@ from jaxepi.exponents.base import Base, Motion, NoSteadyState
 from jaxepi.exponents.confirmation import confirmed
 from jaxepi.exponents.exponent import INCONCLUSIVE, STABLE, UNSTABLE, Exponent
 from jaxepi.exponents.invasion import invaded_by
-from jaxepi.exponents.one_model import assessed, base_of, verdict_of, with_axis_error
+from jaxepi.exponents.one_model import assessed, base_of, verdict_of, with_discretisation_errors
 from jaxepi.exponents.settings import Effort
 from jaxepi.exponents.staying import doubts_about, law_around
 from jaxepi.exponents.verdict import DIES_OUT, Verdict
@@ -88,7 +88,7 @@ def stability(
 
     survey = functools.cache(lambda: fate.survey_request(local, base, effort))
     paths_of_full_model = _beside(lambda: fate.full_model(local, base, survey()))
-    exponents = with_axis_error(model, at, groups, assessed(local, base, groups, powers, effort))
+    exponents = with_discretisation_errors(model, at, groups, assessed(local, base, groups, powers, effort))
     warnings = [*base.forcing.notes, *unread_switches(model)]
     full_model = _or_warning(paths_of_full_model, "The full model was not run", warnings)
     if full_model is not None:

@@ -70,7 +70,7 @@ def sweep(
     store = checks.checkpoint(checkpoint, resume, model, identity | settings | {"float32": float32 or None})
     effort = effort.for_verdicts(budget=2e7) if fast else effort
     variables = list(map(model.compartments.index, names))
-    cells = sweep_sets(local_of(equations_of(model)), sets, at, variables, effort, store)
+    cells = sweep_sets(model, sets, at, variables, effort, store)
     remarks = Counter(filter(None, cells.remarks))
     warnings = [f"In {number:,} of {len(sets):,} cells: {remark}" for remark, number in remarks.most_common(5)]
     if len(remarks) > 5:

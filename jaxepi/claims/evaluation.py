@@ -88,6 +88,10 @@ class Evaluation:
     def _rough(self) -> "Evaluation":
         return Evaluation(replace(self.points, rough=True))
 
+    @cached_property
+    def _fine(self) -> "Evaluation":
+        return Evaluation(replace(self.points, fine=True))
+
     def _value(self, node: Node, frame: _Frame | None) -> Bounds:
         points, name = self.points, node.text
         extra = (1,) * (frame.values.ndim - 2 if frame else 0)
@@ -170,11 +174,13 @@ class Evaluation:
         return Bounds.around(np.where(exists, value, np.nan), (1e-7 if np.any(frame.slack) else 1e-11) * size)
 
     def quantity(self, node: Node) -> Bounds:
-        """The bounds of a quantity. Over an axis a confirmation also takes them at half the resolution."""
+        """The bounds of a quantity. A confirmation also takes them with a coarser axis, and with finer delays."""
         if node not in self.known:
             found, points = self._computed(node), self.points
-            if points.level and not points.rough and points.local.cells > 1:
+            if points.level and not (points.rough or points.fine) and points.local.cells > 1:
                 found = found.hull(self._rough.quantity(node))
+            if points.level and not (points.rough or points.fine) and points.local.equations.remembering:
+                found = _extrapolated(found, self._fine.quantity(node))
             if node.text in _OF_CONSTANT_RATES and points.local.system.timed:
                 found = found.map(lambda end: np.where(points.seasonal, np.nan, end))
             self.known[node] = found
@@ -297,6 +303,16 @@ class Evaluation:
     def _slack(self, values: np.ndarray) -> np.ndarray:
         """The allowance on an equilibrium."""
         return self.points.accuracy * (np.abs(values) + 1e-3 * scale_of(values))
+
+
+def _extrapolated(coarse: Bounds, fine: Bounds) -> Bounds:
+    """Bounds that hold both, and as much again beyond the finer. That covers an error that falls like 1 / nodes."""
+    both = coarse.hull(fine)
+    if coarse.margin is not None:
+        return both
+    change = np.nan_to_num(fine.middle - coarse.middle, posinf=0, neginf=0)
+    outer = np.array([[0], [1]])
+    return Bounds(both.low + outer * np.minimum(change, 0), both.high + outer * np.maximum(change, 0))
 
 
 def _is_singular(point: Equilibrium) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxepi.claims.claim import Claim
 from jaxepi.engine.seeds import split
 from jaxepi.engine.values import Sets
-from jaxepi.model.model import Model, coarser, equations_of
+from jaxepi.model.model import Model, coarser, equations_of, finer
 from jaxepi.theory.dispersion import uniform_model
 from jaxepi.theory.equilibria import DISEASE_FREE, Equilibrium, all_equilibria, disease_free
 from jaxepi.theory.forcing import Forcing, forcing_of
@@ -60,6 +60,7 @@ class Points:
     memory: Memory
     level: int = 0
     rough: bool = False
+    fine: bool = False
 
     def take(self, which: Any) -> "Points":
         """Some of the points."""
@@ -68,8 +69,12 @@ class Points:
 
     @cached_property
     def model(self) -> Model:
-        """The model that is computed on: one cell of a uniform space, and if `rough` an axis of half the resolution."""
+        """The model that is computed on: one cell of a uniform space.
+
+        If `rough` an axis has half the resolution, and if `fine` a distributed delay has twice the nodes.
+        """
         model = self.memory.derived(uniform_model, self.claim.model) or self.claim.model
+        model = (self.memory.derived(finer, model) if self.fine else None) or model
         return (self.memory.derived(coarser, model) if self.rough else None) or model
 
     @cached_property

@@ -6,6 +6,7 @@ from jaxepi.claims.bounds import Bounds
 from jaxepi.claims.box import Box
 from jaxepi.claims.claim import Claim
 from jaxepi.claims.evaluation import Evaluation
+from jaxepi.claims.language import ALONG_PATHS
 from jaxepi.claims.staying import why_unknown
 from jaxepi.errors import InputError
 from jaxepi.exponents.invasion import invaded_by
@@ -60,6 +61,13 @@ def _cannot_be_known(claim: Claim, node: Node) -> str | None:
             "The noise can take a compartment to zero, so the disease may die out after a time that no run reaches. "
             "Use average(...) for its level until then."
         )
+    for definition in {part.text for part in node.walk()} & set(declared.definitions) if name in ALONG_PATHS else ():
+        reads = equations.beyond_the_state(declared.definitions[definition])
+        if (reads.environment and noisy) or (reads.past and (noisy or name in ("lowest", "highest"))):
+            return (
+                f"{definition} reads {'the past' if reads.past else 'an environment'}, and only the compartments are "
+                "known along the paths. Write the claim in those."
+            )
     if name == "invasion":
         try:
             invaded_by(claim.model, claim.vocabulary.subject(node)[2])

@@ -111,7 +111,7 @@ def run_paths(points: Points, patient: bool = False) -> Runs:
     """
     local = points.local
     sets = points.sets
-    system = local.equations.system(noise=points.claim.noise)
+    system = local.equations.stepped.system(noise=points.claim.noise)
     start = local.start(sets)
     pairs = zip(start, points.equilibrium("disease_free"), strict=True)
     healthy = np.array([x if point is None else point.state for x, point in pairs])
@@ -181,13 +181,13 @@ def _horizon_and_step(points: Points, start: np.ndarray, healthy: np.ndarray) ->
     """A horizon in which slow paths come to rest, as far as the steps allow, and each fineness's step."""
     local = points.local
     sets = points.sets
-    delays = local.delays(sets)
+    delays, spans, _ = local.lengths(sets)
     paces = [pace_at(local, sets, 0.0, np.nan_to_num(state)) for state in (start, healthy)]
     rate = steps.claim_rate(paces)
     slowest = np.minimum(*(pace.slowest for pace in paces))
     longest = delays.max(axis=1, initial=0)
     horizon = np.clip(_SETTLING / slowest, *(scales / rate for scales in _FASTEST_SCALES))
-    horizon = np.maximum(horizon, _SETTLING * longest)
+    horizon = np.maximum(horizon, _SETTLING * spans.max(axis=1, initial=0))
     horizon = np.minimum(horizon, _MOST_DELAYS * np.where(delays > 0, delays, np.inf).min(axis=1, initial=np.inf))
     horizon = np.where(np.isfinite(horizon), horizon, _HORIZON_AT_REST) * 2**points.level
     for row, forcing in enumerate(points.forcings if local.system.timed or local.declared.pulses else ()):
@@ -227,7 +227,7 @@ def totals(points: Points, states: np.ndarray) -> np.ndarray:
 
 
 def _streamed(points: Points, batch: Batch, capacity: Capacity, fineness: int) -> list[Any]:
-    system = points.local.equations.system(noise=points.claim.noise)
+    system = points.local.equations.stepped.system(noise=points.claim.noise)
     layout = chosen_layout(points.memory.devices)
     plan = plans.open_plan(system, steps.scheme_for(system), steps.CLAIM_RING, capacity, layout, _SPACING)
     seed = split(points.seed, 1, fineness)[0] if fineness else points.seed

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -39,6 +39,11 @@ def unflatten(vector: Vector, shapes: tuple[Shape, ...]) -> tuple[Vector, ...]:
         vector[..., low:high].reshape(vector.shape[:-1] + shape)
         for low, high, shape in zip(edges[:-1], edges[1:], shapes, strict=True)
     )
+
+
+def by_path(state: Sequence[ArrayLike]) -> np.ndarray:
+    """(paths, n) On the host, the scalars of a state whose arrays have the path as their last axis."""
+    return np.vstack([np.reshape(part, (-1, np.shape(part)[-1])) for part in state]).T
 
 
 def combine(y: State, *terms: tuple[ArrayLike, State]) -> State:

@@ -1,8 +1,8 @@
 """The equations that the engine steps and the theory differentiates. They know no names."""
 
 import functools
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
@@ -12,10 +12,13 @@ from jax import Array
 from jaxepi.engine.arrays import Shape, State, Vector, combine, count, flatten, unflatten
 from jaxepi.engine.boundaries import Boundary
 from jaxepi.engine.delays.delay import Delay
+from jaxepi.engine.delays.memory import Memory
 from jaxepi.engine.drivers.driver import Driver
 from jaxepi.engine.flows import Increments, Transition
 from jaxepi.engine.structure.timing import Timing
 from jaxepi.engine.values import Values
+
+Shock = Callable[[Array, State, Values], State]
 
 
 class Read(NamedTuple):
@@ -23,6 +26,14 @@ class Read(NamedTuple):
 
     delay: int
     variable: int
+
+
+class Recall(NamedTuple):
+    """An environment that the equations read one lag ago. They find it under `key` in the values."""
+
+    delay: int
+    environment: str
+    key: str
 
 
 class Schedule(NamedTuple):
@@ -34,7 +45,7 @@ class Schedule(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """dy = drift dt + noise(dW) for one path, in Itô's sense, with jumps at pulses.
+    """dy = drift dt + noise(dW) for one path, in Itô's sense, with jumps at pulses and at the firings of clocks.
 
     `lagged` holds one array for each of `reads`. A system is hashed by identity, and so keys compiled programs.
 
@@ -49,6 +60,7 @@ class System:
         noise: `(t, y, lagged, values, dw) -> dy`, linear in `dw`.
         schedules: `values -> list` with the Schedule of each pulse.
         jump: `(t, y, values, fires) -> dy`, where `fires` has a boolean for each pulse.
+        shocks: For each clock, by name, `(t, y, values) -> dy` when it fires. Its size is among the values.
         flows: The flows from which the drift and the noise derive. A linearisation has those of a moving base.
         boundaries: The variables that the flows keep at zero or above. They are read only where there is noise.
         timed: Whether the equations read the time.
@@ -57,7 +69,9 @@ class System:
         has_thresholds: Whether the drift compares the state with something, and so may jump with it.
         spread: `(y, h, values) -> y`, the effect of diffusion over a time h, or None.
         cell_sum: The total of a variable over its last axes, or None if variables are single numbers.
-        totals: How many of the last variables are running totals, which stay in the widest precision.
+        totals: How many of the last `shown` variables are running totals, which stay in the widest precision.
+        recalls: The environments that are read with a delay.
+        memories: For each of the variables after those that are shown, the memory whose states it holds.
     """
 
     shapes: tuple[Shape, ...]
@@ -70,6 +84,7 @@ class System:
     noise: Callable[[Array, State, State, Values, Increments], State]
     schedules: Callable[[Values], list[Schedule]]
     jump: Callable[[Array, State, Values, Array], State]
+    shocks: Mapping[str, Shock] = field(default_factory=dict)
     flows: tuple[Transition, ...] = ()
     boundaries: tuple[Boundary, ...] = ()
     timed: bool = False
@@ -79,6 +94,8 @@ class System:
     spread: Callable[[State, Array, Values], State] | None = None
     cell_sum: Callable[[Array], Array] | None = None
     totals: int = 0
+    recalls: tuple[Recall, ...] = ()
+    memories: tuple[Memory, ...] = ()
 
     @property
     def random(self) -> bool:
@@ -96,9 +113,24 @@ class System:
         return tuple(shape for driver in self.drivers for shape in driver.motions)
 
     @property
+    def chances(self) -> tuple[Driver, ...]:
+        """The drivers that are no Brownian motions: the environments and the clocks."""
+        return tuple(driver for driver in self.drivers if not driver.motions)
+
+    @property
     def size(self) -> int:
         """The number of scalars in a state."""
         return count(self.shapes)
+
+    @property
+    def shown(self) -> tuple[Shape, ...]:
+        """The shapes of the variables that runs report, which are all but the memories."""
+        return self.shapes[: len(self.shapes) - len(self.memories)]
+
+    @property
+    def keeps_history(self) -> bool:
+        """Whether anything is read with a lag."""
+        return bool(self.reads or self.recalls)
 
     @property
     def delayed(self) -> list[int]:
@@ -117,6 +149,10 @@ class System:
         """How long ago each point of each delay lies."""
         return [lag for delay in self.delays for lag in delay.lags(values)]
 
+    def with_coefficients(self, values: Values) -> Values:
+        """The values, with what the memories would otherwise compute at every stage of a loop."""
+        return {**values, **{memory.key: memory.coefficients(values) for memory in dict.fromkeys(self.memories)}}
+
     def untied(self, values: Values) -> Values:
         """Values at which every switch's time has a derivative of its own. See `Timing.untied`."""
         return values if self.timing is None else self.timing.untied(values)
@@ -127,7 +163,8 @@ class System:
 
     def dtypes(self, dtype: str) -> list[str]:
         """The precision of each variable, when that of the compartments is `dtype`."""
-        return [dtype] * (len(self.shapes) - self.totals) + [str(jnp.result_type(float))] * self.totals
+        widest = [str(jnp.result_type(float))] * self.totals
+        return [dtype] * (len(self.shown) - self.totals) + widest + [dtype] * len(self.memories)
 
 
 def traced_once(system: System) -> System:
@@ -169,7 +206,8 @@ def from_stratonovich(system: System) -> System:
 def packed(system: System) -> System:
     """A system without noise or diffusion, with all its variables end to end in one.
 
-    Its programs have a fraction of the operations, so they compile sooner, and run slower on many paths.
+    Its programs have a fraction of the operations, so they compile sooner, and run slower on many paths. Give
+    it values `with_coefficients`.
     """
     delays = sorted({read.delay for read in system.reads})
 
@@ -191,6 +229,7 @@ def packed(system: System) -> System:
         flows=(),
         boundaries=(),
         totals=0,
+        memories=(),
     )
 
 

@@ -14,7 +14,7 @@ from jaxepi.engine.delays.point import PointDelay
 from jaxepi.engine.drivers.brownian import BrownianMotion
 from jaxepi.engine.flows import Increments, Route, Term, Transition
 from jaxepi.engine.structure.kinks import one_sided_jvp
-from jaxepi.engine.system import Read, System, traced_once
+from jaxepi.engine.system import Read, Shock, System, traced_once
 from jaxepi.engine.values import Values
 
 
@@ -34,6 +34,7 @@ class Tangent:
         brownians: The Brownian motions that act on either.
         reads: The delayed values that act on either.
         own_past: Whether the moving variables have the parent's history, or have always been at their start.
+        chances: The names of the environments and clocks that act on either.
     """
 
     parent: System
@@ -42,6 +43,7 @@ class Tangent:
     brownians: tuple[int, ...]
     reads: tuple[Read, ...]
     own_past: bool = False
+    chances: tuple[str, ...] = ()
 
     @property
     def system(self) -> System:
@@ -56,7 +58,8 @@ def _system(tangent: Tangent) -> System:
     perturbed = tangent.perturbed
     places = [{v: i for i, v in enumerate(moving)}, {v: len(moving) + i for i, v in enumerate(perturbed)}]
     wanted = [Read(delay, place[v]) for place in places for delay, v in tangent.reads if v in place]
-    delays = sorted({read.delay for read in wanted})
+    recalls = [own for own in parent.recalls if own.environment in tangent.chances]
+    delays = sorted({read.delay for read in wanted} | {own.delay for own in recalls})
 
     jvp: Callable[..., tuple[State, State]] = one_sided_jvp if parent.kinked else jax.jvp
 
@@ -107,10 +110,15 @@ def _system(tangent: Tangent) -> System:
             route, on_the_base(flow.rate), on_the_base(flow.amplitude), tangent.brownians.index(flow.motion)
         )
 
-    kept = [own for own in parent.boundaries if own.variable in moving and tangent.brownians]
+    def shock(effect: Shock) -> Shock:
+        return lambda t, y, values: linearised(lambda y, _: effect(t, y, values), y, (), values)
+
+    motions = tuple(BrownianMotion(parent.brownians[j]) for j in tangent.brownians)
+    drivers = motions + tuple(driver for driver in parent.chances if driver.name in tangent.chances)
+    kept = [own for own in parent.boundaries if own.variable in moving and drivers]
     system = System(
         shapes=tuple(parent.shapes[v] for v in moving + perturbed),
-        drivers=tuple(BrownianMotion(parent.brownians[j]) for j in tangent.brownians),
+        drivers=drivers,
         reads=tuple(Read(delays.index(delay), variable) for delay, variable in wanted),
         delays=tuple(map(point, delays)),
         initial=lambda values: with_ones({v: values[base_key(v)] for v in moving}),
@@ -119,10 +127,12 @@ def _system(tangent: Tangent) -> System:
         noise=noise,
         schedules=parent.schedules,
         jump=lambda t, y, values, fires: linearised(lambda y, _: parent.jump(t, y, values, fires), y, (), values),
+        shocks={name: shock(effect) for name, effect in parent.shocks.items() if name in tangent.chances},
         flows=tuple(map(of_the_base, parent.flows)) if kept else (),
         boundaries=tuple(Boundary(places[0][own.variable], own.attainable, own.rates) for own in kept),
         timed=parent.timed,
         timing=parent.timing,
+        recalls=tuple(own._replace(delay=delays.index(own.delay)) for own in recalls),
         spread=None if parent.spread is None else spread,
     )
     return traced_once(system)

@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from jaxepi.engine.drivers.regime import Regime, has_one_fate
 from jaxepi.errors import ComputationError
 from jaxepi.exponents.base import Base, Found, Motion
 from jaxepi.exponents.blocks import Block, blocks_of
-from jaxepi.exponents.exact import Exact, from_the_mean
-from jaxepi.exponents.exponent import Exponent, known, largest
+from jaxepi.exponents.exact import Exact, from_the_mean, wiped_out
+from jaxepi.exponents.excursions import excursions_of
+from jaxepi.exponents.exponent import Exponent, known, largest, not_finite
 from jaxepi.exponents.mixing import mixing_of, open_above, unless_unsettled, with_saddles
+from jaxepi.exponents.runaways import runaway, with_runaway_tail
 from jaxepi.exponents.sampling import sample
 from jaxepi.exponents.settings import Effort, first_attempt
 from jaxepi.exponents.tails import infinite_moment, with_heavy_tail
@@ -26,6 +29,7 @@ Assessment = dict[str, dict[float, Exponent] | None]
 """For each group its exponents by power, or None where it has none."""
 
 _SECOND_MOMENT_ACCURACY = 1e-5
+_AT_A_SADDLE = "rare paths that linger at an unstable equilibrium"
 
 
 def assess(
@@ -70,8 +74,9 @@ def assess(
         if not block.noisy:
             return _scaled(result, power)
         if power == ALMOST_SURE:
-            return unless_unsettled(with_heavy_tail(block, result), block, mixing.get(block))
-        result = unless_unsettled(open_above(result, block) if block in lingering else result, block, mixing.get(block))
+            return unless_unsettled(with_runaway_tail(block, with_heavy_tail(block, result)), block, mixing.get(block))
+        unseen = _AT_A_SADDLE if block in lingering else excursions_of(block, power).unseen
+        result = unless_unsettled(open_above(result, block, unseen) if unseen else result, block, mixing.get(block))
         return _beside_exact(result, exact.mean_square(block), block) if power == MEAN_SQUARE else result
 
     results: list[Assessment | ComputationError] = []
@@ -150,9 +155,26 @@ def _without_sampling(exact: Exact, block: Block, power: float, effort: Effort) 
     if not block.noisy and (block.constant or block.base.orbit is not None):
         rate = exact.rate(block)
         return rate and _scaled(rate, power)
-    if block.noisy and (found := from_the_mean(block) if power == ALMOST_SURE else infinite_moment(block, power)):
+    _refuse_several_fates(block)
+    if power == ALMOST_SURE and block.noisy and (found := wiped_out(block) or from_the_mean(block)):
         return found
+    if power != ALMOST_SURE and block.noisy:
+        if cause := excursions_of(block, power).infinite or runaway(block):
+            return not_finite(power, block.names, cause)
+        if found := infinite_moment(block, power):
+            return found
     if power == MEAN_SQUARE and effort.verdicts_only and (value := exact.mean_square(block)) is not None:
         linear = block.linears[0]
-        return known(value, _SECOND_MOMENT_ACCURACY * (linear.rate + linear.variance), "second moment", square=True)
+        scale = linear.rate + linear.variance + abs(value)
+        return known(value, _SECOND_MOMENT_ACCURACY * scale, "second moment", square=True)
     raise _NeedsSampling
+
+
+def _refuse_several_fates(block: Block) -> None:
+    values = block.base.sets.values(0)
+    for regime in block.environments:
+        if isinstance(regime, Regime) and not has_one_fate(np.array(regime.rates(values), float), regime.first):
+            raise ComputationError(
+                f"paths of {regime.name} end in regimes that never lead to each other, so they do not share one "
+                "exponent. Give a start among each of those in turn"
+            )

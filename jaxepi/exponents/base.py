@@ -68,8 +68,9 @@ class Base:
         motion: What it does.
         state: The equilibrium, or where the solution starts.
         linears: Itô's linearisation at the equilibrium, or at states and times like those that the solution visits.
+            The first has the environments at their mean effect.
         family: How many conserved totals make it one of a family.
-        jumps: Linearised pulses at such states.
+        jumps: Linearised pulses at such states, the random ones among them.
         forcing: How the model depends on time.
         settled: The time after which rates that have no period stop changing.
         orbit: The periodic orbit, if it is one.
@@ -129,8 +130,8 @@ def find_bases(local: Local, sets: Sets, at: str) -> list[Found]:
             elif point.kind == DISEASE_FREE and not _attracts(local, point):
                 found.append(_along_the_run(local, one, forcing, _UNSETTLED.format("equilibrium")))
             else:
-                still = Base(one, point.kind, Motion.STILL, point.state, [seen.linear], point.family, notes=notes)
-                still = replace(still, roughness=point.roughness)
+                still = Base(one, point.kind, Motion.STILL, point.state, seen.linears, point.family, seen.jumps)
+                still = replace(still, roughness=point.roughness, notes=notes)
                 found.append(_under_noise(local, still, [seen]))
         except ComputationError as error:
             found.append(error)
@@ -195,9 +196,9 @@ def _forced(local: Local, one: Sets, forcing: Forcing, at: str) -> Base:
         kind=DISEASE_FREE if local.infected.any() else OTHER,
         motion=Motion.PERIODIC,
         state=orbit.pieces.evaluate(orbit.states, np.zeros(()), -1 if pulsed_at_zero else 1),
-        linears=[seen.linear for seen in inspected],
+        linears=[linear for seen in inspected for linear in seen.linears],
         family=orbit.conserved.shape[1],
-        jumps=[jump for jump in orbit.linear.jumps if jump.any()],
+        jumps=[jump for jump in orbit.linear.jumps if jump.any()] + [own for seen in inspected for own in seen.jumps],
         forcing=forcing,
         orbit=orbit,
         roughness=orbit.roughness,
@@ -237,18 +238,19 @@ def _moving(local: Local, base: Base) -> Base:
         states = np.concatenate([states, np.tile(states[1], (len(later), 1))])
         times = np.append(times, later)
     sets = one.repeat(len(states))
-    linears = local.linears(sets, times, local.steady(states), noise=True)
+    inspected = inspect(local, sets, times, local.steady(states), endemic=True)
+    linears = [linear for seen in inspected for linear in seen.linears]
     # The states are like those of the base, and have its zeros where those are the infected.
     rough = roughness_at(local, sets, times, local.steady(states)) if base.motion is Motion.PROCESS else []
     pulses = len(local.declared.pulses)
-    noisy = local.equations.random and bool(local.noise(sets, times, local.steady(states)).value.any())
+    jumps = list(local.jump(sets, times, states, np.ones((len(states), pulses), bool))[1]) if pulses else []
     return replace(
         base,
         linears=[linear for linear in linears if np.isfinite(linear.drift).all() and np.isfinite(linear.noise).all()],
         family=round(np.trace(conserved(local, one, base.state[None], free, period or 0.0)[0])),
-        jumps=list(local.jump(sets, times, states, np.ones((len(states), pulses), bool))[1]) if pulses else [],
+        jumps=jumps + [jump for seen in inspected for jump in seen.jumps if np.isfinite(jump).all()],
         settled=settled,
-        noisy=noisy,
+        noisy=any(seen.moves for seen in inspected),
         roughness=next(filter(None, rough[1:]), None),
     )
 

@@ -10,13 +10,16 @@ from functools import cached_property
 import numpy as np
 
 from jaxepi.engine.arrays import unflatten
+from jaxepi.engine.drivers.driver import Driver
+from jaxepi.engine.drivers.environment import Environment
 from jaxepi.engine.matrices import Matrices
 from jaxepi.engine.system import Read
 from jaxepi.engine.tangent import Tangent, base_key
 from jaxepi.engine.values import Values
 from jaxepi.exponents.base import TRAJECTORY, Base, Motion
 from jaxepi.theory.conservation import null_space
-from jaxepi.theory.coupling import Coupling, Terms, Variables, coupling_of, infected_variables, variables_in
+from jaxepi.theory.coupling import Coupling, Terms, Variables, chances_in, coupling_of, infected_variables, variables_in
+from jaxepi.theory.environments import environments_of
 from jaxepi.theory.equilibria import DISEASE_FREE
 from jaxepi.theory.linear import Linear, blocks, reach
 from jaxepi.theory.local import Local
@@ -50,7 +53,7 @@ class Block:
 
     @cached_property
     def constant(self) -> bool:
-        """Whether its coefficients are the same wherever the base goes."""
+        """Whether its coefficients are the same wherever the base goes. They may read environments."""
         if self.base.motion is Motion.STILL:
             return True
         return not (self.base.forcing.varies or self.reads)
@@ -80,10 +83,38 @@ class Block:
         """Those, and all that act on them."""
         return self.coupling.ancestors(self.zero, self.reads)
 
+    @cached_property
+    def chances(self) -> tuple[Driver, ...]:
+        """The environments and clocks that act on it. Along a noisy base that it reads, all of them may."""
+        every = self.local.equations.system().chances
+        if not every or (self.base.noisy and not self.constant):
+            return every
+        return tuple(driver for driver in every if driver.name in chances_in(self.slopes.of(self.variables)))
+
+    @property
+    def environments(self) -> list[Environment]:
+        """The environments among those."""
+        return [driver for driver in self.chances if isinstance(driver, Environment)]
+
+    @cached_property
+    def environments_of_ancestors(self) -> list[Environment]:
+        """Those that act on what it reads."""
+        names = chances_in(self.coupling.terms(self.zero).of(self.ancestors))
+        return [driver for driver in self.environments if driver.name in names]
+
+    @cached_property
+    def shocks(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """For each clock, at the base's start: the rate of each size, and the block's linearised jump at that size."""
+        local = self.local
+        found = local.shocks(self.base.sets, self.base.settled, local.steady(self.base.state[None]))
+        jumps = found.jacobian[0][:, self.index][..., self.index]
+        return {clock: (found.rates[0, nodes], jumps[nodes]) for clock, nodes in local.firings.items()}
+
     @property
     def noisy(self) -> bool:
         """Whether its growth is random."""
-        return any(len(linear.noise) for linear in self.linears) or (self.base.noisy and not self.constant)
+        white = any(len(linear.noise) for linear in self.linears)
+        return white or bool(self.chances) or (self.base.noisy and not self.constant)
 
     @property
     def in_family(self) -> bool:
@@ -124,7 +155,9 @@ class Block:
             return bool(moving) or any(part[..., self.index, :][..., columns].any() for part in delayed)
 
         reads = tuple(filter(acts, parent.reads))
-        return Tangent(parent, self.variables, moving, brownians, reads, base.kind == TRAJECTORY and bool(moving))
+        own_past = base.kind == TRAJECTORY and bool(moving)
+        chances = tuple(driver.name for driver in self.chances)
+        return Tangent(parent, self.variables, moving, brownians, reads, own_past, chances)
 
     @property
     def values(self) -> Values:
@@ -173,7 +206,7 @@ def blocks_of(local: Local, base: Base) -> list[Block]:
         return np.asarray(links.reshape(count, local.cells, count, local.cells).any(axis=(1, 3)))
 
     links = by_compartment(links_of(base.linears, base.jumps))
-    if base.motion in (Motion.PROCESS, Motion.FREE):
+    if base.motion in (Motion.PROCESS, Motion.FREE) or environments_of(local.equations.system()):
         links |= coupling_of(local, base.sets).links(_zero_along(local, base))
     elif base.orbit is not None:
         links |= by_compartment(base.orbit.linear.links)
@@ -188,7 +221,8 @@ def _zero_along(local: Local, base: Base) -> Variables:
     if base.motion is Motion.FREE:
         return frozenset()
     empty = frozenset(np.flatnonzero(~base.state.reshape(-1, local.cells).any(axis=1)).tolist())
-    return coupling_of(local, base.sets).staying_zero(empty, infected_variables(local))
+    known = infected_variables(local) if base.kind == DISEASE_FREE else frozenset()
+    return coupling_of(local, base.sets).staying_zero(empty, known)
 
 
 def links_of(linears: list[Linear], jumps: list[np.ndarray]) -> np.ndarray:
@@ -198,7 +232,7 @@ def links_of(linears: list[Linear], jumps: list[np.ndarray]) -> np.ndarray:
 
 def _split(block: Block) -> list[Block]:
     """One of each kind of patch, if the block can be split. Together, the luckiest of them would lead for long."""
-    if not (block.noisy and block.constant and len(block.patches) > 1):
+    if block.chances or not (block.noisy and block.constant and len(block.patches) > 1):
         return [block]
     if max(map(len, block.patches)) > _LARGEST_PATCH:
         return [block]

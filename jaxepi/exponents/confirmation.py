@@ -6,12 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxepi.engine.arrays import by_path
 from jaxepi.engine.planner.steps import MOST_SURVEY_STEPS, aligned
 from jaxepi.exponents.assessment import ALMOST_SURE, Assessment
 from jaxepi.exponents.base import TRAJECTORY, Base
 from jaxepi.exponents.exponent import STABLE, UNSTABLE, Exponent
-from jaxepi.simulation.fixed import by_path, run_fixed
+from jaxepi.simulation.fixed import run_fixed
 from jaxepi.simulation.request import Request
+from jaxepi.theory.environments import tempo_of
 from jaxepi.theory.equilibria import DISEASE_FREE
 from jaxepi.theory.local import Local, local_of, scale_of, starting_from
 
@@ -78,7 +80,11 @@ class _Trial:
         unit = period or dt
         saves = len(self.like.times) - 1
         rate = abs(self.exponent.value)
-        wanted = max(_CHANGE / rate, saves * base.settled, saves * self.local.delays(base.sets).max(initial=0))
+        # So short a run shows the exponent only if chance has many turns in it.
+        tempo = tempo_of(self.local.equations.system(), base.sets.values(0))
+        if rate * max(tempo.forgetting, 1 / tempo.rarest) > 1 or math.isinf(rate):
+            return False
+        wanted = max(_CHANGE / rate, saves * base.settled, saves * self.local.lengths(base.sets).spans.max(initial=0))
         units = min(math.ceil(wanted / saves / unit), int(MOST_SURVEY_STEPS * dt / saves / unit))
         times = unit * units * np.arange(saves + 1)
         # Within a period, or before the rates settle, the infection may grow by far more than it does in the end.

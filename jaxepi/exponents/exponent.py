@@ -50,6 +50,13 @@ class Exponent:
         exact = self.value if self.exact is None else self.exact
         return STABLE if max(high, exact) < 0 else UNSTABLE if min(low, exact) > 0 else INCONCLUSIVE
 
+    def widened(self, kind: str, error: float) -> "Exponent":
+        """With one more kind of error in its interval. One that is not finite stays as it is."""
+        low, high = self.interval
+        if not math.isfinite(self.value):
+            return self
+        return replace(self, interval=(low - error, high + error), errors={**self.errors, kind: error})
+
     def to_json(self) -> dict[str, Any]:
         """The exponent as the JSON output gives it."""
         finite = math.isfinite(self.value)
@@ -67,6 +74,16 @@ class Exponent:
 def known(value: float, accuracy: float, method: str, *, square: bool = False) -> Exponent:
     """An exponent that was computed without sampling."""
     return Exponent(value, (value - accuracy, value + accuracy), method, exact=value if square else None)
+
+
+def not_finite(power: float, names: str, cause: str) -> Exponent:
+    """The exponent of a moment that grows faster than any exponential."""
+    moment = "mean-square exponent" if power == 2 else f"exponent of the moment {power:g}"
+    caution = (
+        f"For the linearisation, the {moment} of {names} is not finite: {cause} make it grow faster than any "
+        "exponential."
+    )
+    return Exponent(math.inf, (math.inf, math.inf), "tails", cautions=(caution,))
 
 
 def largest(parts: Sequence[Exponent]) -> Exponent | None:

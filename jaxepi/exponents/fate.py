@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxepi.engine.arrays import by_path
 from jaxepi.engine.observers.passage import Condition
 from jaxepi.engine.planner.steps import survey_steps
 from jaxepi.engine.values import Sets
 from jaxepi.exponents.base import Base, Motion
 from jaxepi.exponents.settings import Effort
-from jaxepi.simulation.fixed import by_path, run_fixed
+from jaxepi.simulation.fixed import run_fixed
 from jaxepi.simulation.pace import default_horizon, first_pace, windows_of
 from jaxepi.simulation.request import Outcome, Request
 from jaxepi.statistics import Z
@@ -23,12 +24,12 @@ def _request(
     local: Local, sets: Sets, effort: Effort, saves: int, paths: int, until: float | None, fine: float = 1
 ) -> Request:
     """A run of bounded cost: to `until`, or as far towards the default horizon as its step allows."""
-    system = local.equations.system()
+    system = local.equations.stepped.system()
     horizon = until or default_horizon(local, sets)
     pace = first_pace(local, sets)
     windows = windows_of(local, sets, horizon)
     scheme, times, dt = survey_steps(
-        system, pace, windows, local.delays(sets)[0], horizon, saves, fine, until is not None
+        system, pace, windows, local.lengths(sets).lags[0], horizon, saves, fine, until is not None
     )
     paths = max(64, paths // max(1, system.size // 8)) if system.random else 1
     return Request(times, True, paths, dt, scheme, seed=effort.seed, devices=effort.devices, keep=paths, explain=False)

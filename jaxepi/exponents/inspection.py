@@ -1,46 +1,86 @@
-"""What the noise does at some states: whether it vanishes there, and whether it has a derivative."""
+"""What chance does at some states: whether it vanishes there, and whether it has a derivative."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxepi.engine.seeds import generator
 from jaxepi.engine.values import Sets
+from jaxepi.theory.environments import in_typical_states
 from jaxepi.theory.linear import Linear
-from jaxepi.theory.local import Local, Noise, scale_of
+from jaxepi.theory.local import Local, scale_of
+
+_ROUNDING = 1e-10
+"""A change below this share of the terms that make it is none."""
+_MIXTURES = 2
+"""This many random mixtures of a clock's jumps have the links and the conserved totals of all of them."""
 
 
 class Inspected(NamedTuple):
-    """At one state: Itô's linearisation, whether the noise moves the state, and why no exponent exists if none does."""
+    """At one state.
 
-    linear: Linear
+    Attributes:
+        linears: Itô's linearisation with the environments at their mean effect, and then in their typical states.
+        jumps: Matrices that act as the linearised random pulses do.
+        moves: Whether chance moves the state.
+        obstacle: Why no exponent exists, if none does.
+    """
+
+    linears: list[Linear]
+    jumps: list[np.ndarray]
     moves: bool = False
     obstacle: str | None = None
 
 
+class _Pushes(NamedTuple):
+    """(B, pushes, n) What each Brownian motion and each firing changes, and the sum of the sizes of its slopes."""
+
+    value: np.ndarray
+    slope: np.ndarray
+
+
 def inspect(local: Local, sets: Sets, t: np.ndarray | float, z: np.ndarray, endemic: bool) -> list[Inspected]:
-    """Looks at the points z. Unless they are `endemic`, the noise must leave the infected at zero."""
-    linears = local.linears(sets, t, z, noise=True)
+    """Looks at the points z. Unless they are `endemic`, chance must leave the infected at zero."""
+    found = [Inspected([linear], []) for linear in local.linears(sets, t, z, noise=True)]
     if not local.equations.random:
-        return list(map(Inspected, linears))
-    noise, size = local.noise(sets, t, z), np.maximum(scale_of(z), 1e-3 * scale_of(local.start(sets)))
-    slope = np.nan_to_num(np.abs(noise.jacobian), posinf=0).sum(axis=3)
-    moves = (np.abs(noise.value) > 1e-10 * slope * size[..., None]).any(axis=1)
+        return found
+    size = np.maximum(scale_of(z), 1e-3 * scale_of(local.start(sets)))
+    frozen, number = in_typical_states(local.equations.system(), sets)
+    times, points, size = (np.repeat(part, number, axis=0) for part in (np.broadcast_to(t, len(z)), z, size))
+    pushes = _pushes(local, frozen, times, points)
+    moves = (np.abs(pushes.value) > _ROUNDING * np.nan_to_num(pushes.slope, posinf=0) * size[..., None]).any(axis=1)
+    if frozen is not sets:
+        mean, own = local.drift(sets, t, z), local.drift(frozen, times, points)
+        moves |= np.abs(own.value - mean.value.repeat(number, axis=0)) > _ROUNDING * own.gross
+        for place, linear in enumerate(local.linears(frozen, times, points, noise=True)):
+            found[place // number].linears.append(linear)
+    if local.firings:
+        shocks = local.shocks(frozen, times, points)
+        weights = generator(0).uniform(0.5, 1, (_MIXTURES, shocks.rates.shape[1])) * (shocks.rates > 0)[:, None]
+        for place, mixtures in enumerate(np.einsum("bkm,bmij->bkij", weights, shocks.jacobian)):
+            found[place // number].jumps.extend(mixtures)
     watched = local.infected if local.infected.any() and not endemic else np.ones(local.size, bool)
     nudge = local.steady(watched * np.linspace(1, 2, local.size)) * size
-    rough = _rough(local, sets, t, z, noise, nudge) & watched & ~moves
+    rough = _rough(local, frozen, times, points, pushes, nudge) & watched & ~moves
+    moves, rough = (part.reshape(len(z), number, -1).any(axis=1) for part in (moves, rough))
     seeded = moves & local.infected & (not endemic)
     return [
-        Inspected(linear, bool(moves[row].any()), _obstacle(local, rough[row], seeded[row]))
-        for row, linear in enumerate(linears)
+        own._replace(moves=bool(moves[row].any()), obstacle=_obstacle(local, rough[row], seeded[row]))
+        for row, own in enumerate(found)
     ]
 
 
-def _rough(
-    local: Local, sets: Sets, t: np.ndarray | float, z: np.ndarray, at_z: Noise[np.ndarray], nudge: np.ndarray
-) -> np.ndarray:
+def _pushes(local: Local, sets: Sets, t: np.ndarray, z: np.ndarray) -> _Pushes:
+    noise = local.noise(sets, t, z)
+    shocks = local.shocks(sets, t, z)
+    slopes = [np.abs(own.jacobian).sum(axis=3) for own in (noise, shocks)]
+    return _Pushes(np.hstack([noise.value, shocks.value * (shocks.rates > 0)[..., None]]), np.hstack(slopes))
+
+
+def _rough(local: Local, sets: Sets, t: np.ndarray, z: np.ndarray, at_z: _Pushes, nudge: np.ndarray) -> np.ndarray:
     """The scalars on which the noise has no derivative: its difference quotient grows as the nudge shrinks."""
-    near, nearer = (np.abs(local.noise(sets, t, z + e * nudge).value - at_z.value) / e for e in (1e-5, 1e-9))
-    smooth = (nearer <= 1.3 * near + 1e-5 * np.abs(at_z.value)) & np.isfinite(at_z.jacobian).all(axis=3)
+    near, nearer = (np.abs(_pushes(local, sets, t, z + e * nudge).value - at_z.value) / e for e in (1e-5, 1e-9))
+    smooth = (nearer <= 1.3 * near + 1e-5 * np.abs(at_z.value)) & np.isfinite(at_z.slope)
     return ~smooth.all(axis=1)
 
 

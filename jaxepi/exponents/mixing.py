@@ -77,12 +77,9 @@ def with_saddles(local: Local, blocks: Sequence[Block]) -> set[Block]:
     return {block for block in wanted if id(block.base) in lingering}
 
 
-def open_above(result: Exponent, block: Block) -> Exponent:
-    """A moment of a block `with_saddles`."""
-    caution = (
-        f"Rare paths that linger at an unstable equilibrium may carry the moments of {block.names}, so these have only "
-        "bounds below."
-    )
+def open_above(result: Exponent, block: Block, cause: str) -> Exponent:
+    """A moment that paths may carry which are too rare for any run."""
+    caution = f"{cause[0].upper()}{cause[1:]} may carry the moments of {block.names}, so these have only bounds below."
     return replace(result, interval=(result.interval[0], math.inf), cautions=(*result.cautions, caution))
 
 

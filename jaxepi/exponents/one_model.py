@@ -1,7 +1,6 @@
 """The base, the exponents and the verdict of a single model. Where a sweep would record an error, these raise it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from jaxepi.exponents.assessment import ALMOST_SURE, Assessment, assess
 from jaxepi.exponents.base import Base, find_bases
 from jaxepi.exponents.exponent import Exponent
 from jaxepi.exponents.fate import Survey
+from jaxepi.exponents.quadrature import with_quadrature_error
 from jaxepi.exponents.settings import Effort
 from jaxepi.exponents.staying import from_the_start
 from jaxepi.exponents.verdict import Verdict, verdict_on
@@ -44,7 +44,14 @@ def assessed(local: Local, base: Base, groups: Groups, powers: Sequence[float], 
     return found
 
 
-def with_axis_error(model: Model, at: str, groups: Groups, found: Assessment) -> Assessment:
+def with_discretisation_errors(model: Model, at: str, groups: Groups, found: Assessment) -> Assessment:
+    """Widens each interval by the errors of an axis and of distributed delays."""
+    (widened,) = with_quadrature_error(model, Sets.of(model.values), at, groups, [found])
+    assert not isinstance(widened, ComputationError)
+    return _with_axis_error(model, at, groups, widened)
+
+
+def _with_axis_error(model: Model, at: str, groups: Groups, found: Assessment) -> Assessment:
     """Widens each interval by how far the exponent without noise moves on an axis of half the resolution."""
     if (rough := coarser(model)) is None or not any(found.values()):
         return found
@@ -58,8 +65,7 @@ def with_axis_error(model: Model, at: str, groups: Groups, found: Assessment) ->
     def widened(group: str, power: float, exponent: Exponent) -> Exponent:
         one, other = fine[group], coarse[group]
         error = (power or 1) * abs(one[ALMOST_SURE].value - other[ALMOST_SURE].value) if one and other else np.inf
-        low, high = exponent.interval
-        return replace(exponent, interval=(low - error, high + error), errors={**exponent.errors, "axis": error})
+        return exponent.widened("axis", error)
 
     return {
         group: own and {power: widened(group, power, part) for power, part in own.items()}

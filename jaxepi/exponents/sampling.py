@@ -25,6 +25,8 @@ _LONG_SPAN = 64
 """Where a long history spaces the stops this far apart, the loop is told so. Otherwise all spans share one program."""
 _HISTORY_WEIGHTS = 0.05, 20
 """The history always counts for something in the norm, and never for everything."""
+_FADING = 3
+"""Under a delay with a long tail, the history counts for less by this power of e in each span of the delay."""
 _CHAOS_SCATTER = 1e-6
 """Without noise, only different starts make the paths of a chaotic trajectory independent."""
 _THEORY_ACCURACY = 1e-6
@@ -125,7 +127,7 @@ def _run_group(attempts: list[Attempt], effort: Effort, serials: _Serials) -> li
     tangent = first.block.tangent
     layout = chosen_layout(effort.devices)
     runs = [
-        plans.Run(attempt.block.values, dt, attempt.window * (WINDOWS + 1) - dt)
+        plans.Run(attempt.values, dt, attempt.window * (WINDOWS + 1) - dt)
         for attempt in attempts
         for dt in (attempt.dt, 2 * attempt.dt)
     ]
@@ -155,14 +157,16 @@ def _lanes(attempt: Attempt, columns: int, seed: int, serials: range) -> list[La
     linear = block.linears[0]
     # The natural weight of the history is what it can still add to the present.
     feedback = replace(linear, drift=linear.drift[1:], noise=linear.noise[:, 1:])
+    span = min(linear.delays.max(), attempt.scales.span)
     fine = Lane(
-        values=Sets.of(block.values).take(0),
+        values=Sets.of(attempt.values).take(0),
         power=float(attempt.power),
         dt=attempt.dt,
         halves=True,
         window=attempt.window,
         span=attempt.span,
-        history_weight=np.clip((feedback.rate + feedback.variance) * linear.delays.max(), *_HISTORY_WEIGHTS),
+        history_weight=np.clip((feedback.rate + feedback.variance) * span, *_HISTORY_WEIGHTS),
+        fading=_FADING / span if span < linear.delays.max() else 0.0,
         conserved=np.pad(block.conserved, ((0, 0), (0, columns - block.conserved.shape[1]))),
         scatter=_CHAOS_SCATTER if block.base.motion is Motion.FREE and not block.base.noisy else 0.0,
         seed=seed,
@@ -179,7 +183,8 @@ def _exponent(attempt: Attempt, growth: Growth[np.ndarray]) -> Exponent:
     lost, outpaced = int(growth.lost[::2].sum()), int(growth.outpaced[::2].sum())
     result = with_outpaced(result, outpaced / (attempt.paths * attempt.window * WINDOWS))
     if attempt.power == 0 and attempt.block.noisy:
-        result = without_luck(result, len(attempt.block.patches), attempt.scales.variance, attempt.window * WINDOWS)
+        variance = attempt.scales.variance + attempt.scales.wander
+        result = without_luck(result, len(attempt.block.patches), variance, attempt.window * WINDOWS)
     run = {"scheme": attempt.scheme.name, "paths": attempt.paths, "island": attempt.size, "dt": attempt.dt}
     run |= {"until": attempt.window * WINDOWS, "lost": lost, "outpaced": outpaced}
     run["diversity"] = float(growth.diversity[::2].mean())

@@ -8,9 +8,12 @@ import numpy as np
 
 from jaxepi.engine.observers.growth import WINDOWS
 from jaxepi.engine.planner.calendar import switch_times
-from jaxepi.engine.planner.steps import exponent_step, resolved_stretch, stochastic_scheme
+from jaxepi.engine.planner.steps import exponent_step, resolved_stretch, stochastic_scheme, with_chance
 from jaxepi.engine.schemes import Scheme
+from jaxepi.engine.values import Values
 from jaxepi.exponents.blocks import Block
+from jaxepi.exponents.excursions import excursions_of
+from jaxepi.theory.environments import tempo_of
 from jaxepi.theory.linear import Linear
 from jaxepi.theory.roots import rightmost_roots
 from jaxepi.theory.timescales import slowest_rate
@@ -26,6 +29,9 @@ _MOST_VARIANCE_IN_A_SPAN = 3
 _SMALL_ISLAND = 32
 """The paths of an island in a first attempt that is dear. Its measured errors show whether more are needed."""
 _MOST_SWITCHES = 1024
+_FEWEST_EVENTS = 400
+_RAREST = 1e-4
+"""The paths together meet each kind of event about this often, unless its rate is below this share of the block's."""
 _MIXING_TIMES = 24
 """The horizon spans this many autocorrelation times of the base, and so the burn-in a third as many."""
 
@@ -62,11 +68,21 @@ class Effort:
 
 
 class Scales(NamedTuple):
-    """How fast a block and its base move, and how much variance their noise adds."""
+    """How fast a block and its base move.
+
+    Attributes:
+        rate: A bound on the rates of the drift, and on the mean effect of the jumps.
+        variance: What the white noise adds to the variance of log |X| in unit time.
+        wander: What the environments and the jumps add to that over a long time.
+        delays: The lags that are read.
+        span: How far back most of what is read lies.
+    """
 
     rate: float
     variance: float
+    wander: float
     delays: np.ndarray
+    span: float
 
 
 @dataclass(frozen=True)
@@ -81,6 +97,11 @@ class Attempt:
     until: float
     lanes: int
     size: int
+
+    @property
+    def values(self) -> Values:
+        """The values with which it runs."""
+        return {**self.block.values, **excursions_of(self.block, self.power).tilts}
 
     @property
     def paths(self) -> int:
@@ -101,9 +122,11 @@ class Attempt:
     @property
     def span(self) -> int:
         """The fine steps between renormalisations. Each passes over the history, so a long one spaces them out."""
-        rate, variance, delays = self.scales
+        rate, variance, _, delays, _ = self.scales
         wanted = max(SHORTEST_SPAN * (2 if self.power == 0 else 1), delays.max() / self.dt / 4)
         speed = max(rate / _MOST_GROWTH_IN_A_SPAN, self.power**2 * variance / _MOST_VARIANCE_IN_A_SPAN)
+        if self.block.chances:
+            speed = max(speed, self.power * rate / _MOST_VARIANCE_IN_A_SPAN)
         allowed = 1 / (speed * self.dt) if speed else math.inf
         return 2 * max(1, int(min(wanted, allowed) / 2))
 
@@ -119,12 +142,19 @@ def first_attempt(block: Block, power: float, effort: Effort, mixing_time: float
     tangent, base = block.tangent, block.base
     moving = block.local.entries(tangent.moving)
     around = [linear.block(moving) for linear in base.linears] if len(moving) else []
-    linears = (block.linears[:1] if block.constant else block.linears) + around
+    linears = (block.linears[:1] if block.constant and not block.chances else block.linears) + around
     rates = [linear.rate for linear in linears]
+    excursions = excursions_of(block, power)
+    tempo = tempo_of(tangent.system, {**block.values, **excursions.tilts})
+    of_jumps = [(shares, np.abs(1 + np.linalg.eigvals(jumps))) for shares, jumps in block.shocks.values()]
+    rate = float(np.quantile(rates, 0.9)) if around and not block.local.system.switched else max(rates)
+    delays = np.unique(np.concatenate([linear.delays for linear in linears]))
     scales = Scales(
-        rate=float(np.quantile(rates, 0.9)) if around and not block.local.system.switched else max(rates),
+        rate=rate + sum(shares @ np.abs(factors - 1).max(axis=1) for shares, factors in of_jumps),
         variance=max(linear.variance for linear in linears),
-        delays=np.unique(np.concatenate([linear.delays for linear in linears])),
+        wander=rate**2 * tempo.forgetting + sum(shares @ _log_squared(factors) for shares, factors in of_jumps),
+        delays=delays,
+        span=min(delays.max(), block.local.lengths(base.sets).spans.max(initial=0)),
     )
     speed = scales.rate + scales.variance or 1 / (base.forcing.period or 1)
     scheme = stochastic_scheme(tangent.system)
@@ -134,8 +164,9 @@ def first_attempt(block: Block, power: float, effort: Effort, mixing_time: float
     attempt = Attempt(block, power, scales, scheme, dt=1.0, until=1.0, lanes=effort.lanes, size=size)
 
     unresolved = attempt.tolerance(0) or speed
-    waits = [30 / speed, 15 * scales.delays.max(), WINDOWS * (base.forcing.period or 0), 3 * base.settled]
-    waits.append(_MIXING_TIMES * mixing_time)
+    waits = [30 / speed, 15 * scales.span, WINDOWS * (base.forcing.period or 0), 3 * base.settled]
+    waits.append(_MIXING_TIMES * max(mixing_time, tempo.forgetting))
+    waits.append(_FEWEST_EVENTS / (attempt.paths * max(tempo.rarest, _RAREST * speed)))
     if len(block.index) > 1:
         # Whatever relaxes more slowly than the tolerance cannot cause an error larger than the tolerance.
         waits += [9 / max(_gap(block.linears[0]), 2 * unresolved), 30 / max(scales.variance, 10 * unresolved)]
@@ -147,7 +178,8 @@ def first_attempt(block: Block, power: float, effort: Effort, mixing_time: float
     window = min(
         until / WINDOWS, resolved_stretch(_between_switches(block, 2 * period if period else until), scales.rate)
     )
-    dt = effort.dt or exponent_step(scheme, scales.rate, scales.variance, power, window, period, scales.delays)
+    fastest = with_chance(max(scales.rate, excursions.rate), scales.variance, tempo.changes, tempo.firings)
+    dt = effort.dt or exponent_step(scheme, float(fastest), scales.variance, power, window, period, scales.delays)
     attempt = replace(attempt, dt=dt, until=until)
     if effort.paths is not None:
         size = min(attempt.size, 4 * math.ceil(effort.paths / ISLANDS / 4))
@@ -155,6 +187,11 @@ def first_attempt(block: Block, power: float, effort: Effort, mixing_time: float
     if attempt.cost > effort.budget / 4:
         attempt = replace(attempt, lanes=1)
     return replace(attempt, size=min(size, _SMALL_ISLAND)) if attempt.cost > effort.budget / 4 else attempt
+
+
+def _log_squared(factors: np.ndarray) -> np.ndarray:
+    """For each jump, the most that it adds to the variance of log |X|. One that leaves nothing counts as large."""
+    return (np.log(np.maximum(factors, np.finfo(np.float32).eps)) ** 2).max(axis=1)
 
 
 def _between_switches(block: Block, until: float) -> np.ndarray:

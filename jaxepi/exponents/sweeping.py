@@ -14,8 +14,10 @@ from jaxepi.errors import ComputationError
 from jaxepi.exponents.assessment import ALMOST_SURE, MEAN_SQUARE, assess
 from jaxepi.exponents.base import Base, find_bases
 from jaxepi.exponents.exponent import INCONCLUSIVE, STABLE, UNSTABLE
+from jaxepi.exponents.quadrature import with_quadrature_error
 from jaxepi.exponents.settings import Effort
-from jaxepi.theory.local import Local
+from jaxepi.model.model import Model, equations_of
+from jaxepi.theory.local import local_of
 from jaxepi.theory.r0 import r0_of
 
 VERDICTS = (STABLE, UNSTABLE, INCONCLUSIVE)
@@ -44,7 +46,7 @@ def regions_of(verdicts: np.ndarray) -> np.ndarray:
 
 
 def sweep_sets(
-    local: Local, sets: Sets, at: str, variables: Sequence[int], effort: Effort, store: Store | None
+    model: Model, sets: Sets, at: str, variables: Sequence[int], effort: Effort, store: Store | None
 ) -> Cells:
     """Runs the sets in pieces, each with its own seed, so that neither processes nor resuming change the result."""
     length = min(max(4, -(-len(sets) // _PIECES)), 256)
@@ -52,7 +54,7 @@ def sweep_sets(
 
     def run(first: int) -> Cells:
         piece = sets.take(slice(first, first + length))
-        return _cells(local, piece, at, variables, replace(effort, seed=int(seeds[first // length])))
+        return _cells(model, piece, at, variables, replace(effort, seed=int(seeds[first // length])))
 
     def join(parts: Sequence[Cells]) -> Cells:
         return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
@@ -60,11 +62,14 @@ def sweep_sets(
     return accumulate(run, range(0, len(sets), length), join, "sweep", store, lambda: Cells(*np.zeros(4)))
 
 
-def _cells(local: Local, sets: Sets, at: str, variables: Sequence[int], effort: Effort) -> Cells:
+def _cells(model: Model, sets: Sets, at: str, variables: Sequence[int], effort: Effort) -> Cells:
+    local = local_of(equations_of(model))
     bases = find_bases(local, sets, at)
+    groups = {"of": variables}
+    assessed = assess(local, bases, groups, (ALMOST_SURE, MEAN_SQUARE), effort)
     exponents, verdicts = np.full((len(sets), 2, 3), np.nan), np.full((len(sets), 2), VERDICTS.index(INCONCLUSIVE))
     remarks = []
-    for index, found in enumerate(assess(local, bases, {"of": variables}, (ALMOST_SURE, MEAN_SQUARE), effort)):
+    for index, found in enumerate(with_quadrature_error(model, sets, at, groups, assessed)):
         if isinstance(found, ComputationError):
             remarks.append(str(found))
             continue

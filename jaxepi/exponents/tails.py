@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxepi.exponents.base import Motion
 from jaxepi.exponents.blocks import Block
-from jaxepi.exponents.exponent import Exponent
+from jaxepi.exponents.exponent import Exponent, not_finite
 from jaxepi.theory.conservation import Surface
 from jaxepi.theory.linear import frozen_growth
 from jaxepi.theory.local import scale_of
@@ -69,12 +69,7 @@ def infinite_moment(block: Block, power: float) -> Exponent | None:
         cost = pull**2 / (2 * (ray.noise**2).sum(axis=1))
         excess = power * ray.rate(power) - (_OUTWEIGHS if block.base.forcing.varies else 1) * cost
         if excess[-1] > _UNBOUNDED * max(excess[len(excess) // 2], 0):
-            moment = "mean-square exponent" if power == 2 else f"exponent of the moment {power:g}"
-            caution = (
-                f"For the linearisation, the {moment} of {block.names} is not finite: rare large values of {ray.name} "
-                "make it grow faster than any exponential."
-            )
-            return Exponent(math.inf, (math.inf, math.inf), "tails", cautions=(caution,))
+            return not_finite(power, block.names, f"rare large values of {ray.name}")
     return None
 
 
@@ -149,5 +144,5 @@ def grows_at_most_linearly(block: Block) -> bool:
     far = _RAY[[len(_RAY) // 2, -1]]
     points[:, local.entries(sorted(block.ancestors))] = far[:, None] * scale_of(block.base.state)
     noise = local.noise(block.base.sets.repeat(2), 0.0, local.steady(points)).value
-    near_size, far_size = np.abs(noise[..., local.entries(sorted(block.ancestors))]).max(axis=(1, 2)) / far
+    near_size, far_size = np.abs(noise[..., local.entries(sorted(block.ancestors))]).max(axis=(1, 2), initial=0) / far
     return bool(far_size <= _UNBOUNDED * near_size)

@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from jaxepi import cache
-from jaxepi.errors import InputError, located
+from jaxepi.engine.delays.distributions import DISTRIBUTIONS
+from jaxepi.errors import InputError, choose, located
 from jaxepi.files.contacts import read_groups
 from jaxepi.files.table import Table
 from jaxepi.files.text import read_toml, table, typed
@@ -14,23 +15,26 @@ from jaxepi.model.axes import Axis
 from jaxepi.model.formulas import Scope
 from jaxepi.model.groups import Groups
 from jaxepi.model.model import Model, equations_of
-from jaxepi.model.parts import Flow, Pulse
+from jaxepi.model.parts import OU, Delay, Flow, Markov, Pulse
 from jaxepi.model.series import Series
 from jaxepi.model.space import Space
 
-_TABLES = ["compartments", "parameters", "definitions", "history", "flows", "pulses", "tables"]
+_TABLES = ["compartments", "parameters", "definitions", "history", "flows", "pulses", "tables", "environment", "delays"]
 _SETTINGS = ["infected", "calculus", "nonnegative", "period", "name", "source"]
 
 
 def read_model(path: Path) -> Model:
     """The model in a TOML file. docs/model-file.md gives the format."""
     content = table(read_toml(path), [*_TABLES, *_AXES, *_SETTINGS], required=["compartments"])
-    compartments, parameters, definitions, history, flows, pulses, tables = (
+    compartments, parameters, definitions, history, flows, pulses, tables, environment, delays = (
         typed(content, key, dict, {}) for key in _TABLES
     )
     axis = _axis(content, path.parent)
     series = _each("table", tables, lambda given: _series(given, path.parent))
-    scope = Scope([*compartments, *series], parameters, axis, definitions)
+    readable = [*compartments, *series, *environment]
+    scope = Scope(readable, parameters, axis, definitions, delays)
+    has_sizes = any(isinstance(given, dict) and "size" in given for given in pulses.values())
+    of_pulses = Scope([*readable, "size"], parameters, axis, definitions, delays) if has_sizes else scope
     if isinstance(axis, Space):
         axis.coefficients = _each("diffusion of", axis.coefficients, scope.setting)
     with located("period"):
@@ -42,7 +46,9 @@ def read_model(path: Path) -> Model:
         definitions=series | scope.definitions(),
         history=_each("history of", history, scope.of_time),
         flows=_each("flow", flows, lambda given: _flow(given, scope)),
-        pulses=_each("pulse", pulses, lambda given: _pulse(given, scope)),
+        pulses=_each("pulse", pulses, lambda given: _pulse(given, of_pulses)),
+        environment=_each("environment", environment, lambda given: _environment(given, scope)),
+        delays=_each("delay", delays, lambda given: _delay(given, scope)),
         infected=_names(infected if isinstance(infected, list) else [infected]),
         calculus=typed(content, "calculus", str, "ito"),
         nonnegative=typed(content, "nonnegative", bool, True),
@@ -129,7 +135,8 @@ def _flow(given: Any, scope: Scope) -> Flow:
 
 
 def _pulse(given: Any, scope: Scope) -> Pulse:
-    keys = table(given, ["from", "to", "amount", "every", "first", "at"], required=["amount"])
+    at_random = ["rate", "size", "compensated", "clock"]
+    keys = table(given, ["from", "to", "amount", "every", "first", "at", *at_random], required=["amount"])
     at = typed(keys, "at", list)
     return Pulse(
         typed(keys, "from", str),
@@ -138,4 +145,34 @@ def _pulse(given: Any, scope: Scope) -> Pulse:
         every=scope.setting(keys.get("every")),
         first=scope.setting(keys.get("first")),
         at=None if at is None else [scope.setting(time) for time in at],
+        rate=_setting(keys, "rate", scope),
+        size=typed(keys, "size", str),
+        compensated=typed(keys, "compensated", bool, False),
+        clock=typed(keys, "clock", str),
     )
+
+
+def _environment(given: Any, scope: Scope) -> Markov | OU:
+    if choose("kind", typed(table(given, required=["kind"]), "kind", str), ["markov", "ou"]) == "markov":
+        keys = table(given, ["kind", "rates", "start"], required=["rates"])
+        return Markov(_setting(keys, "rates", scope), start=keys.get("start"))
+    numbers = ["mean", "reversion", "noise"]
+    keys = table(given, ["kind", *numbers, "start"], required=numbers)
+    return OU(**{key: _setting(keys, key, scope) for key in (*numbers, "start")})
+
+
+def _delay(given: Any, scope: Scope) -> Delay:
+    kind = choose("kind", typed(table(given, required=["kind"]), "kind", str), DISTRIBUTIONS)
+    numbers = DISTRIBUTIONS[kind].arguments
+    keys = table(given, ["kind", *numbers], required=numbers)
+    return Delay(kind, **{key: _setting(keys, key, scope) for key in numbers})
+
+
+def _setting(keys: Mapping[str, Any], key: str, scope: Scope) -> Any:
+    """An optional number or expression in the parameters, or lists of them."""
+
+    def settled(given: Any) -> Any:
+        return list(map(settled, given)) if isinstance(given, list) else scope.setting(given)
+
+    with located(key):
+        return settled(keys.get(key))

@@ -83,7 +83,7 @@ def _step_error(problem: Problem, u: np.ndarray) -> float:
 def _refined(problem: Problem, u: np.ndarray, may_refine: bool) -> Problem | None:
     """A problem with a shorter step, or with more room for the delays at u. None if this one will do."""
     values = problem.split(problem.unknowns.values(u))[0]
-    system = problem.observations.equations.system()
+    system = problem.observations.equations.stepped.system()
     delays, before = (np.array(system.lags(given), float) for given in (values, problem.values))
     dt = problem.dt
     error = _step_error(problem, u)

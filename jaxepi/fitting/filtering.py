@@ -18,8 +18,10 @@ from jaxepi.engine.runs.filtering import run_filter
 from jaxepi.engine.runs.rows import RowProgram
 from jaxepi.engine.schemes import Scheme
 from jaxepi.engine.seeds import split
+from jaxepi.engine.values import Values
 from jaxepi.errors import ComputationError
 from jaxepi.fitting.estimate import Estimate
+from jaxepi.fitting.observations import Column
 from jaxepi.fitting.problem import Problem
 from jaxepi.fitting.uncertainty import inverted
 from jaxepi.progress import track
@@ -33,7 +35,7 @@ _FINAL_RUNS = 16
 def filtered(problem: Problem, layout: Layout, scheme: Scheme, particles: int, natural: Array, seed: Array) -> Filtered:
     """At each time the log-likelihood added, and for each column the mean and sd of the prediction. It is pure."""
     data, (values, scales) = problem.observations, problem.split(natural)
-    system = data.equations.system(totals=data.flows)
+    system = data.equations.stepped.system(totals=data.flows)
     plan = replace(problem.plan(system, layout), scheme=scheme)
     values = system.untied(values)
     shape = len(data.times), len(data.columns)
@@ -42,12 +44,16 @@ def filtered(problem: Problem, layout: Layout, scheme: Scheme, particles: int, n
         observed[at, place] = column.series.values
         restarts[[since[0], *at], place] = True
 
-    def weigh(row: Array, y: State, memory: list[State]) -> tuple[Array, Any, Array]:
+    def weigh(row: Array, y: State, environment: Values, memory: list[State]) -> tuple[Array, Any, Array]:
         """`memory` holds, for each column, the flows' totals at the time from which its next row counts."""
         t, seen = jnp.asarray(data.times)[row], jnp.asarray(observed)[row, :, None]
         predicted, remembered = [], []
+
+        def expected(column: Column, y: State, before: State, around: Values) -> Array:
+            return data.expected(column, t, y, before, {**values, **around})
+
         for place, (column, (at, _), before) in enumerate(zip(data.columns, data.rows, memory, strict=True)):
-            predicted.append(across(functools.partial(data.expected, column, t, values=values))(y, before))
+            predicted.append(across(functools.partial(expected, column))(y, before, environment))
             # Before its first row, a column keeps what the history adds to that row.
             restart, early = jnp.asarray(restarts)[row, place], row < at[0]
             pairs = zip(data.totals(y), before, strict=True)
@@ -77,7 +83,7 @@ def estimate_with_noise(problem: Problem, u: np.ndarray, particles: int, seed: i
 
         return jax.jacfwd(gains, has_aux=True)(u)
 
-    system = problem.observations.equations.system(totals=problem.observations.flows)
+    system = problem.observations.equations.stepped.system(totals=problem.observations.flows)
     schemes = schemes_in_turn(system, scheme_for(system))
     programs = [RowProgram(functools.partial(scores, scheme), layout) for scheme in schemes]
 

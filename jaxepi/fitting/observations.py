@@ -39,7 +39,7 @@ class Observations:
     def __init__(self, equations: Equations, observed: Mapping[str, tuple[str, Series]]) -> None:
         declared = equations.declared
         self.equations = equations
-        self._scope = Scope([*declared.names, *declared.definitions], declared.parameters, declared.axis)
+        self._scope = Scope(declared.readable, declared.parameters, declared.axis)
         self.columns: list[Column] = []
         flows: list[str] = []
         for name, (expression, series) in observed.items():
@@ -47,6 +47,7 @@ class Observations:
                 tree, times = tree_of(expression), series.times
                 self._scope.check(self._without_flows(tree, flows))
                 self._scope.refuse_past(tree)
+                equations.refuse_past(self._scope.rate(self._without_flows(tree, [])))
                 if times[0] < 0:
                     raise InputError(
                         f"its first row lies at t = {times[0]:g}, before the model starts. Give an earlier --start"
@@ -75,8 +76,8 @@ class Observations:
         return [(self.times.searchsorted(c.series.times), self.times.searchsorted(c.since)) for c in self.columns]
 
     def totals(self, y: State) -> State:
-        """The flows' totals, which are the last variables of a state."""
-        return y[len(y) - len(self.flows) :]
+        """The flows' totals, which follow the compartments in a state."""
+        return y[len(self.equations.declared.names) :][: len(self.flows)]
 
     def expected(self, column: Column, t: Array, y: State, before: State, values: Values) -> Array:
         """A column's expression at one state. `before` holds the flows' totals at `since`."""

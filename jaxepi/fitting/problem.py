@@ -90,7 +90,7 @@ class Problem:
     def predict(self, values: Values, dt: ArrayLike, layout: Layout) -> Array:
         """What each row of each column should be, or NaN for values that the plan has no room for."""
         data = self.observations
-        system = data.equations.system(noise=False, totals=data.flows)
+        system = data.equations.stepped.system(noise=False, totals=data.flows)
         values = system.untied(values)
         if system.has_thresholds and system.spread is None:
             states, valid = self._adaptive_states(system, values, dt)
@@ -117,16 +117,16 @@ class Problem:
         method = plans.adaptive_method(system, adaptive_solver(), capacity, attempts + 2, self.overlap)
         longest = longest_adaptive_step(system, times[-1], bounded=True)
         end = adaptive.run_bounded(adaptive.Problem(method, values, jnp.array(times.tolist()), rtol, longest), attempts)
-        return unflatten(end.saved, system.shapes), plans.foresees(system, capacity, values, times[-1], landmarks=True)
+        return unflatten(end.saved, system.shown), plans.foresees(system, capacity, values, times[-1], landmarks=True)
 
     def _states(self, system: System, plan: Plan, values: Values, dt: ArrayLike) -> State:
         """Each variable at the observed times."""
         times = self.observations.times
-        stepped = system if any(system.shapes) else packed(system)
+        stepped = system if any(system.shown) else packed(system)
         steps = plans.steps_to(times[-1], self.dt)
-        states = trajectory(stepped, plan, values, dt, jnp.array(times.tolist()), steps)
+        states = trajectory(stepped, plan, system.with_coefficients(values), dt, jnp.array(times.tolist()), steps)
         path = tuple(part[..., 0] for part in states)
-        return path if stepped is system else unflatten(path[0], system.shapes)
+        return path if stepped is system else unflatten(path[0], system.shown)
 
     def log_densities(self, observed: Array, predicted: Array, scales: Array) -> Array:
         """The log-density of each observation."""

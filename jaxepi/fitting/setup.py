@@ -1,11 +1,14 @@
 """Builds the Problem of a fit: its unknowns, their bounds, and a first step."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
+from jaxepi.engine.drivers.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from jaxepi.engine.planner.steps import fit_overlaps, fit_step
-from jaxepi.engine.values import Sets
+from jaxepi.engine.structure.graph import Graph
+from jaxepi.engine.values import Sets, Values
 from jaxepi.errors import InputError, choose, located
 from jaxepi.fitting.likelihoods import Likelihood
 from jaxepi.fitting.observations import Observations
@@ -19,14 +22,23 @@ _LARGEST_DISPERSION = 1e7
 
 
 def acts_only_on_noise(model: Model) -> set[str]:
-    """The parameters that the noise reads and the rates do not."""
+    """The parameters that only chance reads: the noise, the random pulses, and how an environment moves."""
     equations = equations_of(model)
     traits = equations.structure.traits
+    environments = equations.chances.environments.values()
+    names = sorted(model.parameters)
 
-    def read_by(noise: bool) -> set[str]:
-        return {name for (role, _), own in traits.items() if (role == "noise") == noise for name in own.names}
+    def read_by(function: Callable[[Values], Any]) -> set[str]:
+        graph = Graph.of(function, dict(model.parameters))
+        sources = graph.sources(names)
+        return {name for number in graph.outputs for name in sources[number]}
 
-    return (read_by(noise=True) - read_by(noise=False)) & set(model.parameters)
+    by_chance = read_by(equations.chances.numbers)
+    always = read_by(lambda p: [own.coefficients(p).mean for own in environments if isinstance(own, OrnsteinUhlenbeck)])
+    for (role, name), own in traits.items():
+        is_chance = role == "noise" or (role == "amount" and name in equations.declared.shocks)
+        (by_chance if is_chance else always).update(own.names)
+    return (by_chance - always) & set(names)
 
 
 def set_up(
@@ -64,7 +76,7 @@ def set_up(
 
     if not observations.times[-1] > 0:
         raise InputError("every observation lies at t = 0, so there is nothing to fit")
-    lags = local.delays(sets)[0]
+    lags = local.lengths(sets).lags[0]
     step = fit_step(first_pace(local, sets), observations.times, lags, dt)
     return Problem(
         observations=observations,

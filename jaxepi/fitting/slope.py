@@ -32,7 +32,7 @@ class Slope(NamedTuple, Generic[Vector]):
 def slope_at(problem: Problem, u: np.ndarray, dt: float | None = None) -> Slope[np.ndarray]:
     """The Slope at each row of u. Its value is minus infinity where the model fails."""
     data = problem.observations
-    size = data.equations.system(noise=False).size
+    size = data.equations.stepped.system(noise=False).size
     layout = chosen_layout(problem.devices).for_small_work(problem.batch * (1 + problem.free) * size)
     given = np.float64(dt or problem.dt), data.observed[data.known]
     found = _program(_Form.of(problem), layout)(u, given, -(-problem.batch // len(layout.devices)))
@@ -68,7 +68,7 @@ def _program(form: _Form, layout: Layout) -> RowProgram:
     data = problem.observations
     # The climbs take about 25 solves for each start, and the profiles 60 for each unknown.
     solves = 25 * problem.batch + 60 * problem.free
-    work = solves * (1 + problem.free) * data.equations.system(noise=False).size * data.times[-1] / problem.dt
+    work = solves * (1 + problem.free) * data.equations.stepped.system(noise=False).size * data.times[-1] / problem.dt
     brief = layout.compiles_briefly and work < _BRIEF_WORK
     slope = functools.partial(_slope, problem, layout, _column_by_column if brief else _all_columns)
     return RowProgram(slope, layout, brief=brief)

@@ -3,7 +3,8 @@
 import numpy as np
 
 from jaxepi.engine.values import Sets
-from jaxepi.theory.linear import Linear, complement, without_delays
+from jaxepi.theory.delay_lines import without_delays
+from jaxepi.theory.linear import Linear, complement
 from jaxepi.theory.local import Local, scale_of
 
 _ORDERS = (6, 12, 24, 48)
@@ -17,7 +18,12 @@ _LARGEST = 600
 
 
 def linear_noise_covariance(local: Local, one: Sets, state: np.ndarray) -> np.ndarray | None:
-    """(compartments, compartments) It solves A C + C Aᵀ + G Gᵀ = 0. None if the state is unstable without noise."""
+    """(compartments, compartments) It solves A C + C Aᵀ + G Gᵀ = 0. None if the state is unstable without noise.
+
+    It is a formula for white noise, and so is None with environments or random pulses.
+    """
+    if local.equations.system().chances:
+        return None
     point = local.steady(state[None])
     (linear,) = local.linears(one, 0.0, point)
     # In units of each compartment's own size, the matrices are well scaled.

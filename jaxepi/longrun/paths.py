@@ -191,5 +191,9 @@ class LongRun:
         linears = self.local.linears(self.trial.sets.repeat(HALF), times, points, noise=self.system.random)
         blocks = [linear.block(np.flatnonzero(gone)) for linear in linears]
         typical = np.mean([own.dragged().drift.sum(axis=0) for own in blocks], axis=0)
+        if self.system.shocks:
+            shocks = self.local.shocks(self.trial.sets, times[0], points[:1])
+            kept = np.abs(1 + np.diagonal(shocks.jacobian[0], axis1=1, axis2=2)[:, gone])
+            typical += np.diag(shocks.rates[0] @ np.log(kept))
         grows = np.isfinite(typical).all() and np.linalg.eigvals(typical).real.max() > 0
         return np.where(lost, grows, rising)

@@ -69,7 +69,7 @@ class Aim(NamedTuple):
 
 def long_runs(local: Local, sets: Sets, visited: np.ndarray, noise: bool, aim: Aim) -> list[LongRun | ComputationError]:
     """The long run from the start of each set. `visited` has (sets, states, n) states that paths may come near."""
-    system = local.equations.system(noise=noise)
+    system = local.equations.stepped.system(noise=noise)
     aim = aim if system.random else aim._replace(width=1, paths=_OFFSETS)
     pending = {row: _first_trial(local, system, sets.take([row]), visited[row], aim) for row in range(len(sets))}
     found: dict[int, LongRun | ComputationError] = {}
@@ -94,11 +94,11 @@ def _first_trial(local: Local, system: System, one: Sets, visited: np.ndarray, a
     pace = pace_at(local, one.repeat(len(states)), 0.0, states)
     pace = pace if system.random else pace._replace(variance=0 * pace.variance)
     period = forcing_of(local, one).period
-    lags = local.delays(one)[0]
+    lags, spans, _ = (part[0] for part in local.lengths(one))
     # The last state is the one nearest to where the paths will stay.
     slowest = float(pace.slowest[-1] if np.isfinite(pace.slowest[-1]) else pace.variance.max() or 1 / (period or 1))
     last = 0.0 if period else last_switch(local, one.values(0))
-    burn_in = _RELAXATIONS * max(1 / slowest, last, period or 0, *lags)
+    burn_in = _RELAXATIONS * max(1 / slowest, last, period or 0, *spans)
     windows = windows_of(local, one, period or 2 * last) if period or last else None
     dt = aim.dt or steps.long_run_step(steps.scheme_for(system), pace, windows, burn_in / HALF, period, HALF, lags)
     tiles = aim.tiles if aim.paths is None else math.ceil(aim.paths / aim.width)

@@ -100,15 +100,19 @@ def _apply(name: str, parts: list[Any], library: Any) -> Any:
     return getattr(library, name)(parts[0])
 
 
-def delay_in(call: Node) -> Node:
-    """The delay in a call such as `I(t - tau)`."""
+def delays_in(call: Node, distributed: Collection[str]) -> tuple[Node | None, list[str]]:
+    """The fixed delay in a call such as `I(t - tau)`, and those of the `distributed` ones that add to it."""
     terms = list(_signed_terms(call.parts[0], negative=False))
     time = (False, Node("name", "t"))
     rest = [(negative, term) for negative, term in terms if (negative, term) != time]
     if len(call.parts) > 1 or len(rest) != len(terms) - 1 or any(time[1] in term.walk() for _, term in rest):
         raise InputError(f"write a past value as {call.text}(t - delay), with a constant delay, not as {call}")
-    parts = tuple(term if negative else Node("operator", "neg", (term,)) for negative, term in rest)
-    return parts[0] if len(parts) == 1 else Node("operator", "+", parts) if parts else Node("number", "0")
+    terms_of_delay = [term if negative else Node("operator", "neg", (term,)) for negative, term in rest]
+    named = [term for term in terms_of_delay if term.kind == "name" and term.text in distributed]
+    parts = tuple(term for term in terms_of_delay if term not in named)
+    if not parts:
+        return None if named else Node("number", "0"), [term.text for term in named]
+    return parts[0] if len(parts) == 1 else Node("operator", "+", parts), [term.text for term in named]
 
 
 def _signed_terms(tree: Node, negative: bool) -> Any:

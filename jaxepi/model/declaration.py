@@ -1,27 +1,39 @@
 """What the user declared, checked for everything that needs no evaluation."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, fields
+from functools import cache, cached_property
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxepi.engine.arrays import Shape
+from jaxepi.engine.delays.distributions import DISTRIBUTIONS, Density, Distribution, Rule, Uniform
+from jaxepi.engine.drivers.driver import SIZE
+from jaxepi.engine.drivers.environment import key_of
 from jaxepi.engine.values import Values
-from jaxepi.errors import InputError, choose, located, positive
+from jaxepi.errors import InputError, choose, located, positive, whole
 from jaxepi.model.axes import Axis
-from jaxepi.model.parts import Flow, Pulse, Rate, Setting
+from jaxepi.model.parts import OU, Delay, Flow, Markov, Pulse, Rate, Setting
 from jaxepi.model.series import Series
-from jaxepi.model.views import Parameters, Reader, StateView
+from jaxepi.model.views import Context, Moment, Parameters, Past, Reader, StateView
 
 
 @dataclass(frozen=True, eq=False)
 class Declaration:
-    """Everything about a model but its numbers. See `Model` for the fields."""
+    """Everything about a model but its numbers. See `Model` for most of the fields.
+
+    Attributes:
+        pulses: The pulses that fire at given times.
+        shocks: Those that fire at random times.
+        at_mean: Whether the environments and the shocks stand at their mean effect.
+        order: The states of the memory with which the loops follow a delay that has a density.
+        nodes: The nodes of the rule with which the theory does.
+    """
 
     compartments: Mapping[str, Any]
     parameters: tuple[str, ...]
@@ -34,6 +46,12 @@ class Declaration:
     nonnegative: bool
     axis: Axis
     period: Setting | None
+    environment: Mapping[str, Markov | OU]
+    shocks: Mapping[str, Pulse]
+    delays: Mapping[str, Delay]
+    at_mean: bool = False
+    order: int = 16
+    nodes: int = 16
 
     def __post_init__(self) -> None:
         if not self.compartments:
@@ -47,14 +65,29 @@ class Declaration:
         for name, flow in self.flows.items():
             with located(f"flow {name!r}"):
                 self._check_flow(flow)
-        for name, pulse in self.pulses.items():
+        for name, pulse in {**self.pulses, **self.shocks}.items():
             with located(f"pulse {name!r}"):
                 self._check_pulse(pulse)
+        for name, given in self.environment.items():
+            with located(f"environment {name!r}"):
+                if not isinstance(given, Markov | OU):
+                    raise InputError(f"expected a jaxepi.Markov or a jaxepi.OU, not {given!r}")
+                if isinstance(given, Markov) and given.start is not None:
+                    whole("start", given.start, 0)
+        for name, delay in self.delays.items():
+            with located(f"delay {name!r}"):
+                _check_delay(delay)
+        for title, pulses in self.clocks.items():
+            if all(self.shocks[name].rate is None for name in pulses):
+                raise InputError(f"pulse {pulses[0]!r}: no pulse of {title} gives a rate")
 
     def _check_names(self) -> None:
         taken = {"t": "the time", "ago": "the way to read the past"}
         taken |= dict.fromkeys([*self.axis.coordinates, *self.axis.operations], "part of the axis")
         kinds = {"compartment": self.compartments, "parameter": self.parameters, "definition": self.definitions}
+        kinds |= {"random environment": self.environment, "distributed delay": self.delays}
+        if self.has_sizes:
+            taken["size"] = "the size of a pulse"
         for kind, names in kinds.items():
             for name in names:
                 if not isinstance(name, str) or not name.isidentifier():
@@ -94,8 +127,12 @@ class Declaration:
         self._check_ends(pulse, Pulse)
         if not callable(pulse.amount):
             raise InputError(f"the amount must be a function of (x, p), not {pulse.amount!r}")
-        if (pulse.every is None) == (pulse.at is None):
-            raise InputError("give either `every` or `at`")
+        if [pulse.every is not None, pulse.at is not None, fires_at_random(pulse)].count(True) != 1:
+            raise InputError("give either `every` or `at`, or for random times `rate`")
+        if pulse.first is not None and fires_at_random(pulse):
+            raise InputError("`first` does not go with random times")
+        if (pulse.size is not None or pulse.compensated) and not fires_at_random(pulse):
+            raise InputError("`size` and `compensated` need random times, which `rate` gives")
         if pulse.at is not None and (pulse.first is not None or not hasattr(pulse.at, "__len__") or not len(pulse.at)):
             raise InputError("`at` takes a list of one or more times, and does not go with `first`")
 
@@ -109,7 +146,39 @@ class Declaration:
         """Every function of the state, by its role and the name of its flow or pulse."""
         found = {("rate", name): flow.rate for name, flow in self.flows.items()}
         found |= {("noise", name): flow.noise for name, flow in self.flows.items() if callable(flow.noise)}
-        return found | {("amount", name): pulse.amount for name, pulse in self.pulses.items()}
+        return found | {("amount", name): pulse.amount for name, pulse in {**self.pulses, **self.shocks}.items()}
+
+    @cached_property
+    def readable(self) -> tuple[str, ...]:
+        """What an expression in the state may read."""
+        return *self.names, *self.definitions, *self.environment
+
+    @cached_property
+    def clocks(self) -> dict[str, list[str]]:
+        """The shocks that each clock fires, by what a message calls the clock."""
+        found: dict[str, list[str]] = {}
+        for name, pulse in self.shocks.items():
+            found.setdefault(f"the pulse {name!r}" if pulse.clock is None else f"the clock {pulse.clock!r}", []).append(
+                name
+            )
+        return found
+
+    @cached_property
+    def flow_titles(self) -> tuple[str, ...]:
+        """What a message calls each flow of the equations. The last are the mean effects of the shocks."""
+        means = (f"mean effect of the pulse {name!r}" for name in self.shocks)
+        return *(f"flow {name!r}" for name in self.flows), *means
+
+    @cached_property
+    def has_sizes(self) -> bool:
+        """Whether any pulse has a random size."""
+        return any(pulse.size is not None for pulse in self.shocks.values())
+
+    def random_inputs(self, key: tuple[str, str]) -> list[str]:
+        """The keys in the values of the random numbers that one of the `functions` may read."""
+        role, name = key
+        together = next((own for own in self.clocks.values() if role == "amount" and name in own), [])
+        return [*map(key_of, self.environment), *[SIZE] * any(self.shocks[own].size is not None for own in together)]
 
     @cached_property
     def brownians(self) -> dict[tuple[str, str], Shape]:
@@ -153,20 +222,88 @@ class Declaration:
             return None
         return positive("period", self.period(self.parameter_view(values)) if callable(self.period) else self.period)
 
-    def call(
-        self, function: Rate, t: ArrayLike, read: Reader, look_back: Callable[[Array], Reader], values: Values
-    ) -> Array:
+    def settled(self, setting: Any) -> Callable[[Values], Any]:
+        """A setting, or any nesting of lists of them, as a function of the values."""
+
+        def settle(own: Any, p: Parameters) -> Any:
+            if isinstance(own, list | tuple):
+                return [settle(part, p) for part in own]
+            return own(p) if callable(own) else own
+
+        return lambda values: settle(setting, self.parameter_view(values))
+
+    def distribution(self, name: str) -> Distribution:
+        """That of a delay, as it was declared."""
+        given = self.delays[name]
+        kind = DISTRIBUTIONS[given.kind]
+        settings = [getattr(given, argument) for argument in kind.arguments]
+        if issubclass(kind, Density):
+            return kind(self.settled(settings), self.nodes)
+        return kind(self.settled(settings), len(settings[0]))
+
+    @cached_property
+    def distributions(self) -> dict[str, Distribution]:
+        """Those of the delays, less any fixed part."""
+
+        def from_zero(name: str) -> Distribution:
+            whole = self.distribution(name)
+            if not isinstance(whole, Uniform):
+                return whole
+            return Uniform(lambda values: (0.0, whole.numbers(values)[1] - whole.numbers(values)[0]), whole.points)
+
+        return {name: from_zero(name) for name in self.delays}
+
+    def call(self, function: Rate, t: ArrayLike, read: Reader, past: Past, values: Values) -> Array:
         """Calls a user's function of (x, p)."""
         p = self.parameter_view(values)
+
+        def now(name: str) -> Array:
+            if name in self.environment:
+                return self.as_read(name, values[key_of(name)])
+            return values[SIZE] if name == "size" and SIZE in values and self.has_sizes else read(name)
+
+        def least(delay: str) -> Array | None:
+            low = self.delays[choose("delay", delay, self.delays)].low
+            return self.settled(low)(values) if low else None
+
+        @cache
+        def rule(delay: str) -> Rule:
+            dtype = jnp.result_type(float, *values.values())
+            return Rule(*(part.astype(dtype) for part in self.distributions[delay].rule(values)))
+
+        context = Context(t, p, {**self.definitions, **self.axis.operations}, past, least, rule)
         # By default a GPU would round the factors of a user's single-precision matrix product to ten bits.
         with jax.default_matmul_precision("highest"):
-            return function(StateView(t, read, look_back, {**self.definitions, **self.axis.operations}, p), p)
+            return function(StateView(context, now, Moment()), p)
+
+    def as_read(self, environment: str, value: ArrayLike) -> Array:
+        """A value of an environment, as functions get it. A regime is an integer."""
+        value = jnp.asarray(value)
+        return value.astype(int) if isinstance(self.environment[environment], Markov) else value
 
     def index(self, name: str) -> int:
         """The place of a compartment in the state."""
         if name not in self.compartments:
-            choose("compartment", name, [*self.names, *self.definitions])
+            choose("compartment", name, self.readable)
         return self.names.index(name)
+
+
+def _check_delay(delay: Delay) -> None:
+    if not isinstance(delay, Delay):
+        raise InputError(f"expected a jaxepi.Delay, not {delay!r}")
+    needed = DISTRIBUTIONS[choose("kind", delay.kind, DISTRIBUTIONS)].arguments
+    given = [own.name for own in fields(delay)[1:] if getattr(delay, own.name) is not None]
+    if set(given) != set(needed):
+        raise InputError(
+            f"a {delay.kind} delay takes {' and '.join(needed)}, and it has {' and '.join(given) or 'none'}"
+        )
+    if delay.kind == "table" and not (isinstance(delay.times, list | tuple | np.ndarray) and len(delay.times)):
+        raise InputError("times must be a list of one or more delays")
+
+
+def fires_at_random(pulse: Any) -> bool:
+    """Whether something is a pulse at Poisson times."""
+    return isinstance(pulse, Pulse) and (pulse.rate is not None or pulse.clock is not None)
 
 
 def place(key: tuple[str, str]) -> str:

@@ -1,5 +1,6 @@
 """Turns expressions into the functions that a model is declared with."""
 
+import functools
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -12,6 +13,8 @@ from jaxepi.model.parts import Rate
 
 def tree_of(given: Any) -> Node:
     """The tree of an expression, or of a plain number."""
+    if isinstance(given, Node):
+        return given
     return parse(given) if isinstance(given, str) else Node("number", repr(finite("the value", given)))
 
 
@@ -19,10 +22,11 @@ class Scope:
     """The names that the expressions of one model may use.
 
     Args:
-        state: The compartments, and any definitions that are already functions of (x, p).
+        state: The compartments, the environments, and any definitions that are already functions of (x, p).
         parameters: The parameters.
         axis: The axis, which brings coordinates and operations.
         definitions: Named expressions.
+        delays: The distributed delays.
     """
 
     def __init__(
@@ -31,7 +35,9 @@ class Scope:
         parameters: Collection[str],
         axis: Axis,
         definitions: Mapping[str, Any] | None = None,
+        delays: Collection[str] = (),
     ) -> None:
+        self._delays = list(delays)
         self._parameters = [*parameters, *axis.coordinates]
         self._operations = list(axis.operations)
         self._definitions: dict[str, Node] = {}
@@ -54,10 +60,21 @@ class Scope:
     def check(self, tree: Node, calls: Collection[str] = ()) -> None:
         """Refuses an expression that uses a name wrongly."""
         past = [name for name in self._state if name not in arithmetic.FUNCTIONS]
-        arithmetic.check(tree, self.names, [*past, *self._operations, *calls])
-        for node in tree.walk():
-            if node.kind == "call" and node.text in past:
-                arithmetic.delay_in(node)
+        arithmetic.check(tree, [*self.names, *self._delays], [*past, *self._operations, *calls])
+        self._check_delays(tree, past)
+
+    def _check_delays(self, node: Node, past: Collection[str]) -> None:
+        if node.kind == "name" and node.text in self._delays:
+            raise InputError(
+                f"{node.text} has a distribution, and is no number. It can only be read as in X(t - {node.text}), "
+                "where X is a compartment or a definition"
+            )
+        parts = node.parts
+        if node.kind == "call" and node.text in past:
+            fixed = arithmetic.delays_in(node, self._delays)[0]
+            parts = () if fixed is None else (fixed,)
+        for part in parts:
+            self._check_delays(part, past)
 
     def _varying(self, tree: Node) -> set[str]:
         """The time, compartments and operations that an expression reads, through its definitions too."""
@@ -67,13 +84,13 @@ class Scope:
 
     def rate(self, given: Any) -> Rate:
         """The function of (x, p) that an expression describes."""
-        tree = given if isinstance(given, Node) else tree_of(given)
+        tree = tree_of(given)
         self.check(tree)
         return lambda x, p: self.evaluate(tree, x, p)
 
     def of_present(self, given: Any) -> Rate:
         """The same for an expression that may not read the past."""
-        tree = given if isinstance(given, Node) else tree_of(given)
+        tree = tree_of(given)
         self.refuse_past(tree)
         return self.rate(tree)
 
@@ -97,7 +114,9 @@ class Scope:
             if name in self._operations:
                 return x[name](*(arithmetic.evaluate(part, meaning) for part in node.parts))
             if name in self._state and name not in arithmetic.FUNCTIONS:
-                return x.ago(arithmetic.evaluate(arithmetic.delay_in(node), meaning))[name]
+                fixed, distributed = arithmetic.delays_in(node, self._delays)
+                delays = distributed if fixed is None else [arithmetic.evaluate(fixed, meaning), *distributed]
+                return functools.reduce(lambda view, delay: view.ago(delay), delays, x)[name]
             return None
 
         return arithmetic.evaluate(tree, meaning)
@@ -131,7 +150,7 @@ class Scope:
 
     def setting(self, given: Any) -> Any:
         """A number or a list as it is, and an expression in the parameters as a function of p."""
-        if not isinstance(given, str):
+        if not isinstance(given, str | Node):
             return given
         function = self.of_time(given, allowed=())
         return lambda p: function(None, p)

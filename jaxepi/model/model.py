@@ -13,14 +13,23 @@ import numpy as np
 
 from jaxepi import cache
 from jaxepi.engine.arrays import State
+from jaxepi.engine.drivers.driver import SIZE
+from jaxepi.engine.drivers.environment import key_of
 from jaxepi.engine.values import Values
 from jaxepi.errors import InputError, choose, finite, positive
 from jaxepi.model.axes import Axis
-from jaxepi.model.declaration import Declaration, place
+from jaxepi.model.chances import check_chances
+from jaxepi.model.declaration import Declaration, fires_at_random, place
+from jaxepi.model.delayed import check_delays
 from jaxepi.model.equations import Equations
-from jaxepi.model.parts import Flow, Pulse, Rate
-from jaxepi.model.tracing import blamed, check_shape, discover
+from jaxepi.model.overdrafts import refuse_overdrafts
+from jaxepi.model.parts import OU, Delay, Flow, Markov, Pulse, Rate
+from jaxepi.model.tracing import blamed, check_shape
 from jaxepi.runtime import own_settings
+
+_HIGHEST_ORDER = 64
+_MANY_LAGS = 200
+"""A model whose nested delays have more lags than this is refined only once."""
 
 
 class Model:
@@ -33,6 +42,8 @@ class Model:
         infected: The compartments that hold infection.
         history: A compartment's value for t < 0, as a number or a function of `(t, p)`. By default the value at 0.
         pulses: The pulses, by name.
+        environment: Random processes, `Markov` or `OU`, which functions read as `x.name`.
+        delays: Distributed delays, which functions read as `x.ago("name")`.
         definitions: Named functions of `(x, p)`, which other functions read as `x.name`.
         calculus: How the noise is read: "ito" or "stratonovich".
         nonnegative: Whether a compartment below zero is to be reported. Nothing is ever clipped.
@@ -52,6 +63,8 @@ class Model:
         infected: Iterable[str] = (),
         history: Mapping[str, Any] | None = None,
         pulses: Mapping[str, Pulse] | None = None,
+        environment: Mapping[str, Markov | OU] | None = None,
+        delays: Mapping[str, Delay] | None = None,
         definitions: Mapping[str, Rate] | None = None,
         calculus: str = "ito",
         nonnegative: bool = True,
@@ -69,7 +82,10 @@ class Model:
             flows=dict(flows),
             infected=(infected,) if isinstance(infected, str) else tuple(dict.fromkeys(infected)),
             history=dict(history or {}),
-            pulses=dict(pulses or {}),
+            pulses={name: own for name, own in (pulses or {}).items() if not fires_at_random(own)},
+            shocks={name: own for name, own in (pulses or {}).items() if fires_at_random(own)},
+            environment=dict(environment or {}),
+            delays=dict(delays or {}),
             definitions=dict(definitions or {}),
             calculus=calculus,
             nonnegative=nonnegative,
@@ -84,7 +100,8 @@ class Model:
             declared.axis.check_population(np.sum(self._equations.initial(self._values), axis=0))
 
     def _declare(self, declared: Declaration) -> None:
-        self._equations = Equations(declared, discover(declared, self._values))
+        check_delays(declared, self._values)
+        self._equations = Equations.of(declared, self._values)
         _check_start(declared, self._values)
         check_values(self, self._values)
 
@@ -148,10 +165,10 @@ def _variant(model: Model, kind: str, **changes: Any) -> Model:
 
 
 def without_noise(model: Model) -> Model:
-    """The model with the noise taken off every flow."""
+    """The model with the noise taken off every flow, and with its other chances at their mean effect."""
     equations = equations_of(model)
     flows = {name: replace(flow, noise=None, brownian=None) for name, flow in equations.declared.flows.items()}
-    return _variant(model, "quiet", flows=flows) if equations.random else model
+    return _variant(model, "quiet", flows=flows, at_mean=True) if equations.random else model
 
 
 def with_infected(model: Model, names: tuple[str, ...]) -> Model:
@@ -168,16 +185,28 @@ def coarser(model: Model) -> Model | None:
         return None
 
 
+def finer(model: Model) -> Model | None:
+    """The model with twice the nodes and states for its distributed delays. None if it needs or can have no more."""
+    equations = equations_of(model)
+    order = 2 * equations.declared.order
+    if equations.remembering is None or order > _HIGHEST_ORDER:
+        return None
+    if order > _HIGHEST_ORDER / 2 and sum(delay.points for delay in equations.delayed.delays) > _MANY_LAGS:
+        return None
+    return _variant(model, "finer", order=order)
+
+
 def settable(model: Model, name: str) -> str:
     """`name`, if it is a parameter or a compartment."""
     return choose("parameter or compartment", name, [*model.parameters, *model.compartments])
 
 
 def check_values(model: Model, values: Values) -> None:
-    """Refuses numbers that the model cannot run with: negative delays, pulse times or diffusion."""
+    """Refuses numbers that the model cannot run with: negative delays, pulse times, rates of chance or diffusion."""
     equations = equations_of(model)
     declared = equations.declared
-    for (key, _), delay in zip(equations.structure.origins, equations.delays, strict=True):
+    check_delays(declared, values)
+    for (key, *_), delay in zip(equations.structure.origins, equations.delayed.delays, strict=True):
         for lag in map(float, delay.lags(values)):
             if not 0 <= lag < np.inf:
                 raise InputError(f"{place(key)}: a delay must be zero or more, and this one is {lag:g}")
@@ -189,12 +218,14 @@ def check_values(model: Model, values: Values) -> None:
                 raise InputError(f"pulse {name!r} fires at t = {float(time):g}, before the start at t = 0")
     declared.axis.check(declared.names, declared.parameter_view(values))
     declared.period_in(values)
+    check_chances(declared, equations.chances, values)
+    refuse_overdrafts(equations, values)
 
 
 def fingerprint(model: Model) -> str:
     """A digest of what the equations compute at one odd state. It does not depend on how they are written."""
-    system = equations_of(model).system()
-    values = model.values
+    equations = equations_of(model)
+    system = equations.system()
     rng = np.random.default_rng(0)
     states = [
         tuple(rng.uniform(0.5, 1.5, shape) for shape in shapes)
@@ -202,10 +233,15 @@ def fingerprint(model: Model) -> str:
     ]
 
     def probe(t: Any, y: State, lagged: State, dw: State) -> Any:
+        # As the time runs through its samples, these run through the regimes.
+        drawn = [*map(key_of, equations.declared.environment), SIZE]
+        values = model.values | dict.fromkeys(drawn, jnp.floor(jnp.log2(1 + t)))
         fires = jnp.ones(len(system.schedules(values)), bool)
         rest = system.jump(t, y, values, fires), system.spread and system.spread(y, t, values)
         start = system.initial(values), system.past(-t, values), system.lags(values), system.schedules(values)
-        return system.drift(t, y, lagged, values), system.noise(t, y, lagged, values, dw), rest, start
+        shocks = [effect(t, y, values) for effect in system.shocks.values()]
+        laws = equations.chances.numbers(values)
+        return system.drift(t, y, lagged, values), system.noise(t, y, lagged, values, dw), rest, start, shocks, laws
 
     times: Any = np.geomspace(0.37, 3700, 13)
     numbers = jax.tree.leaves(jax.jit(jax.vmap(lambda t: probe(t, *cast(list[State], states))))(times))

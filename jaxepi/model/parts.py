@@ -39,7 +39,7 @@ class Flow:
 
 @dataclass(frozen=True)
 class Pulse:
-    """Moves `amount(x, p)`, computed from the state just before, at given instants.
+    """Moves `amount(x, p)`, computed from the state just before, at given instants or at random ones.
 
     Args:
         source: The compartment that loses, or None.
@@ -48,6 +48,11 @@ class Pulse:
         every: The interval between pulses.
         first: The time of the first of them, by default `every`.
         at: The times of the pulses, in place of `every`.
+        rate: In place of either, how often it fires in unit time, at the times of a Poisson process.
+        size: With a rate, a number that is drawn at each firing, and that the amount reads as `x.size`. It is
+            "uniform(low, high)", "normal(mean, sd)", "exponential(rate)" or "choice(a, b, ...)", in the parameters.
+        compensated: With a rate, whether the mean effect of the pulse is taken out of the drift.
+        clock: Pulses that give the same name fire together, with the same size. One of them gives the rate.
     """
 
     source: str | None
@@ -57,3 +62,65 @@ class Pulse:
     every: Setting | None = None
     first: Setting | None = None
     at: Sequence[Setting] | None = None
+    rate: Setting | None = None
+    size: str | None = None
+    compensated: bool = False
+    clock: str | None = None
+
+
+@dataclass(frozen=True)
+class Markov:
+    """An environment that switches between the regimes 0, 1, ... Rates read it as an integer.
+
+    Args:
+        rates: The rate of switching from the row's regime to the column's, as a matrix or a function of `p`.
+        start: The regime at t = 0. By default it is drawn from the stationary distribution.
+    """
+
+    rates: Sequence[Sequence[Setting]] | Callable[[Any], Any]
+    _: KW_ONLY
+    start: int | None = None
+
+
+@dataclass(frozen=True)
+class OU:
+    """An Ornstein-Uhlenbeck environment: dx = reversion (mean − x) dt + noise dW.
+
+    Args:
+        mean: The level to which it reverts.
+        reversion: The rate at which it does.
+        noise: The coefficient of dW.
+        start: Its value at t = 0. By default it is drawn from the stationary distribution.
+    """
+
+    mean: Setting
+    reversion: Setting
+    noise: Setting
+    _: KW_ONLY
+    start: Setting | None = None
+
+
+@dataclass(frozen=True)
+class Delay:
+    """A delay that has a distribution. Functions read the mean of I over it as `x.ago("name").I`.
+
+    Args:
+        kind: "gamma", "lognormal", "uniform" or "table".
+        mean: The mean of a gamma or lognormal delay.
+        shape: The shape of a gamma delay, which need not be whole.
+        sd: The standard deviation of a lognormal delay.
+        low: The shortest uniform delay.
+        high: The longest.
+        times: The delays of a table.
+        weights: The weight of each. They are divided by their sum.
+    """
+
+    kind: str
+    _: KW_ONLY
+    mean: Setting | None = None
+    shape: Setting | None = None
+    sd: Setting | None = None
+    low: Setting | None = None
+    high: Setting | None = None
+    times: Sequence[Setting] | None = None
+    weights: Sequence[Setting] | Callable[[Any], Any] | None = None

@@ -9,6 +9,7 @@ import numpy as np
 from jaxepi.model.declaration import Declaration
 from jaxepi.model.jaxprs import fold
 from jaxepi.model.model import Model, equations_of
+from jaxepi.model.parts import Markov
 from jaxepi.model.views import Parameters
 
 _INFIX = {"add": ("+", 2), "sub": ("-", 2), "mul": ("*", 3), "div": ("/", 3), "pow": ("^", 5)}
@@ -55,6 +56,7 @@ class _Symbols:
         self.t = symbols["t"] if delay is None else symbols["t"] - delay
 
     def ago(self, delay: Any) -> "_Symbols":
+        delay = self.__symbols[delay] if isinstance(delay, str) else delay
         return _Symbols(self.__declared, self.__symbols, delay if self.__delay is None else self.__delay + delay)
 
     def __getitem__(self, name: str) -> Any:
@@ -76,7 +78,17 @@ def formula(model: Model, function: Callable[[Any, Any], Any]) -> str:
     """A function of (x, p) as an expression."""
     declared = equations_of(model).declared
     blank = dict.fromkeys([*declared.names, *declared.definitions], np.zeros(declared.axis.shape))
-    known = {**blank, **model.parameters, **declared.axis.coordinates, "t": 0.0}
+    blank |= {
+        name: np.zeros((), int if isinstance(own, Markov) else float) for name, own in declared.environment.items()
+    }
+    known = {
+        "size": 0.0,
+        **dict.fromkeys(declared.delays, 0.0),
+        **blank,
+        **model.parameters,
+        **declared.axis.coordinates,
+        "t": 0.0,
+    }
 
     def traced(*given: Any) -> Any:
         symbols = dict(zip(known, given, strict=True))

@@ -1,19 +1,25 @@
 """Finds a model's delays, switches and kinks, and what each function reads, by tracing it. Nothing is compiled."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxepi.engine.arrays import Shape, State
 from jaxepi.engine.delays.delay import Delay
+from jaxepi.engine.delays.distributed import DistributedDelay
+from jaxepi.engine.delays.distributions import Density
 from jaxepi.engine.delays.point import PointDelay
-from jaxepi.engine.structure.graph import Graph
+from jaxepi.engine.drivers.environment import key_of
+from jaxepi.engine.laws import AFFINE, ROUGH, SMOOTH
+from jaxepi.engine.structure.degrees import CURVED, degrees
+from jaxepi.engine.structure.graph import NOT_SMOOTH, Graph
 from jaxepi.engine.structure.guards import Guards
 from jaxepi.engine.structure.kinks import has_powers, kinks_of
 from jaxepi.engine.structure.thresholds import thresholds_of
@@ -21,7 +27,8 @@ from jaxepi.engine.values import Values
 from jaxepi.errors import InputError, first_line, located
 from jaxepi.model.declaration import Declaration, place
 from jaxepi.model.jaxprs import first_output
-from jaxepi.model.views import Reader
+from jaxepi.model.parts import Rate
+from jaxepi.model.views import Moment, Past, Reader
 
 Key = tuple[str, str]
 
@@ -43,6 +50,7 @@ class Traits:
         has_powers: Whether it takes a root of the state, or a power that need not be whole.
         in_thresholds: The compartments and values that its comparisons with the state read.
         can_slide: Whether any of those is more than a guard, which compares a compartment with zero.
+        points: For each random number that it reads, by its key in the values, the nodes that its mean needs.
     """
 
     names: frozenset[str]
@@ -54,16 +62,21 @@ class Traits:
     has_powers: bool
     in_thresholds: frozenset[str]
     can_slide: bool
+    points: Mapping[str, int]
 
     @staticmethod
-    def of(graph: Graph, inputs: list[str], compartments: int) -> "Traits":
-        """From a graph whose first output is the function's value, and whose `inputs` are t, the state, the values."""
+    def of(graph: Graph, inputs: list[str], compartments: int, random: Collection[str] = ()) -> "Traits":
+        """From a graph whose first output is the function's value, and whose `inputs` are t, the state, the values.
+
+        The values named in `random` differ from path to path.
+        """
         state = graph.inputs[1 : 1 + compartments]
         kinks = kinks_of(graph, state)
         thresholds = thresholds_of(graph, state)
         compared = [own.results[0] for own in thresholds]
         zeros = {number for number, value in graph.constants.items() if not np.any(value)}
-        guards = Guards(graph, state)
+        drawn = {name: graph.inputs[inputs.index(name)] for name in random}
+        guards = Guards(graph, [*state, *drawn.values()])
         sources = graph.sources(inputs)
         nothing: frozenset[str] = frozenset()
         moved = [number for guard in guards.switches for number in (guard.number, guard.knots) if number is not None]
@@ -79,7 +92,58 @@ class Traits:
             can_slide=any(
                 not set(own.operands) <= {*state, *zeros} or not zeros & set(own.operands) for own in thresholds
             ),
+            points={name: _points(graph, own) for name, own in drawn.items() if name in sources[graph.outputs[0]]},
         )
+
+
+def points_for(function: Callable[[Values], Array], keys: list[str]) -> dict[str, int]:
+    """The nodes that a function's mean needs in each of some random numbers. Those that it ignores are left out."""
+    if not keys:
+        return {}
+    graph = Graph.of(lambda *drawn: function(dict(zip(keys, drawn, strict=True))), *np.zeros(len(keys)))
+    read = graph.sources(keys)[graph.outputs[0]]
+    return {key: _points(graph, number) for key, number in zip(keys, graph.inputs, strict=True) if key in read}
+
+
+def _points(graph: Graph, number: int) -> int:
+    reached = graph.downstream([number])
+    for operation in graph.leading_to(graph.outputs):
+        decides = operation.name in NOT_SMOOTH or not all(map(graph.is_real, operation.results))
+        if decides and reached.intersection(operation.operands):
+            return ROUGH
+    return SMOOTH if degrees(graph, [number])[graph.outputs[0]] == CURVED else AFFINE
+
+
+class Origin(NamedTuple):
+    """Where a distinct delay is first used.
+
+    Attributes:
+        key: The function.
+        call: Which of its looks at the past it is.
+        fixed: Whether it has a fixed part.
+        distributed: The distributed delays that add to that.
+    """
+
+    key: Key
+    call: int
+    fixed: bool
+    distributed: tuple[str, ...]
+
+
+class Signal(NamedTuple):
+    """What a memory is fed with.
+
+    Attributes:
+        key: A function that computes it.
+        delay: The distributed delay over which its mean is read.
+        shape: Its shape.
+        depth: 1, or more if it reads memories itself.
+    """
+
+    key: Key
+    delay: str
+    shape: Shape
+    depth: int
 
 
 @dataclass(frozen=True)
@@ -87,17 +151,23 @@ class Structure:
     """What tracing found.
 
     Attributes:
-        origins: For each distinct delay, a function that uses it and which of its calls to `ago` does.
-        calls: For each function, the delay that each of its calls to `ago` means.
+        origins: That of each distinct delay.
+        calls: For each function, the delay that each of its looks at the past means.
         reads: Each delay and compartment that are read together.
+        recalls: Each delay and environment that are.
+        signals: Each distinct signal that has a memory. One that another reads comes first.
+        means: For each function, the signal that each of its means over a density is taken of.
         traits: Those of each function.
         history: Those of each compartment's history that is a function.
         shapes: The shape of each value that the functions were traced with.
     """
 
-    origins: tuple[tuple[Key, int], ...]
+    origins: tuple[Origin, ...]
     calls: dict[Key, tuple[int, ...]]
     reads: tuple[tuple[int, int], ...]
+    recalls: tuple[tuple[int, str], ...]
+    signals: tuple[Signal, ...]
+    means: dict[Key, tuple[int, ...]]
     traits: dict[Key, Traits]
     history: tuple[Traits, ...]
     shapes: dict[str, Shape]
@@ -137,26 +207,64 @@ def blamed(where: str) -> Iterator[None]:
             raise InputError(first_line(error)) from error
 
 
-def _record(
-    declared: Declaration, key: Key, t: Array, y: State, values: Values
-) -> tuple[Any, list[Array], list[set[int]]]:
-    """Calls a function, and returns its value, the delay of each `ago`, and the compartments read through it."""
-    delays: list[Array] = []
-    read: list[set[int]] = []
+class _Look(NamedTuple):
+    """A look at the past, and the compartments and environments that were read there."""
 
-    def look_back(delay: Array) -> Reader:
-        seen: set[int] = set()
-        delays.append(delay)
-        read.append(seen)
+    moment: Moment
+    read: set[str]
 
-        def lagged(name: str) -> Array:
-            seen.add(declared.index(name))
-            return y[declared.index(name)]
 
-        return lagged
+class _Mean(NamedTuple):
+    """A mean over a density. `look` is the look at the past that it starts from, or None for the present."""
 
-    value = declared.call(declared.functions[key], t, lambda name: y[declared.index(name)], look_back, values)
-    return value, delays, read
+    delay: str
+    look: int | None
+    what: Hashable
+    shape: Shape
+    depth: int
+
+
+class _Recorder(Past):
+    """Notes what a function asks of the past, and gives it the present. If it `remembers`, densities have memories."""
+
+    def __init__(self, declared: Declaration, y: State, values: Values, remembers: bool) -> None:
+        self.declared = declared
+        self.y = y
+        self.values = values
+        self.remembers = remembers
+        self.looks: list[_Look] = []
+        self.means: list[_Mean] = []
+        self._places: dict[Reader, int] = {}
+
+    def call(self, key: Key, t: Array) -> Array:
+        """The value of a declared function."""
+        return self.declared.call(self.declared.functions[key], t, self.present, self, self.values)
+
+    def at(self, moment: Moment) -> Reader:
+        look = _Look(moment, set())
+
+        def read(name: str) -> Array:
+            look.read.add(name)
+            if name in self.declared.environment:
+                return self.declared.as_read(name, self.values[key_of(name)])
+            return self.present(name)
+
+        self._places[read] = len(self.looks)
+        self.looks.append(look)
+        return read
+
+    def remembered(self, delay: str, reader: Reader, what: Hashable, signal: Callable[[], Array]) -> Array | None:
+        if not self.remembers or not isinstance(self.declared.distributions[delay], Density):
+            return None
+        before = len(self.means)
+        check_shape(value := signal(), self.declared.axis.shape)
+        depth = 1 + max((inner.depth for inner in self.means[before:]), default=0)
+        self.means.append(_Mean(delay, self._places.get(reader), what, jnp.shape(value), depth))
+        return 1.0 * value
+
+    def present(self, name: str) -> Array:
+        """A compartment."""
+        return self.y[self.declared.index(name)]
 
 
 def _blank(declared: Declaration) -> State:
@@ -172,35 +280,55 @@ def check_shape(value: Any, shape: tuple[int, ...]) -> None:
         raise InputError(f"it gives an array of shape {given}, where {shape or 'one number'} is needed")
 
 
-def discover(declared: Declaration, values: Values) -> Structure:
-    """Traces every function once. Two delays are the same if they are computed in the same way."""
+def discover(declared: Declaration, values: Values, remembers: bool = False) -> Structure:
+    """Traces every function once. Two delays are the same if they are computed in the same way.
+
+    A delay with a density is read at its nodes, or if the equations `remember`, from a memory.
+    """
     codes: dict[Hashable, int] = {}
-    delays: dict[int, int] = {}
-    origins: list[tuple[Key, int]] = []
+    origins: dict[Hashable, Origin] = {}
+    signals: dict[Hashable, Signal] = {}
     calls: dict[Key, tuple[int, ...]] = {}
-    reads: set[tuple[int, int]] = set()
+    means: dict[Key, tuple[int, ...]] = {}
+    read: set[tuple[int, str]] = set()
     traits: dict[Key, Traits] = {}
-    inputs = [_TIME, *declared.names, *sorted(values)]
     for key in declared.functions:
+        random = declared.random_inputs(key)
+        given = {**values, **dict.fromkeys(random, np.float64(0))}
+        inputs = [_TIME, *declared.names, *sorted(given)]
         with blamed(place(key)):
-            graph, read = _trace(declared, key, values)
+            graph, past = _trace(declared, key, given, remembers)
+            if graph.downstream(graph.inputs[inputs.index(name)] for name in random).intersection(graph.outputs[1:]):
+                raise InputError("a delay must be constant: it may use parameters, but not an environment")
             varying = graph.downstream(graph.inputs[: 1 + len(declared.names)])
             if varying.intersection(graph.outputs[1:]):
                 raise InputError("a delay must be constant: it may use parameters, but not the time or a compartment")
-            if key[0] == "amount" and read:
+            if key[0] == "amount" and (past.looks or past.means):
                 raise InputError("a pulse cannot read the past")
-        traits[key] = Traits.of(graph, inputs, len(declared.names))
-        identities = graph.identities(inputs, codes) if read else {}
-        labels = [identities[number] for number in graph.outputs[1:]]
-        for call, (expression, compartments) in enumerate(zip(labels, read, strict=True)):
-            if expression not in delays:
-                delays[expression] = len(origins)
-                origins.append((key, call))
-            reads |= {(delays[expression], index) for index in compartments}
-        calls[key] = tuple(delays[expression] for expression in labels)
-    history = tuple(_of_history(declared, name, values) for name, past in declared.history.items() if callable(past))
-    shapes = {name: np.shape(value) for name, value in values.items()}
-    return Structure(tuple(origins), calls, tuple(sorted(reads)), traits, history, shapes)
+        traits[key] = Traits.of(graph, inputs, len(declared.names), random)
+        identities = graph.identities(inputs, codes) if past.looks else {}
+        labels = []
+        for call, (number, look) in enumerate(zip(graph.outputs[1:], past.looks, strict=True)):
+            distributed = tuple(name for name, _ in look.moment.nodes)
+            labels.append((identities[number], distributed))
+            origins.setdefault(labels[-1], Origin(key, call, look.moment.fixed is not None, distributed))
+        calls[key] = tuple(map(list(origins).index, labels))
+        read |= {(delay, name) for delay, look in zip(calls[key], past.looks, strict=True) for name in look.read}
+        fed = [(own.delay, None if own.look is None else calls[key][own.look], own.what) for own in past.means]
+        for label, own in zip(fed, past.means, strict=True):
+            signals.setdefault(label, Signal(key, own.delay, own.shape, own.depth))
+        means[key] = tuple(map(list(signals).index, fed))
+    return Structure(
+        origins=tuple(origins.values()),
+        calls=calls,
+        reads=tuple(sorted((delay, declared.index(name)) for delay, name in read if name not in declared.environment)),
+        recalls=tuple(sorted((delay, name) for delay, name in read if name in declared.environment)),
+        signals=tuple(signals.values()),
+        means=means,
+        traits=traits,
+        history=tuple(_of_history(declared, name, values) for name, own in declared.history.items() if callable(own)),
+        shapes={name: np.shape(value) for name, value in values.items()},
+    )
 
 
 def _of_history(declared: Declaration, name: str, values: Values) -> Traits:
@@ -212,26 +340,56 @@ def _of_history(declared: Declaration, name: str, values: Values) -> Traits:
         return Traits.of(Graph.of(function, 0.0, dict(values)), [_TIME, *sorted(values)], 0)
 
 
-def _trace(declared: Declaration, key: Key, values: Values) -> tuple[Graph, list[set[int]]]:
-    reads: list[set[int]] = []
+def _trace(declared: Declaration, key: Key, values: Values, remembers: bool) -> tuple[Graph, _Recorder]:
+    """The graph's outputs are the function's value, and then the fixed delay of each look at the past."""
+    recorders = []
 
-    def function(t: Array, y: State, given: Values) -> list[Array]:
-        value, delays, read = _record(declared, key, t, y, given)
-        reads.extend(read)
+    def function(t: Array, y: State, given: Values) -> list[ArrayLike]:
+        recorders.append(past := _Recorder(declared, y, given, remembers))
+        value = past.call(key, t)
         check_shape(value, () if key[0] != "amount" and declared.flows[key[1]].newborn else declared.axis.shape)
+        delays = [0.0 if look.moment.fixed is None else look.moment.fixed for look in past.looks]
         if any(jnp.ndim(delay) for delay in delays):
             raise InputError("a delay must be one number")
         return [jnp.asarray(value), *delays]
 
     state = tuple(np.zeros(declared.axis.shape) for _ in declared.names)
-    return Graph.of(function, 0.0, state, dict(values)), reads
+    return Graph.of(function, 0.0, state, dict(values)), recorders[-1]
+
+
+class Beyond(NamedTuple):
+    """Whether a function reads the past, and whether it reads an environment."""
+
+    past: bool
+    environment: bool
+
+
+def beyond_the_state(declared: Declaration, function: Rate, values: Values) -> Beyond:
+    """What any function of (x, p) reads beside the time, the compartments and the parameters."""
+    keys = list(map(key_of, declared.environment))
+    recorders = []
+
+    def call(drawn: list[Array], t: Array, y: State, given: Values) -> Array:
+        given = {**given, **dict(zip(keys, drawn, strict=True))}
+        recorders.append(past := _Recorder(declared, y, given, remembers=True))
+        return declared.call(function, t, past.present, past, given)
+
+    graph = Graph.of(call, list(np.zeros(len(keys))), 0.0, _blank(declared), dict(values))
+    environment = not graph.downstream(graph.inputs[: len(keys)]).isdisjoint(graph.outputs)
+    return Beyond(bool(recorders[-1].looks or recorders[-1].means), environment)
 
 
 def delays_of(declared: Declaration, structure: Structure) -> tuple[Delay, ...]:
     """The distinct delays. Each runs only the arithmetic of its length, so a plain parameter compiles nothing."""
 
-    def delay(key: Key, call: int) -> Delay:
-        traced = jax.jit(lambda values: _record(declared, key, jnp.zeros(()), _blank(declared), values)[1][call])
+    def fixed_part(origin: Origin) -> PointDelay:
+        unread = dict.fromkeys(declared.random_inputs(origin.key), 0.0)
+
+        @jax.jit
+        def traced(given: dict[str, Array]) -> Array | None:
+            past = _Recorder(declared, _blank(declared), given | unread, remembers=bool(structure.signals))
+            past.call(origin.key, jnp.zeros(()))
+            return past.looks[origin.call].moment.fixed
 
         def length(values: Values) -> Array:
             given = dict(values)
@@ -239,4 +397,10 @@ def delays_of(declared: Declaration, structure: Structure) -> tuple[Delay, ...]:
 
         return PointDelay(length)
 
-    return tuple(delay(key, call) for key, call in structure.origins)
+    def delay(origin: Origin) -> Delay:
+        if not origin.distributed:
+            return fixed_part(origin)
+        distributions = tuple(declared.distributions[name] for name in origin.distributed)
+        return DistributedDelay(fixed_part(origin) if origin.fixed else None, distributions)
+
+    return tuple(map(delay, structure.origins))

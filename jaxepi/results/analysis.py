@@ -51,10 +51,12 @@ class Analysis(Result):
     Attributes:
         elasticities: d log R0 / d log p for each parameter p.
         discretisation_error: Over age or space, how far the answers move at half the resolution. Otherwise None.
+        quadrature_error: With distributed delays, how far the answers move with half the nodes. Otherwise None.
     """
 
     elasticities: dict[str, float]
     discretisation_error: dict[str, float] | None
+    quadrature_error: dict[str, float] | None
     _survey: Survey
     _thresholds: list[tuple[str, Threshold]]
     _front: Front | None
@@ -112,7 +114,7 @@ class Analysis(Result):
 
     def _json(self) -> dict[str, Any]:
         keys = "r0 elasticities growth_rate doubling_time equilibria thresholds periodic wave discretisation_error"
-        return {key: getattr(self, key) for key in keys.split()}
+        return {key: getattr(self, key) for key in (*keys.split(), "quadrature_error")}
 
     def _arrays(self) -> tuple[dict[str, Any], dict[str, Any]]:
         states, orbit = self._survey.states, self._survey.periodic
@@ -175,6 +177,7 @@ class Analysis(Result):
             _wave_text(self.wave),
             _elasticities_text(self.elasticities),
             _error_text(self.discretisation_error),
+            _quadrature_text(self.quadrature_error),
         ]
 
 
@@ -224,3 +227,10 @@ def _error_text(error: dict[str, float] | None) -> str:
     moves = [f"moves {key.replace('_', ' ')} by {text.number(by, 2)}" for key, by in error.items() if np.isfinite(by)]
     changes = moves if np.isfinite(error["state"]) else [*moves, "finds another number of equilibria"]
     return text.paragraph(f"States are totals over the axis. Half the resolution {', '.join(changes)}.")
+
+
+def _quadrature_text(error: dict[str, float] | None) -> str:
+    if error is None:
+        return ""
+    moves = [f"{key.replace('_', ' ')} by {text.number(by, 2)}" for key, by in error.items() if np.isfinite(by)]
+    return text.paragraph(f"Half the nodes for the distributed delays move {', '.join(moves) or 'nothing'}.")

@@ -2,7 +2,14 @@
 
 from typing import Any
 
+import numpy as np
+
 from jaxepi import catalog, runtime
+from jaxepi.engine.drivers.environment import Environment
+from jaxepi.engine.drivers.ornstein_uhlenbeck import OrnsteinUhlenbeck
+from jaxepi.engine.drivers.regime import Regime
+from jaxepi.engine.values import Values
+from jaxepi.model.declaration import Declaration
 from jaxepi.model.model import Model, equations_of
 from jaxepi.model.printing import balances, formula
 from jaxepi.results import text
@@ -37,6 +44,18 @@ def of_model(model: Model) -> dict[str, Any]:
         name: {"from": pulse.source, "to": pulse.target, "amount": written(pulse.amount), "at": times, "every": every}
         for (name, pulse), (times, every) in zip(declared.pulses.items(), equations.schedules(values), strict=True)
     }
+    clocks = equations.chances.clocks
+    shocks = {
+        name: {"from": pulse.source, "to": pulse.target, "amount": written(pulse.amount)}
+        | {
+            "rate": clocks[name].rate(values),
+            "size": pulse.size,
+            "compensated": pulse.compensated,
+            "clock": pulse.clock,
+        }
+        for name, pulse in declared.shocks.items()
+    }
+    environment = {name: _environment(own, values) for name, own in equations.chances.environments.items()}
     found = {
         "name": model.name,
         "source": model.source,
@@ -48,15 +67,34 @@ def of_model(model: Model) -> dict[str, Any]:
         "equations": balances(model),
         "definitions": {name: written(function) for name, function in declared.definitions.items()},
         "flows": flows,
-        "pulses": pulses,
+        "pulses": pulses | shocks,
+        "environment": environment,
+        "delays": {name: _delay(declared, name, values) for name in declared.delays},
     }
     return plain(found)
 
 
+def _environment(driver: Environment, values: Values) -> dict[str, Any]:
+    if isinstance(driver, OrnsteinUhlenbeck):
+        return {"kind": "ou", **driver.coefficients(values)._asdict()}
+    assert isinstance(driver, Regime)
+    return {"kind": "markov", "rates": np.array(driver.rates(values), float).tolist(), "start": driver.first}
+
+
+def _delay(declared: Declaration, name: str, values: Values) -> dict[str, Any]:
+    own = declared.distribution(name)
+    return {"kind": declared.delays[name].kind, **dict(zip(own.arguments, own.numbers(values), strict=True))}
+
+
 def _parts_text(title: str, parts: dict[str, dict[str, Any]]) -> str:
-    """The flows or the pulses, with the columns that any of them fills."""
-    keys = [key for key in next(iter(parts.values()), ()) if any(part[key] for part in parts.values())]
-    rows = [[name, *("yes" if part[key] is True else part[key] or "" for key in keys)] for name, part in parts.items()]
+    """The flows, the pulses, the environments or the delays, with the columns that any of them fills."""
+
+    def cell(value: Any) -> Any:
+        return "yes" if value is True else "" if value is None or value is False else value
+
+    keys = list(dict.fromkeys(key for part in parts.values() for key in part))
+    keys = [key for key in keys if any(cell(part.get(key)) != "" for part in parts.values())]
+    rows = [[name, *(cell(part.get(key)) for key in keys)] for name, part in parts.items()]
     return text.table([title, *(key.replace("_", " ") for key in keys)], rows, wrap=True) if rows else ""
 
 
@@ -72,6 +110,8 @@ def as_text(found: dict[str, Any]) -> str:
         text.table(["compartment", "at t = 0", "rate of change"], rows, wrap=True),
         _parts_text("flow", found["flows"]),
         _parts_text("pulse", found["pulses"]),
+        _parts_text("environment", found["environment"]),
+        _parts_text("delay", found["delays"]),
         "\n".join(f"{name} = {written}" for name, written in found["definitions"].items()),
     ]
     facts = [

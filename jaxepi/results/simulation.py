@@ -32,6 +32,7 @@ class Simulation(Result):
         status: For each path, 0 if it is sound, 1 if it went negative, and 2 if it failed.
         passage: For each path, when the condition first held, or infinity. None if there was no condition.
         discretisation_error: Over age or space, how far each total moves at half the resolution. Otherwise None.
+        quadrature_error: With distributed delays, for each compartment a bound on the error that they leave in it.
         step_error: If a fixed step was chosen, for each compartment a bound on what it does to the mean at any time.
     """
 
@@ -47,6 +48,7 @@ class Simulation(Result):
     status: np.ndarray
     passage: np.ndarray | None
     discretisation_error: dict[str, float] | None
+    quadrature_error: dict[str, float] | None
     step_error: dict[str, float] | None
     _alive: np.ndarray
     _negativity: dict[str, Negativity]
@@ -80,6 +82,7 @@ class Simulation(Result):
             "profiles": self.profiles if small else None,
             "kept": self.kept,
             "discretisation_error": self.discretisation_error,
+            "quadrature_error": self.quadrature_error,
             "step_error": self.step_error,
         }
 
@@ -151,6 +154,9 @@ class Simulation(Result):
         if self.step_error:
             moves = ", ".join(f"{name} {text.number(error, 2)}" for name, error in self.step_error.items())
             remarks.append(f"The step moves the {'means' if self.run['noise'] else 'values'} by at most: {moves}.")
+        if self.quadrature_error:
+            moves = ", ".join(f"{name} {text.number(error, 2)}" for name, error in self.quadrature_error.items())
+            remarks.append(f"The quadrature of the delays moves the values without noise by at most: {moves}.")
         if self.discretisation_error:
             largest = max(self.discretisation_error.values())
             remarks.append(f"At half the resolution the totals move by at most {largest:.2g}.")
@@ -162,11 +168,11 @@ def summarised(
     request: Request,
     outcome: Outcome,
     keep: int,
-    error: dict[str, float] | None,
+    errors: tuple[dict[str, float] | None, dict[str, float] | None],
     run: dict[str, Any],
     warnings: tuple[str, ...],
 ) -> Simulation:
-    """An Outcome, in the user's names."""
+    """An Outcome, in the user's names. The `errors` are those of the axis and of the delays."""
     summary, size = outcome.summary, len(declared.names)
     first = size + len(request.totals) if declared.axis.shape else 0
 
@@ -188,7 +194,8 @@ def summarised(
         failed=float(failed.mean()),
         status=np.where(failed, np.int8(2), outcome.negative.any(axis=0)),
         passage=outcome.passage,
-        discretisation_error=error,
+        discretisation_error=errors[0],
+        quadrature_error=errors[1],
         step_error=outcome.step_error,
         _alive=summary.alive,
         _negativity=outcome.negativity,

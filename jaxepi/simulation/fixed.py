@@ -1,5 +1,6 @@
 """A simulation with a fixed step."""
 
+import operator
 from dataclasses import replace
 from typing import Any
 
@@ -94,7 +95,7 @@ def _chosen_step(runs: FixedRuns, share: float) -> tuple[float, StepError]:
     local, sets, request = runs.local, runs.sets, runs.request
     horizon = request.times[-1] or 1.0
     store = request.store
-    dt = steps.simulation_step(runs.system, first_pace(local, sets), request.times, local.delays(sets)[0], share)
+    dt = steps.simulation_step(runs.system, first_pace(local, sets), request.times, local.lengths(sets).lags[0], share)
     if store and (resumed := cluster.gather(store.load()[0] and (store.step or dt))[0]):
         return resumed, runs.step_error(resumed)
     dt = steps.for_windows(dt, windows_of(local, sets, horizon), share, horizon)
@@ -140,20 +141,13 @@ def _causes(
     guilty = tuple(map(int, np.flatnonzero(negative.any(axis=1))))
     tiling = layout.tiling(min(program.tiling.width, NARROWEST), 0, np.size(inputs.times))
     replay = replace(program, observers=(Crossings(guilty, local.declared.axis.undershoot),), tiling=tiling)
-    size = len(local.declared.names)
     found = {}
     for place, index in enumerate(guilty):
         pairs = np.resize(np.unique(np.flatnonzero(negative[index])[:NARROWEST] // 2), replay.pairs)
         crossing = jax.tree.map(lambda part: np.asarray(part, float), notes_of(replay, inputs, layout, pairs)[0][place])
         if (seen := np.isfinite(crossing.time)).any():
-            z = by_path(crossing.y[:size] + crossing.lagged)[seen]
-            ends = by_path(crossing.end[:size])[seen]
+            seen_paths = jax.tree.map(operator.itemgetter((..., seen)), crossing)
             floor = inputs.values.named()[FLOORS][index]
-            cause = explain(local, sets, index, crossing.time[seen], z, ends, floor, program.system.random)
+            cause = explain(local, sets, index, seen_paths, floor, program.system.random)
             found[local.declared.names[index]] = cause
     return found
-
-
-def by_path(state: tuple[np.ndarray, ...]) -> np.ndarray:
-    """(paths, n) The scalars of a state whose arrays have the path as their last axis."""
-    return np.vstack([part.reshape(-1, part.shape[-1]) for part in state]).T

@@ -3,6 +3,7 @@
 The test is the boundary itself: with the compartment put at zero, does a flow still take from it?
 """
 
+import functools
 from collections import Counter
 from collections.abc import Sequence
 
@@ -10,46 +11,50 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.engine.arrays import flatten
+from jaxepi.engine.arrays import by_path, flatten, unflatten
 from jaxepi.engine.flows import Term, net
+from jaxepi.engine.observers.negative import Crossing
 from jaxepi.engine.values import Sets, Values
 from jaxepi.simulation.request import Negativity
 from jaxepi.theory.local import Local
 
 
-def explain(
-    local: Local,
-    sets: Sets,
-    compartment: int,
-    times: np.ndarray,
-    z: np.ndarray,
-    ends: np.ndarray,
-    floor: float,
-    noise: bool,
-) -> Negativity:
+def explain(local: Local, sets: Sets, compartment: int, crossing: Crossing, floor: float, noise: bool) -> Negativity:
     """The commonest cause among some paths.
 
     Args:
         local: The model.
         sets: Its values.
         compartment: Which went negative.
-        times: When, on each path.
-        z: The state and delayed values just before.
-        ends: The state at that time, before any pulse.
+        crossing: The step in which it did, with the path as the last axis.
         floor: The level that counts as negative.
         noise: Whether the paths had noise.
     """
+    declared = local.declared
+    system = local.equations.stepped.system(noise=noise)
+    size = len(declared.names)
+    times = np.asarray(crossing.time)
+    z = by_path(crossing.y[:size] + crossing.lagged)
+    memories = by_path((np.zeros((1, len(z))), *crossing.y[len(crossing.y) - len(system.memories) :]))[:, 1:]
+    ends = by_path(crossing.end[:size])
     own, rows = local.entries([compartment]), np.arange(len(z))
     cell = own[ends[:, own].argmin(axis=1)]
     boundary = z.copy()
     boundary[rows, cell] = 0
-    both = np.concatenate([boundary, np.maximum(boundary, 0)])
-    moved = local.map(_contributions, sets.repeat(len(both)), np.tile(times, 2), both)
-    # Each is (the boundary as it is or with nothing negative, paths, flows), in the cell that went negative.
-    drift, pushes = (part.reshape(2, len(z), -1, local.size)[:, rows, :, cell].swapaxes(0, 1) for part in moved)
-    as_is, cleaned = drift
-    declared, flows, own_name = local.declared, list(local.declared.flows), local.declared.names[compartment]
-    pulses = [name for name, pulse in declared.pulses.items() if own_name in (pulse.source, pulse.target)]
+    frozen = Sets.of(sets.values(0), crossing.environment) if crossing.environment else sets.repeat(len(z))
+    function = _with_noise if noise else _without_noise
+    # Each is (paths, flows) in the cell that went negative, at the boundary as it is and with nothing negative.
+    (as_is, pushes_as_is), (cleaned, pushes) = (
+        [part[rows, :, cell] for part in local.map(function, frozen, times, points, memories)]
+        for points in (boundary, np.maximum(boundary, 0))
+    )
+    flows = [*(("flow", name) for name in declared.flows), *(("pulse", name) for name in declared.shocks)]
+    name = declared.names[compartment]
+    pulses = [key for key, pulse in declared.pulses.items() if name in (pulse.source, pulse.target)]
+    shocks = [key for key, pulse in declared.shocks.items() if name in (pulse.source, pulse.target) and noise]
+    origins = [*range(size), *(read.variable for read in system.reads)]
+    if shocks:
+        least = local.shocks(frozen, times, np.maximum(z, 0)).value[rows, :, cell].min(axis=1) + z[rows, cell]
 
     def cause(row: int) -> tuple[str, str | None]:
         if times[row] == 0 and z[row, cell[row]] < floor:
@@ -57,11 +62,13 @@ def explain(
         if pulses and ends[row, cell[row]] > floor / 2:
             return "pulse", " or ".join(pulses)
         if cleaned[row].sum() < -1e-9 * np.abs(cleaned[row]).sum():
-            return "flow", flows[cleaned[row].argmin()]
-        if noise and np.nan_to_num(pushes[1, row]).any():
-            return "noise", flows[np.nan_to_num(np.abs(pushes[1, row])).argmax()]
-        if as_is[row].sum() < 0 or (noise and pushes[0, row].any()):
-            return "other", declared.names[local.origin[boundary[row].argmin()] // local.cells]
+            return flows[cleaned[row].argmin()]
+        if shocks and least[row] < floor:
+            return "pulse", " or ".join(shocks)
+        if np.nan_to_num(pushes[row]).any():
+            return "noise", flows[np.nan_to_num(np.abs(pushes[row])).argmax()][1]
+        if as_is[row].sum() < 0 or pushes_as_is[row].any():
+            return "other", declared.names[origins[boundary[row].argmin() // local.cells]]
         return "step", None
 
     causes = [cause(row) for row in range(len(z))]
@@ -70,17 +77,25 @@ def explain(
     return Negativity(float(first), *commonest)
 
 
-def _contributions(local: Local, values: Values, t: Array, z: Array) -> tuple[Array, Array]:
+def _contributions(
+    noise: bool, local: Local, values: Values, t: Array, z: Array, memories: Array
+) -> tuple[Array, Array]:
     """(flows, n) What each flow adds to the drift, and to the noise."""
-    system = local.equations.system()
-    y, lagged = local.split(z)
+    system = local.equations.stepped.system(noise=noise)
+    size = len(system.shown)
+    parts = unflatten(z, system.shown + tuple(system.shapes[read.variable] for read in system.reads))
+    y = parts[:size] + unflatten(memories, system.shapes[size:])
 
     def moved(terms: Sequence[Term | None]) -> Array:
-        amounts = (0.0 if term is None else term(t, y, lagged, values) for term in terms)
+        amounts = (0.0 if term is None else term(t, y, parts[size:], values) for term in terms)
         moves = zip((flow.route for flow in system.flows), amounts, strict=True)
-        return jnp.stack([flatten(net([move], system.shapes, float)) for move in moves] or [jnp.zeros(local.size)])
+        return jnp.stack([flatten(net([move], system.shown, float)) for move in moves] or [jnp.zeros(local.size)])
 
     return moved([flow.rate for flow in system.flows]), moved([flow.amplitude for flow in system.flows])
+
+
+_with_noise = functools.partial(_contributions, True)
+_without_noise = functools.partial(_contributions, False)
 
 
 def sentence(name: str, share: float, paths: int, found: Negativity | None) -> str:
@@ -94,6 +109,7 @@ def sentence(name: str, share: float, paths: int, found: Negativity | None) -> s
         "flow": f"The model itself does this: the flow {found.culprit!r} goes on taking from {name} when it is empty.",
         "noise": f"The model itself does this: the noise of the flow {found.culprit!r} does not vanish at {name} = 0.",
         "other": f"This follows from {found.culprit} being negative.",
+        "quadrature": "That lies within the error of the distributed delays, and the model itself may not do it.",
         "step": f"The model cannot do this, since nothing takes from {name} at zero: the step overshot. Lower --dt.",
     }
     return (

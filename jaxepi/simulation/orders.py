@@ -19,21 +19,24 @@ def order_note(local: Local, sets: Sets, scheme: Scheme, dt: float) -> tuple[flo
     strong, weak, reasons = scheme.strong_order, scheme.weak_order, []
     if strong <= 0.5 and weak <= 1:
         return strong, weak, None
-    start, delays = local.start(sets), local.delays(sets)[0]
-    states = sample_states(local, start, np.ones(local.size, bool), 2)[0]
-    points = np.where(local.delay > 0, 0.9, 1) * local.steady(states)
-    twists, lags = local.map(_conditions, sets.repeat(2), 0.7, points)
-    if (twists > 1e-9).any():
-        strong, weak = min(strong, 0.5), min(weak, 1)
-        reasons.append("the noises do not commute")
-    if (lags * (np.append(0, delays)[local.delay] > 0)).any():
-        strong, weak = min(strong, 0.5), min(weak, 1)
-        reasons.append("the noise reads the past")
-    if any(boundary.attainable for boundary in local.equations.system().boundaries):
+    start, delays = local.start(sets), local.lengths(sets).lags[0]
+    system = local.equations.stepped.system()
+    if system.brownians:
+        states = sample_states(local, start, np.ones(local.size, bool), 2)[0]
+        points = np.where(local.delay > 0, 0.9, 1) * local.steady(states)
+        twists, lags = local.map(_conditions, sets.repeat(2), 0.7, points)
+        if (twists > 1e-9).any():
+            strong, weak = min(strong, 0.5), min(weak, 1)
+            reasons.append("the noises do not commute")
+        if (lags * (np.append(0, local.delays(sets)[0])[local.delay] > 0)).any():
+            strong, weak = min(strong, 0.5), min(weak, 1)
+            reasons.append("the noise reads the past")
+    if any(boundary.attainable for boundary in system.boundaries):
         strong, weak = min(strong, 0.5), min(weak, 1)
         reasons.append("a compartment can reach zero")
     off_grid = np.abs(delays / dt - np.round(delays / dt)).max(initial=0) > 1e-6
-    jumps = len(delays) and (local.declared.pulses or not np.allclose(local.past(sets, -1e-12 * dt), start, 1e-9, 0))
+    pulsed = local.declared.pulses or system.shocks
+    jumps = len(delays) and (pulsed or not np.allclose(local.past(sets, -1e-12 * dt), start, 1e-9, 0))
     if weak > 1 and (off_grid or jumps):
         weak = 1
         reasons.append("a delay is no multiple of the step" if off_grid else "a delay reads across a jump")

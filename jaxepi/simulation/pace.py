@@ -9,9 +9,10 @@ from jax import Array
 
 from jaxepi.engine.arrays import count, flatten, unflatten
 from jaxepi.engine.planner.calendar import stretches, switch_times
-from jaxepi.engine.planner.steps import Pace, Windows, rounded_down
+from jaxepi.engine.planner.steps import Pace, Windows, rounded_down, with_chance, with_memory
 from jaxepi.engine.values import Sets, Values
 from jaxepi.errors import InputError
+from jaxepi.theory.environments import Tempo, in_typical_states, tempo_of
 from jaxepi.theory.forcing import last_switch
 from jaxepi.theory.local import Local, scale_of
 
@@ -26,7 +27,24 @@ def start_of(local: Local, sets: Sets) -> np.ndarray:
 
 
 def pace_at(local: Local, sets: Sets, t: Any, states: np.ndarray) -> Pace:
-    """The pace at states that have lasted for ever. Diffusion is left out, since it never limits the step."""
+    """The pace at states that have lasted for ever, in whichever typical state of the environments is fastest."""
+    system = local.equations.system()
+    pace = _frozen_pace(local, sets, t, states)
+    if system.chances:
+        frozen, number = in_typical_states(system, sets)
+        times = np.broadcast_to(t, len(states)).repeat(number)
+        each = _frozen_pace(local, frozen, times, states.repeat(number, axis=0))
+        fastest, _, decay, variance = (part.reshape(-1, number).max(axis=1) for part in each)
+        tempo = Tempo(*np.array([tempo_of(system, sets.values(row)) for row in range(len(sets))]).T)
+        fastest = with_chance(np.maximum(fastest, pace.fastest), variance, tempo.changes, tempo.firings)
+        pace = Pace(fastest, np.minimum(pace.slowest, 1 / tempo.forgetting), decay, variance)
+        # Where the drift has no rate of its own, the events set the time scale.
+        pace = pace._replace(slowest=np.where(np.isfinite(pace.slowest), pace.slowest, tempo.rarest))
+    return pace if local.equations.remembering is None else with_memory(pace, local.lengths(sets).memory)
+
+
+def _frozen_pace(local: Local, sets: Sets, t: Any, states: np.ndarray) -> Pace:
+    """Diffusion is left out, since it never limits the step."""
     slopes, variance = local.map(_slopes, sets, t, local.steady(states))
     slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
     now, whole, bound = (np.linalg.eigvals(slopes[:, part]).reshape(len(states), -1) for part in range(3))
@@ -85,7 +103,7 @@ def default_horizon(local: Local, sets: Sets) -> float:
     and any last switch."""
     pace = first_pace(local, sets)
     slowest = max(pace.slowest[0], pace.fastest[0] / 500)
-    waits = [30 / slowest, *(10 * local.delays(sets)[0]), 4 * last_switch(local, sets.values(0))]
+    waits = [30 / slowest, *(10 * local.lengths(sets).spans[0]), 4 * last_switch(local, sets.values(0))]
     for times, every in local.system.schedules(sets.values(0)):
         waits.append(4 * float(max(times)) if every is None else float(times[0]) + 20 * float(every))
     if period := local.declared.period_in(sets.values(0)):

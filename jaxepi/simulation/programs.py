@@ -41,7 +41,7 @@ class FixedRuns:
         self.local = local
         self.sets = sets
         self.request = request
-        self.system = system = local.equations.system(noise=request.noise, totals=request.totals)
+        self.system = system = local.equations.stepped.system(noise=request.noise, totals=request.totals)
         self.scheme = steps.scheme_for(system, request.scheme, step_given=request.dt is not None)
         self.layout = chosen_layout(request.devices)
         if request.incidental or not system.random:
@@ -70,7 +70,7 @@ class FixedRuns:
 
     def order(self, dt: float) -> float:
         """The order at which the error of a mean is sure to fall. Diffusion is split off at order 2."""
-        if self.system.brownians:
+        if self.system.random:
             return order_note(self.local, self.sets, self.scheme, 2 * dt)[1]
         return min(self.scheme.weak_order, 1 if self.system.kinked else 2 if self.system.spread else np.inf)
 
@@ -98,7 +98,7 @@ class FixedRuns:
         return self._of_series(series, dt)
 
     def _of_series(self, series: Sequence[np.ndarray], dt: float) -> StepError:
-        return step_error(np.array(series[-len(self.system.shapes) :], float), self.order(dt), self.request.paths)
+        return step_error(np.array(series[-len(self.system.shown) :], float), self.order(dt), self.request.paths)
 
     def _pilot(self, dt: float) -> tuple[np.ndarray, ...]:
         """It looks at the even nodes nearest to some saved times, since a time inside a step is only interpolated."""

@@ -45,7 +45,8 @@ class Negativity(NamedTuple):
     """Why a compartment went negative at `time`.
 
     `cause` is "flow", "noise" or "pulse" where the model itself does it, "start", "other" if another compartment went
-    first, or "step". `culprit` names the flow, pulse or compartment.
+    first, "quadrature" if it lies within the error of a distributed delay, or "step". `culprit` names the flow,
+    pulse or compartment.
     """
 
     time: float

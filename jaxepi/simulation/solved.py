@@ -12,7 +12,7 @@ from jax import Array
 from jaxepi.engine.arrays import State, unflatten
 from jaxepi.engine.loops import adaptive
 from jaxepi.engine.loops.adaptive import Method, Problem, Solve
-from jaxepi.engine.observers.negative import FLOORS, is_negative
+from jaxepi.engine.observers.negative import FLOORS, Crossing, is_negative
 from jaxepi.engine.observers.passage import Condition
 from jaxepi.engine.observers.saving import cell_sums
 from jaxepi.engine.planner import plans, steps
@@ -73,12 +73,12 @@ def _program(method: Method) -> Any:
 
 def run_adaptive(local: Local, sets: Sets, request: Request, solver: str) -> Outcome:
     """Unless the user named the solver, a model that proves stiff starts again with an implicit one."""
-    system = local.equations.system(noise=False, totals=request.totals)
+    system = local.equations.stepped.system(noise=False, totals=request.totals)
     declared = local.declared
     values = sets.values(0)
     times = request.times
     horizon = times[-1] or 1.0
-    overlap = steps.adaptive_overlaps(local.delays(sets)[0], horizon)
+    overlap = steps.adaptive_overlaps(local.lengths(sets).lags[0], horizon)
     capacity = plans.rounded_up(plans.capacity_for(system, [(values, horizon)], landmarks=True))
     method = plans.adaptive_method(system, solver, capacity, overlap=overlap)
     method = replace(method, marks=_Marks(declared.axis.undershoot, request.passage))
@@ -98,7 +98,7 @@ def run_adaptive(local: Local, sets: Sets, request: Request, solver: str) -> Out
         refuse_undefined_start(local, sets)
         refuse_undefined(local, sets, float(end.t), local.steady(end.y[: local.size]), f"at t = {end.t:.6g}")
         raise ComputationError(f"the solve failed at t = {end.t:.6g}: the rates are undefined or unbounded there")
-    series = tuple(part[..., None] for part in unflatten(end.saved, system.shapes))
+    series = tuple(part[..., None] for part in unflatten(end.saved, system.shown))
     totals = [cell_sums(system, state) for state in zip(*series, strict=True)]
     series += tuple(map(np.array, zip(*totals, strict=True)))
     alive, mean = (np.arange(len(times)) < end.saves).astype(int), tuple(part[..., 0] for part in series)
@@ -106,9 +106,10 @@ def run_adaptive(local: Local, sets: Sets, request: Request, solver: str) -> Out
 
     negative, negativity = np.isfinite(instants[:-1]), {}
     for index in np.flatnonzero(negative).tolist() if request.explain else ():
-        state = states[index, None, : local.size]
-        z = np.hstack([state, end.lagged[index, None]])
-        found = explain(local, sets, index, instants[index, None], z, state, floors[index], noise=False)
+        y = unflatten(states[index], system.shapes)
+        lagged = unflatten(end.lagged[index], tuple(system.shapes[read.variable] for read in system.reads))
+        crossing = jax.tree.map(lambda part: part[..., None], Crossing(instants[index], y, lagged, y, {}))
+        found = explain(local, sets, index, crossing, floors[index], noise=False)
         negativity[declared.names[index]] = found
     settings = {"scheme": method.solver, "rtol": request.rtol, "steps": int(end.past.steps)}
     warnings = () if sound else (f"The solution blew up at t = {end.t:.6g}.",)

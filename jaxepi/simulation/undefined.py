@@ -10,13 +10,13 @@ from jaxepi.theory.local import Local
 
 def refuse_undefined(local: Local, sets: Sets, t: float, z: np.ndarray, when: str) -> None:
     """Raises an error if a rate is undefined at the point z. `when` says which state that is."""
-    if not local.declared.flows or not np.isfinite(z).all():
+    if not local.system.flows or not np.isfinite(z).all():
         return
     undefined = ~np.isfinite(local.map(_rates, sets, t, z[None])[0])
     if not undefined.any():
         return
     flow = int(undefined.any(axis=1).argmax())
-    problem = f"the rate of flow {list(local.declared.flows)[flow]!r} is not a finite number {when}"
+    problem = f"the rate of {local.declared.flow_titles[flow]} is not a finite number {when}"
     empty = ~z[: local.size].reshape(-1, local.cells).any(axis=0)
     labels = local.declared.axis.labels
     if "group" in labels and empty.any():

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.engine.arrays import State
+from jaxepi.engine.arrays import State, combine
+from jaxepi.engine.drivers.driver import SIZE
+from jaxepi.engine.drivers.environment import key_of
 from jaxepi.engine.structure.dependence import CONSTANT, ZERO, Form, forms
 from jaxepi.engine.structure.graph import Graph
 from jaxepi.engine.system import System
@@ -21,7 +23,7 @@ Variables = frozenset[int]
 
 
 class Terms(NamedTuple):
-    """For each variable, the Form of its drift, of its noise, and of its jump at pulses."""
+    """For each variable, the Form of its drift, of its noise, and of its jumps at pulses and firings."""
 
     drift: list[Form]
     noise: list[Form]
@@ -36,6 +38,11 @@ class _Perturbation(NamedTuple):
     """What a Form reads if it depends on the perturbation of this variable."""
 
     variable: int
+
+
+def chances_in(terms: Iterable[Form]) -> frozenset[str]:
+    """The names of the environments and clocks that some terms read."""
+    return frozenset(name for term in terms for name in term.reads if isinstance(name, str))
 
 
 def variables_in(terms: Iterable[Form]) -> Variables:
@@ -105,7 +112,8 @@ def _read(coupling: Coupling, zero: Variables, perturbed: Variables | None) -> T
     if perturbed is not None:
         inputs += [Form.of([_Perturbation(v)], 0) if v in perturbed else ZERO for v in variables]
     graph = _graph(coupling, linearised=perturbed is not None)
-    found = forms(graph, inputs + [CONSTANT] * (len(graph.inputs) - len(inputs)))
+    chances = [Form.of([driver.name], 0) for driver in system.chances]
+    found = forms(graph, inputs + chances + [CONSTANT] * (len(graph.inputs) - len(inputs) - len(chances)))
     return Terms(found[:size], found[size : 2 * size], found[2 * size :])
 
 
@@ -113,10 +121,19 @@ def _read(coupling: Coupling, zero: Variables, perturbed: Variables | None) -> T
 def _graph(coupling: Coupling, linearised: bool) -> Graph:
     system = coupling.system
 
-    def equations(points: list[tuple[State, State]], t: Array, values: Values, dw: State, fires: Array) -> list[State]:
+    def equations(
+        points: list[tuple[State, State]], drawn: list[Array], t: Array, values: Values, dw: State, fires: Array
+    ) -> list[State]:
+        """The number that is `drawn` for a clock stands both for whether it fires and for its size."""
+        by_name = {driver.name: own for driver, own in zip(system.chances, drawn, strict=True)}
+        values = {**values, **{key_of(name): own for name, own in by_name.items() if name not in system.shocks}}
+
         def terms(y: State, lagged: State) -> list[State]:
-            drift = system.drift(t, y, lagged, values)
-            return [drift, system.noise(t, y, lagged, values, dw), system.jump(t, y, values, fires)]
+            shocks = (
+                (by_name[name], own(t, y, {**values, SIZE: by_name[name]})) for name, own in system.shocks.items()
+            )
+            jump = combine(system.jump(t, y, values, fires), *shocks)
+            return [system.drift(t, y, lagged, values), system.noise(t, y, lagged, values, dw), jump]
 
         return jax.jvp(terms, points[0], points[1])[1] if linearised else terms(*points[0])
 
@@ -124,4 +141,12 @@ def _graph(coupling: Coupling, linearised: bool) -> Graph:
     point = y, system.steady_reads(y)
     fires = jax.ShapeDtypeStruct((len(system.schedules(coupling.like)),), jnp.bool_)
     dw = tuple(map(np.zeros, system.brownians))
-    return Graph.of(equations, [point] * (1 + linearised), np.zeros(()), coupling.like, dw, fires)
+    return Graph.of(
+        equations,
+        [point] * (1 + linearised),
+        list(np.zeros(len(system.chances))),
+        np.zeros(()),
+        coupling.like,
+        dw,
+        fires,
+    )

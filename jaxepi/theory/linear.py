@@ -1,6 +1,5 @@
-"""A linear delay equation, and its approximation by an ordinary one."""
+"""A linear delay equation."""
 
-import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -129,47 +128,3 @@ def blocks(links: np.ndarray) -> list[np.ndarray]:
     closure = reach(links)
     mutual = closure & closure.T
     return [np.flatnonzero(mutual[first]) for first in np.unique(mutual.argmax(axis=1))] if len(links) else []
-
-
-@functools.cache
-def _delay_line(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """(A, b, c, d) with s' = A s + b u and u(t − 1) ≈ c s + d u: collocation at the Gauss points, in Legendre's basis.
-
-    Its transfer function is the diagonal Padé approximant of exp(−z), so it passes every frequency at full strength.
-    """
-    degree = np.arange(order)
-    right = np.sqrt(2 * degree + 1)
-    left, through = right * (-1.0) ** degree, (-1.0) ** order
-    derivative = np.tril(2 * np.outer(right, right) * ((degree[:, None] - degree) % 2))
-    out = right - through * left
-    return derivative - np.outer(right, out), left - through * right, out, through
-
-
-def delayed_signals(linear: Linear) -> list[np.ndarray]:
-    """For each positive delay, orthonormal rows that span the combinations of x which are read with it."""
-    signals = []
-    for k in range(1, len(linear.delays)):
-        rows = np.concatenate([linear.drift[k], *linear.noise[:, k]])
-        rows = rows[rows.any(axis=1)]
-        _, weights, directions = np.linalg.svd(rows / np.abs(rows).max(axis=1, keepdims=True), full_matrices=False)
-        signals.append(directions[weights > 1e-13 * weights.max(initial=0)])
-    return signals
-
-
-def without_delays(linear: Linear, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """The drift (M, M) and the noise (motions, size, M) of an ordinary equation whose first components are x."""
-    n, signals = linear.size, delayed_signals(linear)
-    total = n + order * sum(map(len, signals))
-    inner, entry, out, through = _delay_line(order)
-    matrix, reads = np.zeros((total, total)), np.zeros((len(linear.delays), n, total))
-    reads[0, :, :n] = np.eye(n)
-    start = n
-    for k, signal in enumerate(signals, 1):
-        for row in signal:
-            line = slice(start, start := start + order)
-            matrix[line, line] = inner / linear.delays[k]
-            matrix[line, :n] = np.outer(entry, row) / linear.delays[k]
-            reads[k, :, line] = np.outer(row, out)
-        reads[k, :, :n] = through * signal.T @ signal
-    matrix[:n] = (linear.drift @ reads).sum(axis=0)
-    return matrix, (linear.noise @ reads).sum(axis=1)

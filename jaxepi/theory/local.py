@@ -4,6 +4,7 @@ Searches run in NumPy around these few small programs, which costs far less comp
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, Generic, NamedTuple
 
@@ -14,7 +15,10 @@ from jax import Array, lax
 
 from jaxepi import cache, runtime
 from jaxepi.engine.arrays import State, Tree, Vector, count, flatten, unflatten
+from jaxepi.engine.drivers.driver import SIZE
+from jaxepi.engine.drivers.poisson import PoissonClock
 from jaxepi.engine.flows import net
+from jaxepi.engine.laws import SMOOTH
 from jaxepi.engine.structure.kinks import one_sided_jvp
 from jaxepi.engine.values import Sets, Values
 from jaxepi.errors import InputError
@@ -55,6 +59,34 @@ class Noise(NamedTuple, Generic[Vector]):
     value: Vector
     jacobian: Vector
     drift: Vector
+
+
+class Shocks(NamedTuple, Generic[Vector]):
+    """What the clocks do, at each of M nodes of their sizes. `Local.firings` says which nodes are whose.
+
+    Attributes:
+        value: (B, M, n) The change of the state.
+        jacobian: (B, M, n, n) Its derivative.
+        rates: (B, M) How often each happens in unit time.
+    """
+
+    value: Vector
+    jacobian: Vector
+    rates: Vector
+
+
+class Lengths(NamedTuple, Generic[Vector]):
+    """The delays, as the runs of whole paths meet them.
+
+    Attributes:
+        lags: (B, lags) Those that are read from the history.
+        spans: (B, delays) How far back most of each delay lies, with a distribution as one delay.
+        memory: (B,) The rate of the fastest memory, or 0.
+    """
+
+    lags: Vector
+    spans: Vector
+    memory: Vector
 
 
 class Local:
@@ -141,6 +173,26 @@ class Local:
             raise InputError("the model is too large to linearise its noise. Use a coarser axis, or shared noise")
         return self.map(Local._noise, sets, t, z)
 
+    @functools.cached_property
+    def firings(self) -> dict[str, slice]:
+        """For each clock, its nodes among those of `shocks`."""
+        like = {name: np.zeros(shape) for name, shape in self.equations.structure.shapes.items()}
+        counts = [len(jax.eval_shape(clock.nodes, like)[0]) for clock in self._clocks]
+        edges = itertools.pairwise(itertools.accumulate(counts, initial=0))
+        return {clock.name: slice(*ends) for clock, ends in zip(self._clocks, edges, strict=True)}
+
+    @property
+    def _clocks(self) -> list[PoissonClock]:
+        return [driver for driver in self.equations.system().chances if isinstance(driver, PoissonClock)]
+
+    def shocks(self, sets: Sets, t: Any, z: np.ndarray) -> Shocks[np.ndarray]:
+        """The random pulses and their derivatives."""
+        if not self._clocks:
+            return Shocks(*(np.zeros((len(z), 0, *[self.size] * depth)) for depth in (1, 2, 0)))
+        if len(z) * SMOOTH * len(self._clocks) * self.size**2 > _MOST_ENTRIES:
+            raise InputError("the model is too large to linearise its random pulses. Use a coarser axis")
+        return self.map(Local._shocks, sets, t, z[:, : self.size])
+
     def jump(self, sets: Sets, t: Any, x: np.ndarray, fires: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The change that the pulses marked in `fires` make, and its derivative."""
         return self.map(Local._jump, sets, t, x, fires)
@@ -154,8 +206,12 @@ class Local:
         return self.map(Local._start, sets, t)[1]
 
     def delays(self, sets: Sets) -> np.ndarray:
-        """The delays."""
+        """The delays, with a distribution as the nodes of its rule."""
         return self.map(Local._start, sets, 0.0)[2]
+
+    def lengths(self, sets: Sets) -> Lengths[np.ndarray]:
+        """The delays, for choosing a step and a horizon."""
+        return self.map(Local._start, sets, 0.0)[3]
 
     def map(self, function: Callable[..., Any], sets: Sets, t: Any, *arrays: np.ndarray) -> Any:
         """`function(local, values, t, *rows)` for each set, in batches of one size so that it compiles once."""
@@ -233,7 +289,8 @@ class Local:
                 return flatten(system.noise(t, y, lagged, values, unflatten(unit, system.brownians)))
 
             drift = flatten(system.drift(t, y, lagged, values)) + self._diffusion(y, values)
-            return jax.vmap(column)(jnp.eye(count(system.brownians))), drift
+            motions = count(system.brownians)
+            return jax.vmap(column)(jnp.eye(motions)) if motions else jnp.zeros((0, self.size)), drift
 
         (value, _), (jacobian, drift) = self._linearised(parts, *self.split(z))
         return Noise(value, jacobian, drift)
@@ -244,9 +301,29 @@ class Local:
 
         return self._linearised(change, unflatten(x, self.system.shapes), ())
 
-    def _start(self, values: Values, t: Array) -> tuple[Array, Array, Array]:
+    def _shocks(self, values: Values, t: Array, x: Array) -> Shocks[Array]:
+        def of_clock(clock: PoissonClock) -> Shocks[Array]:
+            def at_size(size: Array) -> tuple[Array, Array]:
+                def change(y: State, _: State) -> Array:
+                    return flatten(self.equations.system().shocks[clock.name](t, y, {**values, SIZE: size}))
+
+                return self._linearised(change, unflatten(x, self.system.shapes), ())
+
+            sizes, shares = clock.nodes(values)
+            return Shocks(*jax.vmap(at_size)(sizes), clock.rate(values) * shares)
+
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), *map(of_clock, self._clocks))
+
+    def _start(self, values: Values, t: Array) -> tuple[Array, Array, Array, Lengths[Array]]:
         system = self.system
-        return flatten(system.initial(values)), flatten(system.past(t, values)), jnp.array(system.lags(values), float)
+        stepped = self.equations.stepped.delayed
+        lengths = Lengths(
+            lags=jnp.array([lag for delay in stepped.delays for lag in delay.lags(values)], float),
+            spans=jnp.array([delay.span(values) for delay in system.delays], float),
+            memory=jnp.array([memory.rate(values) for memory in stepped.memories], float).max(initial=0),
+        )
+        lags = jnp.array(system.lags(values), float)
+        return flatten(system.initial(values)), flatten(system.past(t, values)), lags, lengths
 
 
 def _each_row(local: Local, function: Callable[..., Any], sets: Sets, *inputs: Array) -> Any:

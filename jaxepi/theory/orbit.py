@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi.engine.loops.events import echoes
+from jaxepi.engine.loops.events import affordable_levels, echoes
 from jaxepi.engine.planner.calendar import switch_times
 from jaxepi.engine.values import Sets
 from jaxepi.errors import ComputationError, numerical
@@ -180,8 +180,10 @@ class Collocation:
         firings = [(first - origin + every * np.arange(round(period / every))) % period for first, every in schedules]
         switches = (switch_times(local.system, values, period, landmarks=True) - origin) % period
         events = np.concatenate([switches, *firings])
-        levels = max(2, _ECHOES // max(1, len(self.delays) - 1)) if len(switches) <= _ECHOED_EVENTS else 1
-        shifts = echoes(len(self.delays) - 1, levels) @ self.delays[1:]
+        # A delay with a density smooths a kink.
+        lags = local.lengths(self.sets).lags[0]
+        levels = max(2, _ECHOES // max(1, len(lags))) if len(switches) <= _ECHOED_EVENTS else 1
+        shifts = echoes(len(lags), affordable_levels(len(lags), levels)) @ lags
         marks = np.sort(np.concatenate([[0, period], events, ((events[:, None] + shifts) % period).ravel()]))
         marks = marks[np.diff(marks, prepend=-period) > _SAME_EDGE * period]
         marks[-1] = period

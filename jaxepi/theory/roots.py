@@ -3,7 +3,8 @@
 import numpy as np
 
 from jaxepi.errors import ComputationError, numerical
-from jaxepi.theory.linear import Linear, blocks, delayed_signals, without_delays
+from jaxepi.theory.delay_lines import line_count, without_delays
+from jaxepi.theory.linear import Linear, blocks
 
 _LARGEST_MATRIX = 1600
 _LARGE_BLOCK = 40
@@ -31,7 +32,7 @@ def _collocated(linear: Linear, number: int) -> np.ndarray:
     """Approximate roots, with enough nodes to resolve every root that could lie to the right of those found."""
     if len(linear.delays) == 1:
         return np.linalg.eigvals(linear.drift[0]).astype(complex)
-    longest, lines = linear.delays.max(), sum(map(len, delayed_signals(linear)))
+    longest, lines = linear.delays.max(), line_count(linear)
 
     def needed(real_part: float) -> float:
         # Over an axis the bound is set by the grid's own fast modes, which are heavily damped.

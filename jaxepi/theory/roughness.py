@@ -34,7 +34,7 @@ class Roughness(NamedTuple):
 
 def roughness_at(local: Local, sets: Sets, t: np.ndarray | float, z: np.ndarray) -> list[Roughness | None]:
     """For each point, its Roughness, or None if the slopes around it are those of `Local.drift`."""
-    if not local.system.kinked or not len(z) or not local.declared.flows:
+    if not local.system.kinked or not len(z) or not local.system.flows:
         return [None] * len(z)
     rng = generator(0)
     size = np.where(z != 0, np.abs(z), scale_of(z))
@@ -80,7 +80,7 @@ def _described(local: Local, jumps: np.ndarray, steep: np.ndarray, bends: np.nda
         reason = "jumps at this state"
     names = ", ".join(local.declared.names[end] for end in sorted(ends))
     sentence = (
-        f"The rate of flow {list(local.declared.flows)[first]!r} {reason}, so the equations of {names} have no "
+        f"The rate of {local.declared.flow_titles[first]} {reason}, so the equations of {names} have no "
         "derivative there. Whatever depends on them has no R0, root or exponent. `simulate` shows what happens."
     )
     return Roughness(np.isin(np.arange(local.size), local.entries(ends)), sentence)

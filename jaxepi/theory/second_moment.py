@@ -8,7 +8,8 @@ twice the rightmost root if that is larger. The integral solves a Lyapunov equat
 import numpy as np
 
 from jaxepi.errors import numerical
-from jaxepi.theory.linear import Linear, spectral_radius, without_delays
+from jaxepi.theory.delay_lines import size_without_delays, without_delays
+from jaxepi.theory.linear import Linear, spectral_radius
 from jaxepi.theory.roots import rightmost_roots
 
 _LARGEST = 400
@@ -30,9 +31,9 @@ def mean_square_exponent(linear: Linear) -> float | None:
         return floor
     scale = linear.rate + linear.variance
     order = int(min(16 + linear.rate * linear.delays.max(), 120))
-    if n * (1 + order * (len(linear.delays) - 1)) > _LARGEST:
+    if size_without_delays(linear, order) > _LARGEST:
         order = 8
-    if len(without_delays(linear, order)[0]) > _LARGEST:
+    if size_without_delays(linear, order) > _LARGEST:
         return None
 
     def excess(rate: float) -> float:

@@ -50,12 +50,13 @@ def past_the_delays(local: Local, sets: Sets, start: np.ndarray, free: np.ndarra
         ..., free
     ]
     delays = (local.delays(sets) * slopes[:, 1:].any(axis=(2, 3))).max(axis=1)
+    delays = np.minimum(delays, local.lengths(sets).spans.max(axis=1))
     if not len(rows := np.flatnonzero(delays)):
         return start
     rates = np.abs(np.linalg.eigvals(slopes[rows, 0]))
     slowest = np.where(rates > _NO_RATE * rates.max(axis=1, keepdims=True), rates, np.inf).min(axis=1)
     horizons = np.minimum(_DELAYS_TO_COMMIT * (delays[rows] + 1 / slowest), _MOST_DELAYS * delays[rows])
-    system = local.equations.without_past_infection.system(noise=False)
+    system = local.equations.without_past_infection.stepped.system(noise=False)
     capacity = Capacity((), _SWITCHES * (system.timing is not None))
     method = plans.adaptive_method(system, steps.adaptive_solver(), capacity)
     values = Sets.joined([starting_from(local, sets.take([row]), start[row]) for row in rows])
@@ -124,7 +125,7 @@ def late_periods(local: Local, sets: Sets, start: np.ndarray, period: float) -> 
     longest = np.array([steps.longest_adaptive_step(local.system, times[-1])])
     # Only the first round starts from the declared history.
     for equations in (local.equations.without_past_infection, *[local.equations.without_history] * (_ROUNDS - 1)):
-        system = equations.system(noise=False)
+        system = equations.stepped.system(noise=False)
         capacity = plans.rounded_up(plans.capacity_for(system, [(values, times[-1])], landmarks=True))
         method = plans.adaptive_method(system, steps.adaptive_solver(), capacity)
         batch = Batch(starting_from(local, sets, start), times[None], longest)

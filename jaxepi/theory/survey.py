@@ -114,8 +114,8 @@ def survey(local: Local, values: Values, rtol: float) -> Survey:
 def _steady(local: Local, point: Equilibrium) -> Steady:
     axis = local.declared.axis
     roots = np.array([] if point.root is None else [point.root])
-    if local.cells == 1 and len(roots):
-        # The rightmost root is known, and the others only fill a plot.
+    if local.cells == 1 and len(roots) and local.equations.remembering is None:
+        # The rightmost root is known, and the others only fill a plot. Those of a quadrature rule are mostly its own.
         with contextlib.suppress(ComputationError):
             roots = rightmost_roots(point.linear, point.family, 12)
     profile = axis.profile(point.state.reshape(-1, *axis.shape)) if local.cells > 1 else None

@@ -12,7 +12,7 @@ from pytest import approx
 from jaxepi import runtime
 from jaxepi.engine import layout
 from jaxepi.engine.delays.delay import Delay
-from jaxepi.engine.drivers.driver import Driver
+from jaxepi.engine.drivers.driver import Driver, Outcome
 from jaxepi.engine.observers.observer import Watch
 from jaxepi.engine.planner import plans
 from jaxepi.engine.runs.ensemble import run_ensemble
@@ -31,14 +31,17 @@ LAYOUTS = [layout.Cpu, layout.Accelerator]
 class Weather(Driver):
     """A stationary Ornstein-Uhlenbeck process with variance 1 and reversion 1, which rates read as `w`."""
 
-    def start(self, draw, values):
+    def start(self, draw, dt, values):
         return (draw().astype(float),)
 
     def environment(self, own):
         return {"w": own[0]}
 
-    def advance(self, own, y, z, t, h, values):
-        return (own[0] * jnp.exp(-h) + jnp.sqrt(-jnp.expm1(-2 * h)) * z,), y
+    def prepare(self, h, values):
+        return jnp.exp(-h)
+
+    def advance(self, own, z, kept, values):
+        return Outcome((own[0] * kept + jnp.sqrt(1 - kept**2) * z,))
 
 
 @dataclass(frozen=True)
@@ -57,9 +60,6 @@ class TwoPoints(Delay):
 
     def lags(self, values):
         return [jnp.asarray(1.0), jnp.asarray(2.0)]
-
-    def mean(self, samples, values):
-        return sum(samples) / 2
 
 
 def run(system, values, kind, scheme, dt, until, paths=1, observers=()):
@@ -88,7 +88,7 @@ def test_a_new_kind_of_delay(kind):
         equations_of(decay).system(),
         delays=(delay,),
         reads=(Read(0, 0), Read(1, 0)),
-        drift=lambda t, y, lagged, values: (-delay.mean(lagged, values),),
+        drift=lambda t, y, lagged, values: (-sum(lagged) / 2,),
     )
     # x = 1 - t up to t = 1, and then x' = -(1 + (2 - t)) / 2.
     assert run(system, decay.values, kind, RK4, 0.3, 2).mean[0][0] == approx(-0.75, abs=1e-12)

@@ -1,7 +1,6 @@
 """What every kind of delay does."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 
 from jax import Array
 
@@ -9,7 +8,7 @@ from jaxepi.engine.values import Values
 
 
 class Delay(ABC):
-    """A mean over the past, Σ_k w_k x(t − lag_k).
+    """Some times in the past at which the equations read the state.
 
     The loops keep the history that the lags need, and step to the kinks that they bring back. The theory sees one
     delayed term for each lag, and so finds the delay's transform Σ_k w_k exp(−z lag_k) in its characteristic equation.
@@ -24,6 +23,6 @@ class Delay(ABC):
     def lags(self, values: Values) -> list[Array]:
         """How long ago each point lies."""
 
-    @abstractmethod
-    def mean(self, samples: Sequence[Array], values: Values) -> Array:
-        """The delayed value, from the value at each point."""
+    def span(self, values: Values) -> Array:
+        """How far back most of what it reads lies. Horizons are multiples of that."""
+        return self.lags(values)[-1]

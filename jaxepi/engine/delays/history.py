@@ -20,7 +20,10 @@ from jaxepi.engine.system import System
 from jaxepi.engine.values import Values
 
 Ring = dict[int, Tape]
-"""For each delayed variable, a tape whose first axis is the slot and whose last is the path."""
+"""For each delayed variable, a tape whose first axis is the slot and whose last is the path.
+
+The environments that are read with a delay come after the variables, and are counted from the end: -1, -2, ...
+"""
 
 _CUBIC_STAGES = (0, 0.5, 1)
 _INWARD_SLACKS = 3
@@ -93,16 +96,21 @@ class LinearHistory(_History):
     The line across a jump gives Euler's method the exact mean over the step, and so keeps the gradient in the delay.
     """
 
+    @property
+    def environments(self) -> dict[str, int]:
+        """The place in the ring of each environment that it keeps."""
+        names = sorted({recall.environment for recall in self.system.recalls})
+        return {name: place - len(names) for place, name in enumerate(names)}
+
     def start(self, y: State) -> Ring:
-        """The ring before the first step."""
+        """The ring before the first step. An environment has always been what it is in that step."""
         size = self.plan.ring
         past = jax.vmap(self.system.past, (0, None))((jnp.arange(size) - size) * self.mesh.dt, self.values)
         # The first slot is overwritten before it is read. `Tape.put` relies on its having no derivative.
         past = tuple(part.at[0].set(lax.stop_gradient(part[0])) for part in past)
-        return {
-            v: self._tape(jnp.broadcast_to(past[v].astype(y[v].dtype)[..., None], (size, *y[v].shape)))
-            for v in self.system.delayed
-        }
+        rows = {v: past[v].astype(y[v].dtype)[..., None] for v in self.system.delayed}
+        rows |= {v: y[v] for v in self.environments.values()}
+        return {v: self._tape(jnp.broadcast_to(part, (size, *y[v].shape))) for v, part in rows.items()}
 
     def look(self, step: Array, t: Array, h: Array) -> Look:
         """Where the step from t to t + h writes and reads."""
@@ -141,6 +149,12 @@ class LinearHistory(_History):
             present = None if at.present is None else tuple(at.present[k].astype(dtype) for k, _ in reads)
             readings[stage] = Reading(past, present)
         return readings
+
+    def recalled(self, ring: Ring, look: Look) -> dict[str, Array]:
+        """The past of the environments: what each was in the step that starts nearest to one lag before this one."""
+        at = look.ends[0]
+        slots = jnp.where(at.upper >= at.lower, at.above, at.below)
+        return {key: ring[self.environments[name]].get(slots[k]) for k, name, key in self.system.recalls}
 
 
 class CubicHistory(_History):

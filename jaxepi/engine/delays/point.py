@@ -1,6 +1,6 @@
 """A delay of one fixed length."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from jax import Array
@@ -21,6 +21,3 @@ class PointDelay(Delay):
 
     def lags(self, values: Values) -> list[Array]:
         return [self.length(values)]
-
-    def mean(self, samples: Sequence[Array], values: Values) -> Array:
-        return samples[0]

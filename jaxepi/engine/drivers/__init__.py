@@ -1,1 +1,1 @@
-"""The sources of chance, and the standard normals that feed them."""
+"""The sources of chance, and the random numbers that feed them."""

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxepi.engine.arrays import Shape, State
-from jaxepi.engine.drivers.normals import SECOND_HALF, STEPS, Normals
+from jaxepi.engine.drivers.normals import SECOND_HALF, STEPS, UNIFORM_START, UNIFORMS, Normals, rarer_of
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,8 @@ class Antithetic(Normals):
     Attributes:
         islands: The islands in the tile.
         halves: Whether the steps 2n and 2n + 1 are the halves of step n of the same Brownian path. With the normals a
-            of that step and independent normals b, they take (a + b) / √2 and (a − b) / √2.
+            of that step and independent normals b, they take (a + b) / √2 and (a − b) / √2. A whole step
+            takes the rarer of the uniform numbers of its halves.
         dtype: The precision of the result.
     """
 
@@ -28,6 +29,13 @@ class Antithetic(Normals):
     dtype: str
 
     def draw(self, shapes: tuple[Shape, ...], steps: Array, family: int = STEPS) -> State:
+        if family == UNIFORM_START:
+            return tuple(map(self._turned, super().draw(shapes, steps, family)))
+        if family == UNIFORMS:
+            first = super().draw(shapes, jnp.where(self.halves, steps, 2 * steps), family)
+            second = super().draw(shapes, 2 * steps + 1, family)
+            both = zip(map(self._turned, first), map(self._turned, second), strict=True)
+            return tuple(jnp.where(self.halves, a, rarer_of(a, b)) for a, b in both)
         if family != STEPS:
             return tuple(map(self._mirrored, super().draw(shapes, steps, family)))
         whole = jnp.where(self.halves, steps // 2, steps)
@@ -39,3 +47,8 @@ class Antithetic(Normals):
     def _mirrored(self, z: Array) -> Array:
         halves = z.astype(self.dtype).reshape(*z.shape[:-1], self.islands, 1, -1)
         return (halves * np.array([[1], [-1]], self.dtype)).reshape(*z.shape[:-1], -1)
+
+    def _turned(self, u: Array) -> Array:
+        """Half a turn takes the ends of (0, 1) to its middle, so that a path and its image do not share rare events."""
+        halves = u.reshape(*u.shape[:-1], self.islands, 1, -1)
+        return jnp.concatenate([halves, jnp.where(halves < 0.5, 0.5, -0.5) + halves], -2).reshape(*u.shape[:-1], -1)

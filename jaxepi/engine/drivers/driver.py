@@ -1,36 +1,80 @@
 """What every source of chance does."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
 from jaxepi.engine.arrays import Shape, State
 from jaxepi.engine.values import Values
 
+SIZE = "@size"
+"""The key in the values under which a pulse that fires at random finds its size."""
+
+
+class Firing(NamedTuple):
+    """For each path, whether a clock fires, and with what size."""
+
+    fires: Array
+    size: Array
+
+
+class Outcome(NamedTuple):
+    """What a driver does in one step.
+
+    Attributes:
+        own: Its state afterwards.
+        log_ratio: The log of the outcome's chance, over the chance with which it was drawn. Without a tilt that is
+            zero, and its derivative in the values is the score. None stands for zero with no derivative.
+        firings: If it is a clock, a Firing before the scheme's step and one after it.
+    """
+
+    own: State
+    log_ratio: Array | None = None
+    firings: tuple[Firing, Firing] | None = None
+
 
 @dataclass(frozen=True)
 class Driver:
-    """Turns standard normals, which are fresh at each step, into an effect on the paths.
+    """Turns random numbers, which are fresh at each step, into an effect on the paths.
 
     A driver acts in any of three ways: through Brownian increments, which the scheme integrates; through an environment
-    that rates read; or by changing the state at the end of a step. It may keep a state of its own. The path is the last
-    axis of every array. A driver is part of a compiled program, so it is hashable and takes its numbers from `values`.
+    that rates read; or as a clock that fires pulses. It may keep a state of its own. The path is the last axis of every
+    array. A driver is part of a compiled program, so it is hashable and takes its numbers from `values`.
 
     Attributes:
-        shape: The shape of the normals that one path takes in one step.
+        shape: The shape of the random numbers that one path takes in one step.
+        name: What tells it from the others. Brownian motions have none.
     """
 
     shape: Shape = ()
+    name: str = ""
+    takes_uniforms: ClassVar[bool] = False
+    """Whether its numbers are uniform on (0, 1), with rare events at both ends, and not standard normals."""
 
     @property
     def motions(self) -> tuple[Shape, ...]:
         """The shape of each Brownian motion that it supplies."""
         return ()
 
-    def start(self, draw: Callable[[], Array], values: Values) -> State:
-        """Its own state at t = 0. `draw()` gives normals that no step uses."""
+    @property
+    def tilt_key(self) -> str:
+        """The key in the values of a change to its law, which makes the rare outcomes that matter common."""
+        return f"@tilt of {self.name}"
+
+    def longest_step(self, values: Values) -> Any:
+        """The longest step that it can take."""
+        return math.inf
+
+    def start(self, draw: Callable[[], Array], dt: Array, values: Values) -> State:
+        """Its own state for the first step. `draw()` gives numbers that no step uses."""
         return ()
+
+    def prepare(self, h: Array, values: Values) -> Any:
+        """What `advance` needs for a step of length h, and is the same for all paths."""
+        return None
 
     def increments(self, z: Array, root: Array) -> State:
         """The increment of each of its `motions` over a step whose length is root²."""
@@ -40,6 +84,6 @@ class Driver:
         """What the equations find among the values during a step that starts with this state."""
         return {}
 
-    def advance(self, own: State, y: State, z: Array, t: Array, h: Array, values: Values) -> tuple[State, State]:
-        """Its own state and the system's after the step from t to t + h, where the scheme has already given `y`."""
-        return own, y
+    def advance(self, own: State, z: Array, prepared: Any, values: Values) -> Outcome:
+        """What it does in a step."""
+        return Outcome(own)

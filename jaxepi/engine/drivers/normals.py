@@ -1,4 +1,4 @@
-"""Standard normals that depend on (seed, stream, path, step) and on nothing else.
+"""Standard normals, and uniform numbers, that depend on (seed, stream, path, step) and on nothing else.
 
 One call of the cipher serves the two paths of a pair. On a CPU these are four times as fast as the inverse error
 function that `jax.random.normal` uses, and the noise is the largest cost of a step.
@@ -21,13 +21,16 @@ from jaxepi.engine.arrays import Shape, State, count
 Sampler = Callable[[Array, Array, Array, Array], Array]
 """`(seed, stream, pair, step) -> z`, broadcast over its uint32 arguments, with a last axis for the pair's two paths."""
 
-STEPS, BRIDGE, SECOND_HALF, RESAMPLING, START, DRIVER_START = (family << 28 for family in range(6))
+STEPS, BRIDGE, SECOND_HALF, RESAMPLING, START, DRIVER_START, UNIFORMS, UNIFORM_START = (
+    family << 28 for family in range(8)
+)
 """The first stream of each family. A family has one use, so that no two uses share a number."""
 _LOW_BITS = np.uint32(1 << 31)
 """Marks the stream that supplies the low bits of a double-precision normal."""
 _ROTATIONS = (17, 29, 16, 24), (13, 15, 26, 6)
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 """The constants of Threefry-2x32 (Salmon and others, 2011)."""
+_LAST_BELOW_ONE = 1 - 2.0**-24
 _TAYLOR_TERMS = 7
 """With this many terms, the series of the cosine on [-π/2, π/2] is exact to single precision."""
 
@@ -74,18 +77,32 @@ def _box_muller(seed: Array, stream: Array, pair: Array, step: Array) -> tuple[A
     return sine, lax.bitcast_convert_type(radius * _taylor(angle * angle, 0), jnp.uint32) ^ (second << 31)
 
 
+def _word(low: Array, high: Array) -> Array:
+    """XLA gives a fused loop one output. With the bits of both paths in one word, it runs the cipher once."""
+    return lax.optimization_barrier(high.astype(jnp.uint64) << 32 | low)
+
+
 @jax.jit
-def _word(*counters: Array) -> Array:
-    """XLA gives a fused loop one output. With both normals in one word, it runs the cipher once."""
-    sine, cosine = _box_muller(*counters)
-    return lax.optimization_barrier(cosine.astype(jnp.uint64) << 32 | sine)
+def _normal_word(*counters: Array) -> Array:
+    return _word(*_box_muller(*counters))
 
 
-def _word_in_a_branch(*counters: Array) -> Array:
+@jax.jit
+def _cipher_word(*counters: Array) -> Array:
+    return _word(*threefry(*counters))
+
+
+def _computed_once(word: Callable[..., Array], *counters: Array) -> Array:
     """Before JAX 0.12 the CPU's compiler fuses through a barrier. It cannot through a branch, even one always taken."""
-    shape = jnp.broadcast_shapes(*map(jnp.shape, counters))
-    always = jnp.ravel(counters[-1])[0] < np.uint32(2**32 - 1)
-    return lax.cond(always, _word, lambda *_: jnp.zeros(shape, jnp.uint64), *counters)
+
+    def in_a_branch(*counters: Array) -> Array:
+        shape = jnp.broadcast_shapes(*map(jnp.shape, counters))
+        always = jnp.ravel(counters[-1])[0] < np.uint32(2**32 - 1)
+        return lax.cond(always, word, lambda *_: jnp.zeros(shape, jnp.uint64), *counters)
+
+    if jax.__version_info__ < (0, 12):
+        return lax.platform_dependent(*counters, cpu=in_a_branch, default=word)
+    return word(*counters)
 
 
 @jax.jit
@@ -93,10 +110,8 @@ def fast_normals(seed: Array, stream: Array, pair: Array, step: Array) -> Array:
     """Box-Muller in float32. No value lies beyond 6.66 standard deviations, which drops a mass of 3e-11."""
     if jnp.result_type(float) == jnp.float32:
         bits = jnp.stack(_box_muller(seed, stream, pair, step), axis=-1)
-    elif jax.__version_info__ < (0, 12):
-        bits = lax.platform_dependent(seed, stream, pair, step, cpu=_word_in_a_branch, default=_word)
     else:
-        bits = _word(seed, stream, pair, step)
+        bits = _computed_once(_normal_word, seed, stream, pair, step)
     return lax.bitcast_convert_type(bits, jnp.float32)
 
 
@@ -104,6 +119,23 @@ def precise_normals(seed: Array, stream: Array, pair: Array, step: Array) -> Arr
     """The inverse normal distribution in float64, on 52 bits. It reaches 8.2 standard deviations."""
     high, low = (jnp.stack(threefry(seed, key, pair, step), axis=-1) for key in (stream, stream | _LOW_BITS))
     return ndtri((high.astype(float) * 2.0**20 + (low >> 12).astype(float) + 0.5) * 2.0**-52)
+
+
+@jax.jit
+def _uniforms(seed: Array, stream: Array, pair: Array, step: Array) -> Array:
+    """Numbers in (0, 1) on 32 bits, in the widest precision."""
+    if jnp.result_type(float) == jnp.float32:
+        return jnp.minimum(uniform(jnp.stack(threefry(seed, stream, pair, step), axis=-1)), _LAST_BELOW_ONE)
+    bits = lax.bitcast_convert_type(_computed_once(_cipher_word, seed, stream, pair, step), jnp.uint32)
+    return (bits.astype(float) + 0.5) * 2.0**-32
+
+
+def rarer_of(first: Array, second: Array) -> Array:
+    """One uniform number for two steps. It lies near an end, and so holds a rare event, whenever one of theirs does."""
+    nearer = jnp.where(jnp.minimum(first, 1 - first) < jnp.minimum(second, 1 - second), first, second)
+    # The lesser of two distances from the ends is below d with the chance 4 d (1 − d).
+    distance = 2 * nearer * (1 - nearer)
+    return jnp.where(nearer < 0.5, distance, 1 - distance)
 
 
 @dataclass(frozen=True)
@@ -123,12 +155,16 @@ class Normals:
     width: int
 
     def draw(self, shapes: tuple[Shape, ...], steps: Array, family: int = STEPS) -> State:
-        """For each shape, normals of shape (steps, *shape, width). Each scalar has its own stream."""
+        """For each shape, numbers of shape (steps, *shape, width). Each scalar has its own stream.
+
+        They are uniform in the families UNIFORMS and UNIFORM_START, and normal in the others.
+        """
         if not shapes:
             return ()
         seed, pairs, steps = (jnp.asarray(part).astype(jnp.uint32) for part in (self.seed, self.pairs, steps))
         streams = jnp.arange(family, family + count(shapes), dtype=jnp.uint32)
-        z = self.sampler(seed, streams[:, None, None], pairs, steps[:, None])
+        sampler = _uniforms if family in (UNIFORMS, UNIFORM_START) else self.sampler
+        z = sampler(seed, streams[:, None, None], pairs, steps[:, None])
         z = z.reshape(len(streams), len(steps), 2 * len(pairs))[..., : self.width]
         edges = np.cumsum([0, *(math.prod(shape) for shape in shapes)])
         return tuple(

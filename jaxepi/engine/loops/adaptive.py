@@ -18,7 +18,7 @@ from jax.typing import ArrayLike
 from jaxepi.engine.arrays import State, count, flatten, unflatten
 from jaxepi.engine.delays.pieces import Past, PiecewiseHistory
 from jaxepi.engine.loops.control import allowed_error, next_step
-from jaxepi.engine.loops.events import Capacity, find_events
+from jaxepi.engine.loops.events import Capacity, affordable_levels, find_events
 from jaxepi.engine.loops.pieces import COEFFICIENTS, NODES, Piece, first_fraction, through
 from jaxepi.engine.loops.sliding import Sides, Sliding
 from jaxepi.engine.observers.saving import BLOWN_UP
@@ -93,7 +93,7 @@ class Solve(NamedTuple):
         past: The stored steps.
         sides: Where each threshold stands.
         saves: How many times have been saved.
-        saved: The states at the saved times.
+        saved: The states at the saved times, without any memories.
         bounds: (times, 2, n) If wanted, bounds below and above on the way to each of those.
         marked: The step in which each mark first held.
         lagged: The delayed values that those steps read.
@@ -127,7 +127,7 @@ class Attempt(NamedTuple):
 
 def kink_levels(delays: int) -> int:
     """How many delays a kink is followed through. With many delays, the error control finds the later ones."""
-    return 5 if delays < 3 else 2
+    return affordable_levels(delays, 5 if delays < 3 else 2)
 
 
 class Problem:
@@ -136,7 +136,8 @@ class Problem:
     def __init__(self, method: Method, values: Values, times: ArrayLike, rtol: ArrayLike, longest: ArrayLike) -> None:
         self.method = method
         self.system = system = method.system
-        self.values = values
+        self.values = values = system.with_coefficients(values)
+        self.shown = count(system.shown)
         self.times = jnp.asarray(times)
         self.rtol = jnp.asarray(rtol)
         self.history = PiecewiseHistory(system, values, method.ring, method.overlap)
@@ -170,8 +171,8 @@ class Problem:
             past=self.history.start(),
             sides=Sides.free(self.thresholds.size if self.thresholds else 0),
             saves=zero,
-            saved=jnp.full((len(self.times), len(y)), jnp.nan),
-            bounds=jnp.broadcast_to(nothing_seen, (len(self.times) * self.method.encloses, 2, len(y))),
+            saved=jnp.full((len(self.times), self.shown), jnp.nan),
+            bounds=jnp.broadcast_to(nothing_seen, (len(self.times) * self.method.encloses, 2, self.shown)),
             marked=Piece(jnp.where(held, 0.0, jnp.inf), jnp.zeros(len(held)), constant),
             lagged=jnp.zeros((len(held), count(tuple(system.shapes[read.variable] for read in system.reads)))),
         )
@@ -238,7 +239,7 @@ class Problem:
             past=self.history.write(now.past, piece, events.sources[now.passed], keep & (piece.length > rounding)),
             sides=sides,
             saves=now.saves + (saves & sound),
-            saved=now.saved.at[now.saves].set(jnp.where(saves & sound, y, jnp.nan)),
+            saved=now.saved.at[now.saves].set(jnp.where(saves & sound, y[: self.shown], jnp.nan)),
             bounds=self._widened(now, keep, piece),
             marked=marked,
             lagged=marked_lagged,
@@ -274,7 +275,7 @@ class Problem:
         if not self.method.encloses:
             return now.bounds
         known = now.bounds[now.saves]
-        low, high = jnp.where(keep, piece.bounds(), known)
+        low, high = jnp.where(keep, piece.bounds()[:, : self.shown], known)
         return now.bounds.at[now.saves].set(jnp.stack([jnp.minimum(known[0], low), jnp.maximum(known[1], high)]))
 
     def _error_size(self, now: Solve, h: Array, y: Array, error: Array, sliding: Sliding | None) -> Array:
@@ -284,7 +285,7 @@ class Problem:
         to sliding. Nor can a step be more exact than its time: a variable that starts from zero has no other scale.
         """
         strict = (h > _FIRST_STEP * self.longest) & (sliding is None or ~sliding.slides.any())
-        allowed = allowed_error(self.system.shapes, self.rtol, now.y, y, now.peak, strict)
+        allowed = allowed_error(self.system, self.rtol, now.y, y, now.peak, strict)
         blur = jnp.finfo(y.dtype).eps * now.t + jnp.abs(self._time(now, now.t) - now.t)
         allowed += jnp.abs(y - now.y) * blur / jnp.maximum(h, blur + jnp.finfo(y.dtype).tiny)
         size = jnp.max(jnp.abs(error) / jnp.maximum(allowed, jnp.finfo(y.dtype).tiny))

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxepi.engine.arrays import Shape, flatten, unflatten
+from jaxepi.engine.arrays import flatten, unflatten
+from jaxepi.engine.system import System
 
 _ORDER = 5
 
@@ -24,18 +25,19 @@ _CLEAR_OF_UNDERFLOW = 1e20
 """That holds down to this many times the smallest normal number."""
 
 
-def allowed_error(
-    shapes: tuple[Shape, ...], rtol: Array, before: Array, after: Array, peak: Array, strict: Array
-) -> Array:
+def allowed_error(system: System, rtol: Array, before: Array, after: Array, peak: Array, strict: Array) -> Array:
     """The tolerance of each entry. If `strict`, it stays relative however far down: a trough decides the next wave."""
     own = jnp.maximum(jnp.abs(before), jnp.abs(after))
-    peaks = unflatten(peak, shapes)
+    peaks = unflatten(peak, system.shapes)
     shares = [_FLOOR_OF_AN_ARRAY if part.shape else _FLOOR_OF_A_NUMBER for part in peaks]
     floor = flatten(tuple(jnp.full(part.shape, part.max() * share) for part, share in zip(peaks, shares, strict=True)))
     allowed = rtol * (own + floor + _FLOOR_OF_THE_STATE * jnp.maximum(peak, own).max())
-    if any(shapes):
+    if any(system.shown):
         return allowed
     strict &= jnp.abs(before) > _CLEAR_OF_UNDERFLOW * jnp.finfo(own.dtype).tiny
+    if system.memories:
+        # The states of a memory pass through zero.
+        strict &= jnp.arange(len(own)) < len(system.shown)
     in_a_trough = jnp.minimum(_TROUGH_ALLOWANCE * rtol, _LOOSEST_IN_A_TROUGH) * own
     return jnp.where(strict, jnp.minimum(allowed, in_a_trough), allowed)
 

@@ -21,6 +21,7 @@ _AT_THE_END = 1e-9
 """A pulse within this share of its interval beyond the horizon is counted, since rounding may bring it inside."""
 
 
+_MOST_ECHOES = 128
 _PULSE, _SWITCH = -1, -2
 """The marks of these events. The mark k stands for the arrival of a source through delay k, and more for a kink."""
 
@@ -75,6 +76,11 @@ def echoes(delays: int, levels: int) -> np.ndarray:
     chosen = (itertools.combinations_with_replacement(range(delays), level) for level in range(1, levels + 1))
     rows = [np.bincount(summed, minlength=delays) for summed in itertools.chain(*chosen)]
     return np.array(rows, float).reshape(len(rows), delays)
+
+
+def affordable_levels(delays: int, wanted: int) -> int:
+    """Through how many delays a kink is followed. With many, each echo is faint, and there would be too many."""
+    return max((own for own in range(1, wanted + 1) if math.comb(delays + own, own) <= _MOST_ECHOES), default=1)
 
 
 def event_count(delays: int, capacity: Capacity, levels: int) -> int:

@@ -31,9 +31,10 @@ class Mesh:
         self.dt = jnp.asarray(dt, float)
         self.dtype = plan.dtype
         self.lags = jnp.array(system.lags(values), float)
-        self.size = event_count(len(self.lags), plan.capacity, kink_levels(plan.scheme))
+        levels = kink_levels(plan.scheme, len(self.lags))
+        self.size = event_count(len(self.lags), plan.capacity, levels)
         if self.size:
-            self.events = find_events(system, values, plan.capacity, kink_levels(plan.scheme))
+            self.events = find_events(system, values, plan.capacity, levels)
             self.nodes = self.grid_below(self.events.times) + 1 + jnp.arange(self.size)
 
     def slack(self, time: Array) -> Array:

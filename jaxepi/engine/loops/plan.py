@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from jaxepi.engine.drivers.normals import Sampler, fast_normals
-from jaxepi.engine.loops.events import Capacity
+from jaxepi.engine.loops.events import Capacity, affordable_levels
 from jaxepi.engine.schemes import Scheme
 
 _KINK_LEVELS = 3
@@ -60,6 +60,6 @@ class Plan:
     sampler: Sampler = fast_normals
 
 
-def kink_levels(scheme: Scheme) -> int:
+def kink_levels(scheme: Scheme, lags: int) -> int:
     """How many delays the mesh follows a kink through. Only a dense scheme has the order to gain from it."""
-    return _KINK_LEVELS if scheme.dense else 0
+    return affordable_levels(lags, _KINK_LEVELS) if scheme.dense else 0

@@ -1,7 +1,7 @@
 """One step of a tile of paths: the history, the scheme, the drivers and the pulses."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,9 @@ from jax.typing import ArrayLike
 
 from jaxepi.engine.arrays import State, across, combine, sqrt, sum_by_path, weighted
 from jaxepi.engine.delays.history import CubicHistory, LinearHistory, Look, Reading, Ring
-from jaxepi.engine.drivers.normals import BRIDGE, DRIVER_START, STEPS, Normals
+from jaxepi.engine.drivers.driver import SIZE, Firing
+from jaxepi.engine.drivers.environment import key_of
+from jaxepi.engine.drivers.normals import BRIDGE, DRIVER_START, STEPS, UNIFORM_START, UNIFORMS, Normals
 from jaxepi.engine.loops.mesh import ON_GRID, Mesh
 from jaxepi.engine.loops.plan import Plan
 from jaxepi.engine.schemes import KEEPING_POSITIVE, Field, Lag
@@ -42,6 +44,7 @@ class Tick(NamedTuple):
         fires: Which pulses fire at its end, or None if there are none.
         look: Where it writes and reads the history, or None if there is none.
         between: The times whose rates it reads, or None if they never switch.
+        prepared: What each driver has prepared for it.
     """
 
     step: Array
@@ -51,6 +54,7 @@ class Tick(NamedTuple):
     fires: Array | None
     look: Look | None
     between: Stretch | None
+    prepared: tuple[Any, ...]
 
 
 class Record(NamedTuple):
@@ -60,11 +64,13 @@ class Record(NamedTuple):
         polynomial: The coefficients of the path as a polynomial in the fraction of the step, lowest power first.
         lagged: The delayed values at its start.
         environment: What the drivers added to the values.
+        log_ratio: The sum of the drivers' `log_ratio`, or None if none has one.
     """
 
     polynomial: tuple[State, ...]
     lagged: State
     environment: Mapping[str, Array]
+    log_ratio: Array | None = None
 
 
 class Stepper:
@@ -75,24 +81,38 @@ class Stepper:
         self.plan = plan
         self.normals = normals
         self.mesh = Mesh(system, plan, values, dt)
-        self.values = jax.tree.map(lambda value: jnp.asarray(value, plan.dtype), values)
+        self.values = jax.tree.map(lambda value: jnp.asarray(value, plan.dtype), system.with_coefficients(values))
         kind = CubicHistory if plan.scheme.dense else LinearHistory
         self.history: CubicHistory | LinearHistory = kind(system, plan, self.mesh, self.values)
 
     def start(self) -> Paths:
         """The paths at t = 0, before any pulse there."""
         system = self.system
-        initial = zip(system.initial(self.values), system.dtypes(self.plan.dtype), strict=True)
-        y = tuple(
-            jnp.broadcast_to(part.astype(dtype)[..., None], (*part.shape, self.normals.width))
-            for part, dtype in initial
-        )
 
         def own_state(place: int) -> State:
-            return system.drivers[place].start(lambda: self.draw(jnp.zeros(1), DRIVER_START)[place][0], self.values)
+            def draw() -> Array:
+                return self.draw(jnp.zeros(1), DRIVER_START)[place][0]
 
-        ring = self.history.start(y) if system.reads else {}
-        return Paths(y, ring, tuple(map(own_state, range(len(system.drivers)))))
+            return system.drivers[place].start(draw, self.mesh.dt, self.values)
+
+        paths = Paths((), {}, tuple(map(own_state, range(len(system.drivers)))))
+        if system.memories and (environment := self.environment(paths)):
+            initial = across(lambda around: system.initial(self.values | around))(environment)
+        else:
+            initial = tuple(part[..., None] for part in system.initial(self.values))
+        y = tuple(
+            jnp.broadcast_to(part.astype(dtype), (*part.shape[:-1], self.normals.width))
+            for part, dtype in zip(initial, system.dtypes(self.plan.dtype), strict=True)
+        )
+        paths = paths._replace(y=y)
+        return paths._replace(ring=self.history.start(self._stored(paths))) if system.keeps_history else paths
+
+    def _stored(self, paths: Paths) -> State:
+        """What the history keeps of the paths."""
+        if not isinstance(self.history, LinearHistory):
+            return paths.y
+        environment = self.environment(paths)
+        return paths.y + tuple(environment[key_of(name)] for name in self.history.environments)
 
     def ticks(self, steps: Array) -> Tick:
         """The ticks of many steps, along a first axis."""
@@ -103,14 +123,23 @@ class Stepper:
             h = mesh.time(step + 1) - t if mesh.size else mesh.dt
             root = sqrt(jnp.where(h > mesh.slack(t), h, 0)).astype(self.plan.dtype)
             fires = mesh.fires(step + 1) if self.plan.capacity.pulses else None
-            look = self.history.look(step, t, h) if self.system.reads else None
-            return Tick(step, t, h, root, fires, look, mesh.stretch(step))
+            look = self.history.look(step, t, h) if self.system.keeps_history else None
+            prepared = tuple(driver.prepare(h, self.values) for driver in self.system.drivers)
+            return Tick(step, t, h, root, fires, look, mesh.stretch(step), prepared)
 
         return jax.vmap(tick)(steps)
 
     def draw(self, steps: Array, family: int = STEPS) -> State:
-        """Each driver's normals for many steps, along a first axis."""
-        return self.normals.draw(tuple(driver.shape for driver in self.system.drivers), steps, family)
+        """Each driver's random numbers for many steps, along a first axis."""
+        drivers = self.system.drivers
+        families = {False: family, True: UNIFORM_START if family == DRIVER_START else UNIFORMS}
+        drawn = {
+            kind: iter(
+                self.normals.draw(tuple(own.shape for own in drivers if own.takes_uniforms == kind), steps, stream)
+            )
+            for kind, stream in families.items()
+        }
+        return tuple(next(drawn[driver.takes_uniforms]) for driver in drivers)
 
     def increments(self, z: State, root: Array) -> State:
         """The Brownian increments over a time root², from each driver's normals."""
@@ -123,22 +152,40 @@ class Stepper:
         return {name: value for driver, own in pairs for name, value in driver.environment(own).items()}
 
     def advance(self, paths: Paths, tick: Tick, z: State, dw: State) -> tuple[Paths, Record]:
-        """Takes one step with the drivers' normals `z` and the increments `dw`, and then any pulse at its end."""
+        """Takes one step with the drivers' numbers `z` and the increments `dw`, and then any pulse at its end."""
+        drivers = self.system.drivers
         environment = self.environment(paths)
-        record, ring = self._step_and_store(paths, tick, dw, environment)
+        given = zip(drivers, paths.drivers, z, tick.prepared, strict=True)
+        outcomes = [driver.advance(own, numbers, prepared, self.values) for driver, own, numbers, prepared in given]
+        clocks = [(driver.name, own.firings) for driver, own in zip(drivers, outcomes, strict=True) if own.firings]
+
+        y = paths.y
+        for name, (before, _) in clocks:
+            y = self._shocked(name, before, y, tick, environment)
+        record, ring = self._step_and_store(paths, y, tick, dw, environment)
         y = evaluate(record.polynomial, 1)
-        own_states = []
-        for driver, own, normals in zip(self.system.drivers, paths.drivers, z, strict=True):
-            own, y = driver.advance(own, y, normals, tick.t, tick.h, self.values)
-            own_states.append(own)
+        for name, (_, after) in reversed(clocks):
+            y = self._shocked(name, after, y, tick, environment)
+        if clocks:
+            # Spread evenly over the step, the firings give each time inside it the right mean.
+            record = record._replace(polynomial=(paths.y, combine(y, (-1, paths.y))))
+        if ratios := [own.log_ratio for own in outcomes if own.log_ratio is not None]:
+            record = record._replace(log_ratio=sum(ratios[1:], ratios[0]))
         if (fires := tick.fires) is not None:
             end = (tick.t + tick.h).astype(self.plan.dtype)
             jumps = across(lambda y, around: self.system.jump(end, y, self.values | around, fires))(y, environment)
             y = combine(y, (1, jumps))
-        return Paths(y, ring, tuple(own_states)), record
+        return Paths(y, ring, tuple(own.own for own in outcomes)), record
+
+    def _shocked(self, clock: str, firing: Firing, y: State, tick: Tick, environment: Values) -> State:
+        """The state after a clock's pulses, on the paths where it fires. They read the time in the step's middle."""
+        middle = (tick.t + tick.h / 2).astype(self.plan.dtype)
+        around = {**environment, SIZE: firing.size.astype(self.plan.dtype)}
+        jumps = across(lambda y, around: self.system.shocks[clock](middle, y, self.values | around))(y, around)
+        return combine(y, (1, tuple(jnp.where(firing.fires, part, 0) for part in jumps)))
 
     def record_like(self, paths: Paths) -> Record:
-        """The shapes and precisions of the Record of a step."""
+        """The shapes and precisions of the Record of a step, without its `log_ratio`."""
 
         def any_record() -> Record:
             zero = jnp.zeros((), self.plan.dtype)
@@ -153,7 +200,7 @@ class Stepper:
         if tick.look is None:
             return ()
         assert isinstance(self.history, LinearHistory)
-        reading = self.history.read(self.history.write(paths.ring, tick.look, paths.y), tick.look)[0]
+        reading = self.history.read(self.history.write(paths.ring, tick.look, self._stored(paths)), tick.look)[0]
         return self._lag(*reading)(paths.y)
 
     def within(self, record: Record, step: Array, time: Array) -> State:
@@ -182,22 +229,26 @@ class Stepper:
         )
         return tuple(jnp.where(crosses > 0, line, own) for line, own in zip(y, bridged, strict=True))
 
-    def _step_and_store(self, paths: Paths, tick: Tick, dw: State, environment: Values) -> tuple[Record, Ring]:
+    def _step_and_store(
+        self, paths: Paths, y: State, tick: Tick, dw: State, environment: Values
+    ) -> tuple[Record, Ring]:
+        """The scheme's step from y, which is the state of the paths after any firing."""
         history = self.history
         look = tick.look
         t = tick.t.astype(self.plan.dtype)
         h = tick.h.astype(self.plan.dtype)
 
-        def step(ring: Ring) -> Record:
+        def step(ring: Ring, recalled: Values | None = None) -> Record:
             readings = history.read(ring, look) if look else dict.fromkeys(_STAGES, Reading(()))
-            return self._apply_scheme(paths.y, readings, (t, h, tick.between), dw, environment)
+            record = self._apply_scheme(y, readings, (t, h, tick.between), dw, {**environment, **(recalled or {})})
+            return record._replace(environment=environment)
 
         if look is None:
             return step({}), {}
         if isinstance(history, LinearHistory):
             # Writing before reading lets XLA update the ring in place.
-            ring = history.write(paths.ring, look, paths.y)
-            return step(ring), ring
+            ring = history.write(paths.ring, look, self._stored(paths))
+            return step(ring, history.recalled(ring, look) if self.system.recalls else None), ring
 
         def improve(guess: Record, _: None) -> tuple[Record, None]:
             return step(history.write(paths.ring, look, guess.polynomial, trial=True)), None

@@ -1,7 +1,8 @@
 """Measures how fast a linearisation grows, on islands of paths that are renormalised and resampled as they run.
 
 Rare paths carry E|X|^p, and a plain average misses them. Two methods bring them in, and both leave the mean unbiased:
-the noise is tilted towards growth (Girsanov), and each island is resampled by the weight that remains.
+chance is tilted towards growth, and each island is resampled by the weight that remains. Brownian motions are tilted
+here (Girsanov), and environments and clocks by their own drivers.
 
 Where a noisy base has no bound, some path always meets a decay too fast for the step. The scheme turns that decay into
 growth, which resampling would reward. So such an outpaced path gets no weight, and is counted.
@@ -18,7 +19,7 @@ from jax import Array, lax
 from jaxepi.engine.arrays import State, Vector, across, flatten, product, sum_by_path, take_paths, unflatten
 from jaxepi.engine.delays.history import Ring
 from jaxepi.engine.loops.stepper import Paths, Stepper, Tick
-from jaxepi.engine.observers.observer import Observer, Stop
+from jaxepi.engine.observers.observer import Observer, Step, Stop
 from jaxepi.engine.observers.resampling import systematic_parents
 from jaxepi.engine.structure.timing import held_within
 from jaxepi.engine.values import Values
@@ -71,6 +72,7 @@ class Renormalising(Observer[GrowthNotes]):
         first: The first variable that is a perturbation. Those before it are the base's.
         power: The moment p, or 0 for the almost-sure exponent, which needs no tilt and no weights.
         history_weight: What the mean square of the history counts for in |X|², beside the present.
+        fading: The rate at which the weight in that mean falls with age.
         conserved: Orthonormal columns, padded with zeros, along which perturbations are removed.
         islands: A number for each island, which gives it its own resampling.
         rounds: The stops in a window.
@@ -79,6 +81,7 @@ class Renormalising(Observer[GrowthNotes]):
     first: int
     power: Array
     history_weight: Array
+    fading: Array
     conserved: Array
     islands: Array
     rounds: Array
@@ -86,7 +89,7 @@ class Renormalising(Observer[GrowthNotes]):
     def start(self, stepper: Stepper, paths: Paths) -> GrowthNotes:
         none = jnp.zeros((), int)
         nothing = Growth(jnp.zeros((WINDOWS, len(self.islands))), none, none, jnp.ones(()))
-        remembered = self._remembered(stepper, paths.ring)
+        remembered = self._remembered(stepper, paths.ring, none)
         return GrowthNotes(remembered, jnp.zeros_like(remembered), jnp.zeros_like(remembered), nothing)
 
     def steer(
@@ -96,7 +99,7 @@ class Renormalising(Observer[GrowthNotes]):
 
         The likelihood ratio of that change is exp(−u ΔW − u² h / 2). No step is shifted by more than its own sd.
         """
-        if not dw:
+        if not stepper.system.random:
             return notes, dw
         t = held_within(tick.t.astype(tick.root.dtype), tick.between)
 
@@ -109,15 +112,20 @@ class Renormalising(Observer[GrowthNotes]):
 
         factor = self.power.astype(t.dtype) / (self._present(paths.y) + notes.remembered)
         state = paths.y, stepper.lagged(paths, tick), stepper.environment(paths)
-        gradients = across(slopes)(*state)
+        gradients = across(slopes)(*state) if dw else ()
         drifts = [jnp.clip(factor * part, -1 / tick.root, 1 / tick.root) for part in gradients]
         h = tick.root**2
         pairs = list(zip(drifts, dw, strict=True))
         log_ratio = notes.log_ratio - sum(sum_by_path(u * (increment + u * h / 2)) for u, increment in pairs)
-        if self.first:
+        if self.first or any(not driver.takes_uniforms for driver in stepper.system.chances):
             decay = h * across(functools.partial(self._fastest_decay, stepper, t))(*state)
             notes = notes._replace(decay=jnp.fmax(notes.decay, decay))
         return notes._replace(log_ratio=log_ratio), tuple(increment + u * h for u, increment in pairs)
+
+    def after_step(self, notes: GrowthNotes, stepper: Stepper, step: Step) -> GrowthNotes:
+        if step.record.log_ratio is None:
+            return notes
+        return notes._replace(log_ratio=notes.log_ratio + step.record.log_ratio.astype(notes.log_ratio.dtype))
 
     def _fastest_decay(self, stepper: Stepper, t: Array, y: State, lagged: State, environment: Values) -> Array:
         """How fast a perturbation of one variable damps itself. Unlike a norm, that is the same in any units."""
@@ -132,13 +140,14 @@ class Renormalising(Observer[GrowthNotes]):
         return functools.reduce(jnp.maximum, rates)
 
     def at_stop(self, notes: GrowthNotes, stepper: Stepper, paths: Paths, stop: Stop) -> tuple[GrowthNotes, Paths]:
-        paths, log_norm, remembered = self.renormalised(stepper, paths)
+        paths, log_norm, remembered = self.renormalised(stepper, paths, stop.node)
         typical = self.power == 0
         gain = jnp.where(typical, log_norm, self.power * log_norm + notes.log_ratio)
         sound = jnp.isfinite(gain + sum(sum_by_path(part**2) for part in paths.y[: self.first]))
         outpaced = (~typical & (notes.decay > _OUTPACING)).reshape(len(self.islands), -1)
         sound = sound.reshape(outpaced.shape) & ~outpaced
-        counted = sound | outpaced
+        # A pulse may leave nothing of a perturbation. To a moment that path adds zero.
+        counted = sound | outpaced | (~typical & (log_norm == -jnp.inf)).reshape(sound.shape)
         gain = jnp.where(sound, gain.reshape(sound.shape), 0)
 
         top = jnp.where(sound, gain, -jnp.inf).max(axis=1)
@@ -161,7 +170,7 @@ class Renormalising(Observer[GrowthNotes]):
         paths, remembered = lax.cond(~typical | ~sound.all(), resampled, lambda items: items, (paths, remembered))
         return GrowthNotes(remembered, jnp.zeros_like(notes.log_ratio), jnp.zeros_like(notes.decay), growth), paths
 
-    def renormalised(self, stepper: Stepper, paths: Paths) -> tuple[Paths, Array, Array]:
+    def renormalised(self, stepper: Stepper, paths: Paths, node: Array) -> tuple[Paths, Array, Array]:
         """The paths with perturbations of norm 1, the log of the norm that they had, and the history's share of it."""
         base = paths.y[: self.first]
         perturbations = paths.y[self.first :]
@@ -170,7 +179,7 @@ class Renormalising(Observer[GrowthNotes]):
             vectors = across(flatten)(perturbations)
             vectors -= product(conserved, product(conserved.T, vectors))
             perturbations = across(lambda vector: unflatten(vector, stepper.system.shapes[self.first :]))(vectors)
-        remembered = self._remembered(stepper, paths.ring)
+        remembered = self._remembered(stepper, paths.ring, node)
         square = self._present(base + perturbations) + remembered
         factor = lax.rsqrt(square)
         y = base + tuple(part * factor for part in perturbations)
@@ -182,7 +191,14 @@ class Renormalising(Observer[GrowthNotes]):
     def _present(self, y: State) -> Array:
         return jnp.asarray(sum(sum_by_path(part**2) for part in y[self.first :]))
 
-    def _remembered(self, stepper: Stepper, ring: Ring) -> Array:
-        squares = (sum_by_path(tape.rows**2) / len(tape.rows) for v, tape in ring.items() if v >= self.first)
+    def _remembered(self, stepper: Stepper, ring: Ring, node: Array) -> Array:
+        mesh = stepper.mesh
+        size = stepper.plan.ring
+        ages = (-mesh.grid_below(-mesh.time(node)) - 1 - jnp.arange(size)) % max(size, 1) * mesh.dt
+        weights = jnp.exp(-self.fading * ages).astype(stepper.plan.dtype)
+        tapes = (tape.rows for v, tape in ring.items() if v >= self.first)
+        squares = (
+            product(weights, (rows**2).reshape(size, -1, rows.shape[-1]).sum(1)) / weights.sum() for rows in tapes
+        )
         nothing = jnp.zeros(stepper.normals.width, stepper.plan.dtype)
         return self.history_weight.astype(nothing.dtype) * sum(squares, nothing)

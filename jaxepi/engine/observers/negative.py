@@ -1,5 +1,6 @@
 """Which paths went below zero, and in which step."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -57,13 +58,15 @@ class Crossing(NamedTuple):
         time: Its end, or infinity if there was none.
         y: The state at its start.
         lagged: The delayed values there.
-        end: The state at its end, before any pulse.
+        end: The state at its end, before any pulse at a given time.
+        environment: What the drivers added to the values.
     """
 
     time: Array
     y: State
     lagged: State
     end: State
+    environment: Mapping[str, Array]
 
 
 @dataclass(frozen=True)
@@ -77,11 +80,11 @@ class Crossings(Watch[list[Crossing]]):
         y = paths.y
         lagged = stepper.system.steady_reads(y)
         times = (jnp.where(self._below(stepper, y, index), 0.0, jnp.inf) for index in self.compartments)
-        return [Crossing(time, y, lagged, y) for time in times]
+        return [Crossing(time, y, lagged, y, stepper.environment(paths)) for time in times]
 
     def after_step(self, notes: list[Crossing], stepper: Stepper, step: Step) -> list[Crossing]:
-        polynomial = step.record.polynomial
-        this = Crossing(step.tick.t + step.tick.h, polynomial[0], step.record.lagged, evaluate(polynomial, 1))
+        polynomial, lagged, environment, _ = step.record
+        this = Crossing(step.tick.t + step.tick.h, polynomial[0], lagged, evaluate(polynomial, 1), environment)
 
         def noted(index: int, known: Crossing) -> Crossing:
             first = jnp.isinf(known.time) & self._below(stepper, step.y, index)

@@ -1,7 +1,8 @@
 """A bootstrap particle filter, whose particles are a tile of paths with their histories.
 
 Resampling has no derivative of its own. Each survivor keeps the derivative of its parent's log-weight, which makes
-the gradient of the log-likelihood a consistent estimate of the score (Ścibior and Wood, 2021).
+the gradient of the log-likelihood a consistent estimate of the score (Ścibior and Wood, 2021). Nor has a switch of
+regime or a firing, so each particle also keeps the derivative of their log-probabilities.
 """
 
 from collections.abc import Callable
@@ -14,11 +15,12 @@ from jax import Array, lax
 
 from jaxepi.engine.arrays import State, take_paths
 from jaxepi.engine.loops.stepper import Paths, Stepper
-from jaxepi.engine.observers.observer import Observer, Stop
+from jaxepi.engine.observers.observer import Observer, Step, Stop
 from jaxepi.engine.observers.resampling import systematic_parents
+from jaxepi.engine.values import Values
 
-Weigh = Callable[[Array, State, Any], tuple[Array, Any, Array]]
-"""`(row, y, memory) -> (log-weights, memory, predictions)`, with the particle as the last axis of each."""
+Weigh = Callable[[Array, State, Values, Any], tuple[Array, Any, Array]]
+"""`(row, y, environment, memory) -> (log-weights, memory, predictions)`, with the particle as the last axis of each."""
 
 
 class Filtered(NamedTuple):
@@ -66,8 +68,12 @@ class ParticleFilter(Observer[FilterNotes]):
         nothing = Filtered(jnp.zeros(self.rows), table, table, jnp.zeros(self.rows, bool))
         return FilterNotes(self.memory, jnp.zeros(stepper.normals.width), nothing)
 
+    def after_step(self, notes: FilterNotes, stepper: Stepper, step: Step) -> FilterNotes:
+        ratio = step.record.log_ratio
+        return notes if ratio is None else notes._replace(inherited=notes.inherited + ratio)
+
     def at_stop(self, notes: FilterNotes, stepper: Stepper, paths: Paths, stop: Stop) -> tuple[FilterNotes, Paths]:
-        log_weights, memory, predicted = self.weigh(stop.number, paths.y, notes.memory)
+        log_weights, memory, predicted = self.weigh(stop.number, paths.y, stepper.environment(paths), notes.memory)
         sound = jnp.isfinite(log_weights)
         log_weights = jnp.where(sound, log_weights + notes.inherited, -jnp.inf)
         gained = jax.nn.logsumexp(log_weights) - jnp.log(len(log_weights))

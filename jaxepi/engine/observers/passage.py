@@ -22,11 +22,11 @@ class Passage(Watch[Array]):
     condition: Condition
 
     def start(self, stepper: Stepper, paths: Paths) -> Array:
-        return jnp.where(self._holds(stepper, jnp.zeros(()), paths.y), 0.0, jnp.inf)
+        return jnp.where(self._holds(stepper, jnp.zeros(()), paths.y, stepper.environment(paths)), 0.0, jnp.inf)
 
     def after_step(self, notes: Array, stepper: Stepper, step: Step) -> Array:
         end = step.tick.t + step.tick.h
-        return jnp.where(self._holds(stepper, end, step.y), jnp.minimum(notes, end), notes)
+        return jnp.where(self._holds(stepper, end, step.y, step.record.environment), jnp.minimum(notes, end), notes)
 
-    def _holds(self, stepper: Stepper, t: Array, y: State) -> Array:
-        return across(lambda y: jnp.any(self.condition(t, y, stepper.values)))(y)
+    def _holds(self, stepper: Stepper, t: Array, y: State, environment: Values) -> Array:
+        return across(lambda y, around: jnp.any(self.condition(t, y, stepper.values | around)))(y, environment)

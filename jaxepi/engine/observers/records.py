@@ -46,7 +46,8 @@ class Records(Observer[list[Tape]]):
     def after_step(self, notes: list[Tape], stepper: Stepper, step: Step) -> list[Tape]:
         # A step beyond the run finds the last entry, which is the spare row.
         row = row_of(self.rows, step.tick.step)
-        return [tape.put(row, part) for tape, part in zip(notes, jax.tree.leaves(step.record), strict=True)]
+        parts = jax.tree.leaves(step.record._replace(log_ratio=None))
+        return [tape.put(row, part) for tape, part in zip(notes, parts, strict=True)]
 
     def kept(self, notes: list[Tape]) -> Record:
         """The Record for each time, along a first axis."""

@@ -59,7 +59,8 @@ class Saving(Observer[Saved]):
         alive = self.counted & (notes.survived == stop.number)
         for part in stop.y:
             alive &= (jnp.abs(part) < BLOWN_UP[stepper.plan.dtype]).all(tuple(range(part.ndim - 1)))
-        series = stop.y + cell_sums(stepper.system, stop.y)
+        shown = stop.y[: len(stepper.system.shown)]
+        series = shown + cell_sums(stepper.system, shown)
         tapes = []
         for tape, group in zip(notes.tapes, self._groups, strict=True):
             for member, place in enumerate(group):

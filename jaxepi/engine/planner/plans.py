@@ -1,5 +1,6 @@
 """Sizes the mesh, the history and the tiles of a run whose step is known, and refuses what cannot fit."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -37,6 +38,8 @@ _DERIVATIVE_WEIGHT = 3
 _HOLDING_BACK_WEIGHT = 24
 """Holding flows back counts as this many evaluations. Each of its passes reads the last many times, so the time and the
 memory to compile it grow exponentially with the steps in a turn."""
+_FIRING_WEIGHT = 2
+"""A clock's pulses are evaluated before the step and after it."""
 _FIRST_ADAPTIVE_RING = 4096
 _SPARE_SWITCHES = 2
 """Each parameter that moves a switch may bring this many into the run from beyond its end, as a window does."""
@@ -62,13 +65,16 @@ def make_plan(
     steps = max(run.until / run.dt for run in runs)
     if steps > MOST_STEPS:
         raise InputError(f"the run needs {steps:.3g} steps, and the limit is {MOST_STEPS:.3g}. Raise dt or lower until")
+    for run, driver in itertools.product(runs, system.chances):
+        if run.dt > (longest := float(driver.longest_step(run.values))):
+            raise InputError(f"{driver.name} fires too often for a step of {run.dt:g}. Lower dt to {longest / 4:.2g}")
     lags = np.array([[float(lag) / run.dt for lag in system.lags(run.values)] for run in runs])
     capacity = capacity_for(system, [(run.values, run.until + run.dt) for run in runs])
     capacity = rounded_up(capacity) if rounded else capacity
-    events = _checked_events(lags.shape[-1], capacity, kink_levels(scheme))
+    events = _checked_events(lags.shape[-1], capacity, kink_levels(scheme, lags.shape[-1]))
     reach = min(lags.max(initial=0), steps) + events if scheme.dense else lags.max(initial=0)
     unit = 2 ** max(_SMALLEST_RING_UNIT, int(reach).bit_length() - 2)
-    ring = unit * math.ceil((reach + _RING_SPARE + 1) / unit) if system.reads else 0
+    ring = unit * math.ceil((reach + _RING_SPARE + 1) / unit) if system.keeps_history else 0
     # An event adds a step, and a spacing counts the steps of one length.
     even = spacing.even and not events and len({run.dt for run in runs}) == 1
     cadence = _cadence(system, scheme, layout, spacing._replace(even=even))
@@ -79,7 +85,9 @@ def make_plan(
 
 def open_plan(system: System, scheme: Scheme, ring: int, capacity: Capacity, layout: Layout, spacing: Spacing) -> Plan:
     """A plan for any delay from zero to `ring` steps, where the steps are chosen to fit it."""
-    return Plan(scheme, _cadence(system, scheme, layout, spacing), ring if system.reads else 0, capacity, overlap=True)
+    return Plan(
+        scheme, _cadence(system, scheme, layout, spacing), ring if system.keeps_history else 0, capacity, overlap=True
+    )
 
 
 def with_room(system: System, plan: Plan, ring: int, overlap: bool = False) -> Plan:
@@ -99,7 +107,9 @@ def _cadence(system: System, scheme: Scheme, layout: Layout, spacing: Spacing) -
     motions = len(system.brownians)
     of_noise = min(motions, 1) + (3 * motions if scheme.strong_order >= 1 else 0)
     holding_back = _HOLDING_BACK_WEIGHT if scheme in TRIALS and system.boundaries else 0
-    weight = (max(1, math.ceil(scheme.weak_order)) + of_noise + holding_back) * len(system.shapes)
+    weight = (
+        max(1, math.ceil(scheme.weak_order)) + of_noise + holding_back + _FIRING_WEIGHT * len(system.shocks)
+    ) * len(system.shapes)
     return layout.cadence(spacing, weight * (_DERIVATIVE_WEIGHT if spacing.differentiated else 1))
 
 
@@ -159,7 +169,7 @@ def path_bytes(system: System, plan: Plan, times: int) -> int:
     """The memory of one path: its history, its normals, its work, and its saved states before and after summarising."""
     history = plan.ring * count(tuple(system.shapes[v] for v in system.delayed)) * (4 if plan.scheme.dense else 1)
     normals = plan.cadence.block * plan.cadence.leg * count(tuple(driver.shape for driver in system.drivers))
-    return _BYTES_A_SCALAR * (history + normals + (2 * times + _WORKING_STATES) * system.size)
+    return _BYTES_A_SCALAR * (history + normals + 2 * times * count(system.shown) + _WORKING_STATES * system.size)
 
 
 def tiling_for(system: System, plan: Plan, layout: Layout, paths: int, times: int, kept: int) -> Tiling:
@@ -189,8 +199,10 @@ def serves(system: System, plan: Plan, values: Values, dt: ArrayLike, until: flo
     """Inside a traced function: whether a plan has room for the delays, the pulses and the switches of these values."""
     lags = jnp.array(system.lags(values), float)
     valid = foresees(system, plan.capacity, values, until)
-    if system.reads:
-        events = event_count(len(lags), plan.capacity, kink_levels(plan.scheme))
+    for driver in system.chances:
+        valid &= dt <= driver.longest_step(values)
+    if system.keeps_history:
+        events = event_count(len(lags), plan.capacity, kink_levels(plan.scheme, len(lags)))
         reach = jnp.minimum(lags, until) / dt + events if plan.scheme.dense else lags / dt
         valid &= ((reach <= plan.ring - _RING_SPARE) & (plan.overlap | (lags / dt >= 1 - _STEP_ROUNDING))).all()
     return valid

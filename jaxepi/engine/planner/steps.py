@@ -41,6 +41,24 @@ class Windows(NamedTuple):
     rates: np.ndarray
 
 
+_FELT_CHANGES = 4
+"""An environment that changes more than this many times as fast as the model moves is felt mostly through its mean."""
+
+
+def with_chance(rate: Any, variance: Any, changes: Any, firings: Any) -> Any:
+    """The rate that a step must resolve, where environments change and clocks fire at these rates."""
+    return np.maximum(np.maximum(rate, firings), np.minimum(changes, _FELT_CHANGES * (rate + variance)))
+
+
+_MEMORY_DECAY = 4
+"""The filters of a memory pass an error on with gain, so a stable step is that of a decay this many times as fast."""
+
+
+def with_memory(pace: Pace, rate: np.ndarray) -> Pace:
+    """The pace where memories have this rate."""
+    return pace._replace(fastest=np.maximum(pace.fastest, rate), decay=np.maximum(pace.decay, _MEMORY_DECAY * rate))
+
+
 # Schemes
 
 _MOST_MOTIONS_FOR_WEAK2 = 4

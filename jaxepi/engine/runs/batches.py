@@ -93,7 +93,7 @@ def _solve_one(method: adaptive.Method, one: Batch, limits: tuple[Array, Array])
     rtol, attempts = limits
     problem = adaptive.Problem(method, one.values.named(), one.times, rtol, one.dt)
     end = adaptive.run_for(problem, problem.start(), attempts)
-    return end.saved, end.peak, end.bounds
+    return end.saved, end.peak[: problem.shown], end.bounds
 
 
 def _stream_one(program: TileProgram, one: Batch, seed: Array) -> State:

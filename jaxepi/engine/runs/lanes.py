@@ -49,6 +49,7 @@ class Lane(NamedTuple):
         window: The length of a window.
         span: The steps between renormalisations.
         history_weight: What the history counts for in the norm, beside the present.
+        fading: The rate at which the history counts for less with its age.
         conserved: Orthonormal columns, padded with zeros, along which perturbations are removed.
         scatter: The relative size of the random displacement of the base's start.
         seed: The seed.
@@ -62,6 +63,7 @@ class Lane(NamedTuple):
     window: Any
     span: Any
     history_weight: Any
+    fading: Any
     conserved: Any
     scatter: Any
     seed: Any
@@ -101,9 +103,9 @@ def run_lane(program: LaneProgram, lane: Lane, _: tuple[()]) -> Growth[jax.Array
 
     first = len(program.tangent.moving)
     islands = lane.first_island + jnp.arange(program.islands)
-    observer = Renormalising(first, lane.power, lane.history_weight, lane.conserved, islands, rounds)
+    observer = Renormalising(first, lane.power, lane.history_weight, lane.fading, lane.conserved, islands, rounds)
     loop = Loop(stepper, [observer])
-    start = observer.renormalised(stepper, _scattered(stepper, first, lane.scatter))[0]
+    start = observer.renormalised(stepper, _scattered(stepper, first, lane.scatter), jnp.zeros((), int))[0]
     return loop.through(Stops(WINDOWS * rounds, node), loop.start(start)).notes[0].growth
 
 
@@ -113,5 +115,5 @@ def _scattered(stepper: Stepper, first: int, scatter: jax.Array) -> Paths:
     z = stepper.normals.draw(stepper.system.shapes, jnp.zeros(1), START)
     sds = [scatter.astype(stepper.plan.dtype)] * first + [_PERTURBATION_SCATTER] * (len(z) - first)
     factors = [1 + sd * part[0] for sd, part in zip(sds, z, strict=True)]
-    ring = {v: replace(tape, rows=tape.rows * factors[v]) for v, tape in paths.ring.items()}
+    ring = {v: replace(tape, rows=tape.rows * factors[v]) if v >= 0 else tape for v, tape in paths.ring.items()}
     return paths._replace(y=tuple(map(jnp.multiply, paths.y, factors)), ring=ring)

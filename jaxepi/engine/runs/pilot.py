@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxepi.engine.arrays import Shape, State
-from jaxepi.engine.drivers.normals import STEPS, Normals
+from jaxepi.engine.drivers.normals import STEPS, UNIFORMS, Normals, rarer_of
 from jaxepi.engine.layout import Layout
 from jaxepi.engine.loops.mesh import Mesh
 from jaxepi.engine.runs.rows import RowProgram
@@ -20,29 +20,36 @@ from jaxepi.engine.runs.tile import Tile, TileInputs, TileProgram, run_tile
 class Coarsened(Normals):
     """The normals of a run on the mesh `own`, each of whose steps is one or two of the mesh `fine`.
 
-    Such a step takes the sum of their Brownian increments. The meshes have the same events.
+    Such a step takes the sum of their Brownian increments, and the rarer of their uniform numbers. The meshes have
+    the same events.
     """
 
     own: Mesh
     fine: Mesh
 
     def draw(self, shapes: tuple[Shape, ...], steps: Array, family: int = STEPS) -> State:
-        if family != STEPS:
+        if family not in (STEPS, UNIFORMS):
             return super().draw(shapes, steps, family)
         first = self._fine_node(steps)
         nodes = jnp.minimum(first + jnp.arange(3)[:, None], self._fine_node(steps + 1))
         lengths = jnp.maximum(jnp.diff(self.fine.time(nodes), axis=0), 0)
-        shares = jnp.sqrt(lengths / jnp.maximum(lengths.sum(axis=0), jnp.finfo(lengths.dtype).tiny))
-        halves = super().draw(shapes, jnp.concatenate([first, first + 1]))
-        return tuple(
-            (shares.reshape(2, -1, *[1] * (z.ndim - 1)) * z.reshape(2, -1, *z.shape[1:])).sum(axis=0) for z in halves
-        )
+        drawn = super().draw(shapes, jnp.concatenate([first, first + 1]), family)
+        joined = _rarer if family == UNIFORMS else _summed
+        return tuple(joined(lengths.reshape(2, -1, *[1] * (z.ndim - 1)), z.reshape(2, -1, *z.shape[1:])) for z in drawn)
 
     def _fine_node(self, node: Array) -> Array:
         own = self.own
         passed = own.passed(node)
         on_grid = (node - passed) * jnp.round(own.dt / self.fine.dt).astype(int) + passed
         return jnp.maximum(on_grid, jnp.where(passed > 0, self.fine.nodes[passed - 1], 0)) if own.size else on_grid
+
+
+def _summed(lengths: Array, z: Array) -> Array:
+    return (jnp.sqrt(lengths / jnp.maximum(lengths.sum(axis=0), jnp.finfo(lengths.dtype).tiny)) * z).sum(axis=0)
+
+
+def _rarer(lengths: Array, u: Array) -> Array:
+    return jnp.where(lengths[1] > 0, rarer_of(u[0], u[1]), u[0])
 
 
 def run_pilot(program: TileProgram, inputs: TileInputs, layout: Layout) -> tuple[np.ndarray, ...]:

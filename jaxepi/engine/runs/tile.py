@@ -46,8 +46,8 @@ class TileProgram:
 
     def series(self, times: int) -> tuple[jax.ShapeDtypeStruct, ...]:
         """The shape and precision of each series on every path."""
-        dtypes = self.system.dtypes(self.plan.dtype)
-        series = list(zip(self.system.shapes, dtypes, strict=True))
+        dtypes = self.system.dtypes(self.plan.dtype)[: len(self.system.shown)]
+        series = list(zip(self.system.shown, dtypes, strict=True))
         series += [((), dtype) for dtype in dtypes] if self.system.cell_sum else []
         return tuple(jax.ShapeDtypeStruct((times, *shape, self.tiling.width), dtype) for shape, dtype in series)
 

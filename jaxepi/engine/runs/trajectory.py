@@ -52,7 +52,7 @@ def trajectory(
     records = Records.at(stepper, start, times, steps)
     loop = Loop(stepper, [records])
     (notes,) = loop.for_steps(steps, loop.start(start)).notes
-    return jax.vmap(stepper.within)(records.kept(notes), records.holding, times)
+    return jax.vmap(stepper.within)(records.kept(notes), records.holding, times)[: len(system.shown)]
 
 
 def in_tiles(run: Callable[[Any, Array | None], State], shared: Any, paths: int, widest: int, layout: Layout) -> State:

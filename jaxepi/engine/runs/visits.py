@@ -76,7 +76,7 @@ def _run_one(program: TileProgram, stint: Stint, seed: Array) -> tuple[Array, Ar
     times = stint.spacing * (jnp.arange(1, SAMPLES + 1) - stint.lead)
     inputs = TileInputs(stint.values, stint.dt, times, seed, 2 * stint.first_pair + program.tiling.width)
     tile = coupled_tile(program, stint.multiple, inputs, stint.first_pair)
-    variables = len(program.system.shapes)
+    variables = len(program.system.shown)
     states = jnp.stack(tile.living_series()[-variables:], axis=-1)[HALF:]
     depths = _depths(program.system, stint.values.named(), tile.states[:variables])
     drifts = functools.partial(_drifts, program.system, stint.values.named())
@@ -89,7 +89,7 @@ def _depths(system: System, values: Values, series: State) -> Array:
     times, *_, paths = series[0].shape
     if system.cell_sum is None:
         return jnp.zeros((times, paths, 0))
-    floor = VANISHED * jnp.abs(flatten(system.initial(values))).max() + jnp.finfo(float).tiny
+    floor = VANISHED * jnp.abs(flatten(system.initial(values)[: len(system.shown)])).max() + jnp.finfo(float).tiny
     entries = (jnp.abs(part).reshape(times, -1, paths) for part in series)
     return jnp.stack([jnp.log(jnp.maximum(own, floor)).mean(axis=1) for own in entries], axis=-1)
 
@@ -99,7 +99,8 @@ def _drifts(system: System, values: Values, state: Array) -> Array:
 
     They are known only where the state alone decides them, and no pulse or switch of the state adds to them.
     """
-    if system.reads or system.timed or system.cell_sum or system.has_thresholds or system.schedules(values):
+    by_more = system.reads or system.memories or system.timed or system.cell_sum or system.chances
+    if by_more or system.has_thresholds or system.schedules(values):
         return jnp.zeros(0)
     y = tuple(state)
     t = jnp.zeros(())

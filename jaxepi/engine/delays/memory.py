@@ -1,0 +1,96 @@
+"""The mean of a signal over a distributed delay, from a few more differential equations in place of its history.
+
+The signal u passes through a chain of Laguerre filters, whose state j has the transform p / (p + s) · wʲ, with
+w = (p − s) / (p + s). A weighted sum of the states then stands for the mean. Its weights are fitted to the delay's own
+transform by least squares, with most care for slow signals. That is the linear chain trick for any distribution: a
+step costs the same however long the delay is, and the mean is smooth even where the signal jumps.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.polynomial import laguerre, legendre
+
+from jaxepi.engine.delays.distributions import Density
+from jaxepi.engine.values import Values
+
+_FREQUENCIES_A_STATE = 4
+_SLOWEST = 0.03
+"""The fit is made for signals that jump, and in addition for smooth ones down to this multiple of p."""
+_SAMPLES_A_STATE = 8
+"""The history is sampled this many times for each state, to give the states at t = 0."""
+
+
+@dataclass(frozen=True)
+class Memory:
+    """`order` states for each signal that is read with one delay. They lie along a first axis."""
+
+    name: str
+    density: Density
+    order: int
+
+    @property
+    def key(self) -> str:
+        """The key in the values of its `coefficients`, where those are computed before a loop."""
+        return f"@memory of {self.name}"
+
+    def rate(self, values: Values) -> Array:
+        """The rate p of each filter."""
+        return self.density.rate(self.order, values)
+
+    def coefficients(self, values: Values) -> Array:
+        """p, and then the weights. Their sum is 1, so a constant signal passes exactly."""
+        if self.key in values:
+            return values[self.key]
+        frequencies, first, fit = _least_squares(self.order)
+        rate = self.rate(values)
+        misfit = self.density.transform(rate * frequencies, values) - first
+        later = jnp.matmul(fit, jnp.concatenate([misfit.real, misfit.imag]), precision="highest")
+        return jnp.concatenate([rate[None], 1 - later.sum(keepdims=True), later])
+
+    def mean(self, states: Array, values: Values) -> Array:
+        """The mean of the signal over the delay."""
+        return jnp.tensordot(self.coefficients(values)[1:].astype(states.dtype), states, 1, precision="highest")
+
+    def change(self, states: Array, signal: Array, values: Values) -> Array:
+        """The states' derivative. Each filter takes twice the last one's state, less the last one's input."""
+        lag = np.subtract.outer(np.arange(self.order), np.arange(self.order))
+        chain = (np.tril(-2 * (-1.0) ** lag, -1) - np.eye(self.order)).astype(states.dtype)
+        pull = jnp.tensordot(chain, states - signal, 1, precision="highest")
+        return self.coefficients(values)[0].astype(states.dtype) * pull
+
+    def after(self, history: Callable[[Array], Array], values: Values) -> Array:
+        """The states at t = 0, from the signal at times before that. It is not asked for beyond the delay's reach."""
+        ages, weights = _impulse_responses(self.order)
+        times = -jnp.minimum(ages / self.rate(values), self.density.longest(values))
+        return jnp.tensordot(weights, jax.vmap(history)(times), 1, precision="highest")
+
+
+@functools.cache
+def _least_squares(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For p = 1: some frequencies, the first state's transform there, and the matrix that fits the other weights."""
+    number = _FREQUENCIES_A_STATE * order
+    halves = (np.arange(number) + 0.5) * np.pi / (2 * number)
+    s = 1j * np.tan(halves)
+    transforms = ((1 - s) / (1 + s)) ** np.arange(order)[:, None] / (1 + s)
+    of_a_jump = 1 / np.abs(_SLOWEST + s)
+    care = np.tile((of_a_jump + of_a_jump**3) / np.cos(halves), 2)
+    columns = (transforms[1:] - transforms[0]).T
+    return s.imag, transforms[0], np.linalg.pinv(care[:, None] * np.vstack([columns.real, columns.imag])) * care
+
+
+@functools.cache
+def _impulse_responses(order: int) -> tuple[np.ndarray, np.ndarray]:
+    """For p = 1: some ages a, and the weights with which each state, (−1)ʲ ∫ exp(−a) L_j(2a) u(−a) da, takes them."""
+    x, weights = legendre.leggauss(_SAMPLES_A_STATE * order)
+    # The responses have faded to 1e-12 by this age. They are waves of even length in its square root.
+    oldest = 2 * order + 12 * order ** (1 / 3) + 8
+    ages = oldest * ((x + 1) / 2) ** 2
+    responses = (-1) ** np.arange(order)[:, None] * laguerre.lagvander(2 * ages, order - 1).T * np.exp(-ages)
+    weights = responses * weights * oldest * (x + 1) / 2
+    return ages, weights / weights.sum(axis=1, keepdims=True)

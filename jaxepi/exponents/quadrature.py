@@ -1,0 +1,59 @@
+"""The error that the rule of a distributed delay leaves in an exponent."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+from jaxepi.engine.values import Sets
+from jaxepi.errors import ComputationError
+from jaxepi.exponents.assessment import ALMOST_SURE, MEAN_SQUARE, Assessment, assess
+from jaxepi.exponents.base import find_bases
+from jaxepi.exponents.exponent import Exponent
+from jaxepi.exponents.settings import Effort
+from jaxepi.model.model import Model, equations_of, finer, without_noise
+from jaxepi.theory.local import local_of
+
+_CHANGES = 2
+"""The error is at most this many times the change to twice the nodes, even if it falls only like 1 / nodes."""
+_BUDGET = 2e6
+
+Found = Assessment | ComputationError
+
+
+def with_quadrature_error(
+    model: Model, sets: Sets, at: str, groups: Mapping[str, Sequence[int]], found: Sequence[Found]
+) -> Sequence[Found]:
+    """Widens each interval by how far twice the nodes move the exponent without noise, and any exact mean square."""
+    if (better := finer(model)) is None:
+        return found
+
+    def assessed(model: Model, power: float, effort: Effort) -> list[Found]:
+        local = local_of(equations_of(model))
+        return assess(local, find_bases(local, sets, at), groups, (power,), effort)
+
+    def exponent(own: Found, group: str, power: float) -> Exponent | None:
+        return None if isinstance(own, ComputationError) else (own[group] or {}).get(power)
+
+    random = equations_of(model).random
+    quiet = assessed(without_noise(model), ALMOST_SURE, Effort()) if random else found
+    quiet_finer = assessed(without_noise(better), ALMOST_SURE, Effort())
+    squares = (exponent(own, group, MEAN_SQUARE) for own in found for group in groups)
+    has_exact = random and any(own and own.exact is not None for own in squares)
+    noisy_finer = assessed(better, MEAN_SQUARE, Effort().for_verdicts(_BUDGET)) if has_exact else found
+
+    def change(row: int, group: str) -> float:
+        """For each unit of the moment's power."""
+        one, other = (exponent(own[row], group, ALMOST_SURE) for own in (quiet, quiet_finer))
+        if one is None or other is None:
+            return math.inf
+        square, finer_square = (exponent(own[row], group, MEAN_SQUARE) for own in (found, noisy_finer))
+        exact = [own.exact for own in (square, finer_square) if own and own.exact is not None]
+        return max(abs(one.value - other.value), (max(exact) - min(exact)) / MEAN_SQUARE if exact else 0)
+
+    def widened(row: int, own: Assessment) -> Assessment:
+        return {
+            group: each
+            and {p: part.widened("quadrature", _CHANGES * (p or 1) * change(row, group)) for p, part in each.items()}
+            for group, each in own.items()
+        }
+
+    return [own if isinstance(own, ComputationError) else widened(row, own) for row, own in enumerate(found)]
