@@ -20,6 +20,7 @@ from jaxepi.fitting.filtering import estimate_with_noise
 from jaxepi.fitting.likelihoods import LIKELIHOODS, Likelihood
 from jaxepi.fitting.observations import Observations
 from jaxepi.fitting.priors import Prior, read_priors
+from jaxepi.fitting.quadrature import with_resolved_delays
 from jaxepi.fitting.setup import acts_only_on_noise, set_up
 from jaxepi.model.formulas import Scope
 from jaxepi.model.model import Model, equations_of
@@ -103,6 +104,7 @@ def fit(
         found = estimate_with_noise(replace(problem, dt=filter_step(problem.dt, dt)), u, size + size % 2, effort.seed)
     else:
         found = estimate(problem, starts, effort.seed, may_refine=dt is None)
+    found, quadrature_error = with_resolved_delays(model, found, effort.seed, may_refine=dt is None and not size)
     samples: dict[str, np.ndarray] = {}
     summary = None
     if log_priors:
@@ -126,6 +128,7 @@ def fit(
             derived=derive(found, formulas),
             posterior=summary,
             samples=samples,
+            quadrature_error=quadrature_error,
             _found=found,
             notes=(str(table), *notes),
             warnings=(

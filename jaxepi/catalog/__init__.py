@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from jaxepi import cache
-from jaxepi.catalog import classics, long_run, seiqs, siqr, siqr_age, siqs_growth, siqs_saturated, staged_siqrs
+from jaxepi.catalog import classics, long_run, noises, seiqs, siqr, siqr_age, siqs_growth, siqs_saturated, staged_siqrs
 from jaxepi.model.model import Model, equations_of
 
 MODELS: dict[str, Callable[[], Model]] = {
@@ -27,6 +27,10 @@ MODELS: dict[str, Callable[[], Model]] = {
         long_run.sir_endemic_noise,
         long_run.sir_pulse,
         long_run.two_strains,
+        noises.sis_regimes,
+        noises.sis_ou,
+        noises.sir_jumps,
+        noises.sir_latency,
     )
 }
 """The function that builds each model. Its docstring describes the model."""
@@ -39,7 +43,17 @@ CLAIMS = {
 
 CLASSICS = {
     name: Path(__file__).parent / "claims" / f"{name}.toml"
-    for name in ("sis", "sir_noise", "sir_endemic_noise", "sir_pulse", "two_strains")
+    for name in (
+        "sis",
+        "sir_noise",
+        "sir_endemic_noise",
+        "sir_pulse",
+        "two_strains",
+        "sis_regimes",
+        "sis_ou",
+        "sir_jumps",
+        "sir_latency",
+    )
 }
 """Those of the field's classic results. Beside each true claim stands a false one, whose id ends in "-false"."""
 

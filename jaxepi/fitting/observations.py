@@ -1,5 +1,6 @@
 """What was observed, and what the model says each observation should be."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -63,6 +64,12 @@ class Observations:
         self.observed = np.concatenate([column.series.values for column in self.columns])
         self.known = np.isfinite(self.observed)
         self.owner = np.repeat(np.arange(len(self.columns)), [len(column.since) for column in self.columns])
+
+    def of(self, equations: Equations) -> "Observations":
+        """The same data, for a variant of the equations."""
+        variant = copy.copy(self)
+        variant.equations = equations
+        return variant
 
     def _without_flows(self, node: Node, flows: list[str]) -> Node:
         if node.kind == "call" and node.text in _PASSED:

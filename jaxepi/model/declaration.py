@@ -279,7 +279,7 @@ class Declaration:
     def as_read(self, environment: str, value: ArrayLike) -> Array:
         """A value of an environment, as functions get it. A regime is an integer."""
         value = jnp.asarray(value)
-        return value.astype(int) if isinstance(self.environment[environment], Markov) else value
+        return value.astype(jnp.int32) if isinstance(self.environment[environment], Markov) else value
 
     def index(self, name: str) -> int:
         """The place of a compartment in the state."""

@@ -108,7 +108,7 @@ class Equations:
 
             if self.declared.history or key in self.structure.timed:
                 return self.delayed.memories[place].after(signal, values)
-            return jnp.broadcast_to(signal(jnp.zeros(())), self.delayed.shapes[place])
+            return self.delayed.memories[place].at_rest(signal(jnp.zeros(())))
 
         dtype = jnp.result_type(float, *values.values())
         return tuple(first(place, own.key).astype(dtype) for place, own in enumerate(self.structure.signals))

@@ -28,6 +28,7 @@ class Fit(Result):
         derived: The `value`, `se` and `interval` of "r0", of "growth_rate", and of each quantity that was asked for.
             Where the rates change and have no period, the first two also have the `time` that they are of.
         posterior: With priors, each quantity's `mean`, `sd`, `interval`, `r_hat` and `ess`. Otherwise None.
+        quadrature_error: With distributed delays, how far twice their states move the log-likelihood. Otherwise None.
         samples: With priors, each quantity's samples, with shape (chains, draws).
     """
 
@@ -35,6 +36,7 @@ class Fit(Result):
     derived: dict[str, dict[str, Any]]
     posterior: dict[str, dict[str, Any]] | None
     samples: dict[str, np.ndarray]
+    quadrature_error: float | None
     _found: Estimate
 
     @property
@@ -84,7 +86,7 @@ class Fit(Result):
         return self._found.problem.log_likelihood(jnp.array(list((estimated | given).values()), float))
 
     def _json(self) -> dict[str, Any]:
-        keys = "estimates log_likelihood log_likelihood_error aic converged derived verdict posterior"
+        keys = "estimates log_likelihood log_likelihood_error aic converged derived verdict posterior quadrature_error"
         count = np.count_nonzero(self._found.problem.observations.known)
         return {key: getattr(self, key) for key in keys.split()} | {"observations": count, "values": self.model.values}
 

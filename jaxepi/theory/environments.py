@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxepi.engine.drivers.environment import Environment, key_of
 from jaxepi.engine.drivers.ornstein_uhlenbeck import OrnsteinUhlenbeck
+from jaxepi.engine.drivers.poisson import PoissonClock
 from jaxepi.engine.drivers.regime import Regime, generator_of, long_run_shares, reachable
 from jaxepi.engine.system import System
 from jaxepi.engine.values import Sets, Values
@@ -130,8 +131,7 @@ def tempo_of(system: System, values: Values) -> Tempo:
             roots = -np.linalg.eigvals(generator).real
             fading += list(roots[roots > _NO_RATE * changes[-1]])
             events += list(-np.diag(generator) * long_run_shares(generator, None))
-    clocks = [driver for driver in system.chances if not isinstance(driver, Environment)]
-    firings = [1 / float(clock.longest_step(values)) for clock in clocks]
+    firings = [float(own.tilted_rate(values)) for own in system.chances if isinstance(own, PoissonClock)]
     fastest = max(changes + firings)
-    rarest = min((rate for rate in events + firings if rate > _NO_RATE * max(fastest, 1e-18)), default=math.inf)
+    rarest = min((rate for rate in events + firings if rate > _NO_RATE * fastest), default=math.inf)
     return Tempo(float(max(changes)), max(firings, default=0.0), float(1 / min(fading)), float(rarest))

@@ -9,6 +9,7 @@ step costs the same however long the delay is, and the mean is smooth even where
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,31 +45,63 @@ class Memory:
         return self.density.rate(self.order, values)
 
     def coefficients(self, values: Values) -> Array:
-        """p, and then the weights. Their sum is 1, so a constant signal passes exactly."""
+        """p, and then the weight of each state. A constant signal passes exactly."""
         if self.key in values:
             return values[self.key]
         frequencies, first, fit = _least_squares(self.order)
         rate = self.rate(values)
         misfit = self.density.transform(rate * frequencies, values) - first
         later = jnp.matmul(fit, jnp.concatenate([misfit.real, misfit.imag]), precision="highest")
-        return jnp.concatenate([rate[None], 1 - later.sum(keepdims=True), later])
+        weights = jnp.concatenate([1 - later.sum(keepdims=True), later])
+        return jnp.append(rate, jnp.matmul(_schwarz_form(self.order).basis, weights, precision="highest"))
 
     def mean(self, states: Array, values: Values) -> Array:
         """The mean of the signal over the delay."""
         return jnp.tensordot(self.coefficients(values)[1:].astype(states.dtype), states, 1, precision="highest")
 
     def change(self, states: Array, signal: Array, values: Values) -> Array:
-        """The states' derivative. Each filter takes twice the last one's state, less the last one's input."""
-        lag = np.subtract.outer(np.arange(self.order), np.arange(self.order))
-        chain = (np.tril(-2 * (-1.0) ** lag, -1) - np.eye(self.order)).astype(states.dtype)
-        pull = jnp.tensordot(chain, states - signal, 1, precision="highest")
+        """The states' derivative."""
+        _, couplings, at_rest = _schwarz_form(self.order)
+        column = (-1, *[1] * (states.ndim - 1))
+        below, own, above = (part.reshape(column).astype(states.dtype) for part in couplings)
+        apart = states - at_rest.reshape(column).astype(states.dtype) * signal
+        padded = jnp.pad(apart, [(1, 1)] + [(0, 0)] * (states.ndim - 1))
+        pull = below * padded[:-2] + own * apart + above * padded[2:]
         return self.coefficients(values)[0].astype(states.dtype) * pull
+
+    def at_rest(self, signal: Array) -> Array:
+        """The states under a signal that has always been the same."""
+        return jnp.tensordot(_schwarz_form(self.order).at_rest, signal, 0)
 
     def after(self, history: Callable[[Array], Array], values: Values) -> Array:
         """The states at t = 0, from the signal at times before that. It is not asked for beyond the delay's reach."""
         ages, weights = _impulse_responses(self.order)
         times = -jnp.minimum(ages / self.rate(values), self.density.longest(values))
-        return jnp.tensordot(weights, jax.vmap(history)(times), 1, precision="highest")
+        return jnp.tensordot(
+            _schwarz_form(self.order).basis @ weights, jax.vmap(history)(times), 1, precision="highest"
+        )
+
+
+class _Form(NamedTuple):
+    """Rows that mix the filters into the states, the three diagonals of their equation, and their rest under u = 1."""
+
+    basis: np.ndarray
+    couplings: tuple[np.ndarray, np.ndarray, np.ndarray]
+    at_rest: np.ndarray
+
+
+@functools.cache
+def _schwarz_form(order: int) -> _Form:
+    """Each filter reads all that come before it. In the basis of Schwarz's form a state reads only its neighbours."""
+    lag = np.subtract.outer(np.arange(order), np.arange(order))
+    chain = np.tril(-2 * (-1.0) ** lag, -1) - np.eye(order)
+    rows = [(-1.0) ** np.arange(order) / np.sqrt(order)]
+    for _ in range(order - 1):
+        rows = list(np.linalg.qr(np.column_stack([*rows, chain @ rows[-1]]))[0].T)
+    basis = np.array(rows)
+    banded = basis @ chain @ basis.T
+    couplings = np.append(0, np.diag(banded, -1)), np.diag(banded), np.append(np.diag(banded, 1), 0)
+    return _Form(basis, couplings, basis.sum(axis=1))
 
 
 @functools.cache

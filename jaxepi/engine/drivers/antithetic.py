@@ -49,6 +49,6 @@ class Antithetic(Normals):
         return (halves * np.array([[1], [-1]], self.dtype)).reshape(*z.shape[:-1], -1)
 
     def _turned(self, u: Array) -> Array:
-        """Half a turn takes the ends of (0, 1) to its middle, so that a path and its image do not share rare events."""
+        """The image of a uniform number u is 1 − u."""
         halves = u.reshape(*u.shape[:-1], self.islands, 1, -1)
-        return jnp.concatenate([halves, jnp.where(halves < 0.5, 0.5, -0.5) + halves], -2).reshape(*u.shape[:-1], -1)
+        return jnp.concatenate([halves, 1 - halves], -2).reshape(*u.shape[:-1], -1)

@@ -52,7 +52,7 @@ class Driver:
     shape: Shape = ()
     name: str = ""
     takes_uniforms: ClassVar[bool] = False
-    """Whether its numbers are uniform on (0, 1), with rare events at both ends, and not standard normals."""
+    """Whether its numbers are uniform in single precision, with the rare events near zero, and not normal."""
 
     @property
     def motions(self) -> tuple[Shape, ...]:
@@ -76,6 +76,10 @@ class Driver:
         """What `advance` needs for a step of length h, and is the same for all paths."""
         return None
 
+    def digest(self, z: Array, prepared: Any, values: Values) -> Any:
+        """What `advance` gets in place of a step's numbers. It is computed for many steps at once, and only once."""
+        return z
+
     def increments(self, z: Array, root: Array) -> State:
         """The increment of each of its `motions` over a step whose length is root²."""
         return ()
@@ -84,6 +88,6 @@ class Driver:
         """What the equations find among the values during a step that starts with this state."""
         return {}
 
-    def advance(self, own: State, z: Array, prepared: Any, values: Values) -> Outcome:
+    def advance(self, own: State, z: Any, prepared: Any, values: Values) -> Outcome:
         """What it does in a step."""
         return Outcome(own)

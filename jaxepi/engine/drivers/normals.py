@@ -30,7 +30,6 @@ _LOW_BITS = np.uint32(1 << 31)
 _ROTATIONS = (17, 29, 16, 24), (13, 15, 26, 6)
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 """The constants of Threefry-2x32 (Salmon and others, 2011)."""
-_LAST_BELOW_ONE = 1 - 2.0**-24
 _TAYLOR_TERMS = 7
 """With this many terms, the series of the cosine on [-π/2, π/2] is exact to single precision."""
 
@@ -88,8 +87,8 @@ def _normal_word(*counters: Array) -> Array:
 
 
 @jax.jit
-def _cipher_word(*counters: Array) -> Array:
-    return _word(*threefry(*counters))
+def _uniform_word(*counters: Array) -> Array:
+    return _word(*(lax.bitcast_convert_type(uniform(bits), jnp.uint32) for bits in threefry(*counters)))
 
 
 def _computed_once(word: Callable[..., Array], *counters: Array) -> Array:
@@ -123,19 +122,16 @@ def precise_normals(seed: Array, stream: Array, pair: Array, step: Array) -> Arr
 
 @jax.jit
 def _uniforms(seed: Array, stream: Array, pair: Array, step: Array) -> Array:
-    """Numbers in (0, 1) on 32 bits, in the widest precision."""
+    """Numbers in (0, 1] in single precision. Near zero they keep all 31 bits."""
     if jnp.result_type(float) == jnp.float32:
-        return jnp.minimum(uniform(jnp.stack(threefry(seed, stream, pair, step), axis=-1)), _LAST_BELOW_ONE)
-    bits = lax.bitcast_convert_type(_computed_once(_cipher_word, seed, stream, pair, step), jnp.uint32)
-    return (bits.astype(float) + 0.5) * 2.0**-32
+        return uniform(jnp.stack(threefry(seed, stream, pair, step), axis=-1))
+    return lax.bitcast_convert_type(_computed_once(_uniform_word, seed, stream, pair, step), jnp.float32)
 
 
 def rarer_of(first: Array, second: Array) -> Array:
-    """One uniform number for two steps. It lies near an end, and so holds a rare event, whenever one of theirs does."""
-    nearer = jnp.where(jnp.minimum(first, 1 - first) < jnp.minimum(second, 1 - second), first, second)
-    # The lesser of two distances from the ends is below d with the chance 4 d (1 − d).
-    distance = 2 * nearer * (1 - nearer)
-    return jnp.where(nearer < 0.5, distance, 1 - distance)
+    """One uniform number for two steps. It lies near zero, and so holds a rare event, whenever one of theirs does."""
+    least = jnp.minimum(first, second)
+    return least * (2 - least)
 
 
 @dataclass(frozen=True)

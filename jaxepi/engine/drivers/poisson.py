@@ -14,35 +14,42 @@ from jaxepi.engine.drivers.driver import Driver, Firing, Outcome
 from jaxepi.engine.laws import SMOOTH, Nodes, Size
 from jaxepi.engine.values import Values
 
-_MOST_EXPECTED = 1.0
-_MOST_COUNTED = 7
-"""A step may expect the first number of firings, and counts up to the second. It misses one in 90,000 at worst."""
-_SERIES_TERMS = 20
-"""The chance of so many firings or more is lost in rounding."""
+MOST_EXPECTED = 0.5
+"""The most firings that a step may expect."""
 BANDS = np.array([0, *(math.erfc(-z / math.sqrt(2)) / 2 for z in range(-4, 5)), 1])
 """The quantiles of the size between which a tilt is constant."""
-_STRIDE = 509
-"""A uniform number times this, modulo 1, is a second one that is all but independent of the first."""
+_TINY = float(np.finfo(np.float32).tiny)
 
 
-class _Counts(NamedTuple):
-    """The chance of at least 1, 2, ... firings in a step, and the `log_ratio` of none and, tilt aside, of each."""
+class _Chances(NamedTuple):
+    """A step fires twice, once before, once after, or not at all. A uniform number picks among these, in that order.
 
-    at_least: Array
-    of_none: Array
-    of_each: Array
+    Attributes:
+        edges: (4,) Where each begins.
+        inverses: (4,) One over its chance.
+        log_ratios: (4,) Its `log_ratio`, sizes aside.
+    """
+
+    edges: Array
+    inverses: Array
+    log_ratios: Array
+
+    def chosen(self, table: Array, z: Array) -> Array:
+        """For each path, the entry of a table that belongs to what its number picks."""
+        twice, before, fires = (z < edge for edge in self.edges[1:])
+        return jnp.where(before, jnp.where(twice, table[0], table[1]), jnp.where(fires, table[2], table[3]))
 
 
 @dataclass(frozen=True, kw_only=True)
 class PoissonClock(Driver):
     """The clock of one or more pulses.
 
-    A firing falls before the scheme's step or after it, as a coin decides. That is Strang's splitting in law, and has
-    the weak order 2. A second firing takes the other place, and any more wait for the next step.
+    A step that expects m firings has two with the chance m² / 2, and one with the chance m − m². That gives Poisson's
+    mean and variance. One firing falls before the scheme's step or after it, as a coin decides, and two fall on both
+    sides. This is Strang's splitting in law, and has the weak order 2.
 
-    One uniform number decides it all. Its nearer end is the coin, its distance from that end gives the count, and where
-    that lies among the distances with the same count gives the size. The tilt is a factor on the rate for each of
-    the BANDS of the size.
+    Where the uniform number lies within its interval gives a size, whether or not the step fires. The last step's
+    serves for a second firing. The tilt is a factor on the rate for each of the BANDS of the size.
 
     Attributes:
         rate: `values ->` the firings in unit time.
@@ -51,66 +58,69 @@ class PoissonClock(Driver):
 
     rate: Callable[[Values], Any]
     size: Size | None
+
     takes_uniforms = True
 
     def nodes(self, values: Values) -> Nodes:
         """Some sizes from the least quantile to the greatest, and their probabilities."""
         return (jnp.zeros(1), jnp.ones(1)) if self.size is None else self.size.nodes(values, SMOOTH)
 
+    def tilted_rate(self, values: Values) -> Any:
+        """The rate at which it fires under its tilt, if it has one."""
+        return self.rate(values) * self._quickening(values)
+
     def longest_step(self, values: Values) -> Any:
-        return _MOST_EXPECTED / (self.rate(values) * self._quickening(values) + float(np.finfo(np.float32).tiny))
+        return MOST_EXPECTED / (self.tilted_rate(values) + _TINY)
 
     def start(self, draw: Callable[[], Array], dt: Array, values: Values) -> State:
-        return (jnp.zeros_like(draw(), jnp.float32),)
+        return () if self.size is None else self._sized(draw(), values)
 
-    def prepare(self, h: Array, values: Values) -> _Counts:
-        expected = jnp.asarray(self.rate(values), float) * jnp.maximum(h, 0)
-        drawn = lax.stop_gradient(expected * self._quickening(values))
-        terms = [drawn**count / float(math.factorial(count)) for count in range(1, _SERIES_TERMS)]
-        at_least = jnp.exp(-drawn) * jnp.stack([sum(terms[count:]) for count in range(_MOST_COUNTED)])
-        of_each = jnp.log(jnp.where(drawn > 0, expected, 1) / lax.stop_gradient(jnp.where(drawn > 0, expected, 1)))
-        return _Counts(at_least, drawn - expected, of_each)
+    def prepare(self, h: Array, values: Values) -> _Chances:
+        def chances(rate: Any) -> Array:
+            m = jnp.asarray(rate, float) * jnp.maximum(h, 0)
+            return jnp.stack([m**2 / 2, (m - m**2) / 2, (m - m**2) / 2, 1 - m + m**2 / 2])
 
-    def advance(self, own: State, z: Array, prepared: _Counts, values: Values) -> Outcome:
-        (waiting,) = own
-        distance = 2 * jnp.minimum(z, 1 - z)
-        count = jnp.zeros_like(waiting)
-        above = jnp.ones_like(distance)
-        below = jnp.zeros_like(distance)
-        for chance in prepared.at_least:
-            fires = distance < chance
-            count += fires
-            above = jnp.where(fires, chance, above)
-            below = jnp.where(fires, below, jnp.maximum(below, chance))
-        due = waiting + count
-        before = (due > 1) | ((due > 0) & (z < 0.5))
-        after = due > before
-        share = (distance - below) / (above - below)
-        shares = [share, jnp.where(before, _STRIDE * share % 1, share)]
-        log_ratio = prepared.of_none + count * prepared.of_each
-        for place, fires in enumerate((before, after) if self.tilt_key in values else ()):
-            shares[place], factor = self._tilted(shares[place], values)
-            log_ratio -= jnp.where(fires, factor, 0)
-        firings = Firing(before, self._size(shares[0], values)), Firing(after, self._size(shares[1], values))
-        return Outcome((due - before - after,), log_ratio, firings)
+        true = chances(self.rate(values))
+        drawn = lax.stop_gradient(chances(self.tilted_rate(values)))
+        possible = drawn > _TINY
+        edges = jnp.stack([drawn[:place].sum() for place in range(len(drawn))])
+        inverses = 1 / jnp.where(possible, drawn, 1)
+        log_ratios = jnp.log(jnp.where(possible, true, 1) * inverses)
+        return _Chances(edges.astype(jnp.float32), inverses.astype(jnp.float32), log_ratios)
+
+    def digest(self, z: Array, prepared: _Chances, values: Values) -> State:
+        """The number, and the size that it gives."""
+        if self.size is None:
+            return (z,)
+        share = (z - prepared.chosen(prepared.edges, z)) * prepared.chosen(prepared.inverses, z)
+        return z, *self._sized(share, values)
+
+    def advance(self, own: State, z: State, prepared: _Chances, values: Values) -> Outcome:
+        number, *new = z
+        twice, before, fires = (number < edge for edge in prepared.edges[1:])
+        after = twice | (fires & ~before)
+        log_ratio = prepared.chosen(prepared.log_ratios, number)
+        if self.size is None:
+            return Outcome((), log_ratio, (Firing(before, number), Firing(after, number)))
+        if self.tilt_key in values:
+            log_ratio += jnp.where(fires, new[1], 0) + jnp.where(twice, own[1], 0)
+        firings = Firing(before, new[0]), Firing(after, jnp.where(twice, own[0], new[0]))
+        return Outcome(tuple(new), log_ratio, firings)
 
     def _quickening(self, values: Values) -> Any:
         return (values[self.tilt_key] * np.diff(BANDS)).sum() if self.tilt_key in values else 1
 
-    def _tilted(self, share: Array, values: Values) -> tuple[Array, Array]:
-        """The quantile of the size at this one of the tilted size, and the log of the tilt there."""
-        factors = values[self.tilt_key].astype(float)
-        if self.size is None:
-            return share, jnp.log(factors[0])
-        mass = share * self._quickening(values)
+    def _sized(self, share: Array, values: Values) -> State:
+        """The size at a quantile of its distribution. Under a tilt that is the tilted one, with the `log_ratio`."""
+        assert self.size is not None
+        if self.tilt_key not in values:
+            return (self.size.quantile(share, values),)
+        factors = (values[self.tilt_key] / self._quickening(values)).astype(float)
         edges = jnp.cumsum(factors * np.diff(BANDS))
-        quantile = mass / factors[0]
-        logarithm = jnp.log(factors[0]) + 0 * share
+        quantile = share / factors[0]
+        log_ratio = jnp.full_like(quantile, -jnp.log(factors[0]))
         for band in range(1, len(factors)):
-            beyond = mass > edges[band - 1]
-            quantile = jnp.where(beyond, BANDS[band] + (mass - edges[band - 1]) / factors[band], quantile)
-            logarithm = jnp.where(beyond, jnp.log(factors[band]), logarithm)
-        return quantile, logarithm
-
-    def _size(self, share: Array, values: Values) -> Array:
-        return jnp.zeros_like(share) if self.size is None else self.size.quantile(share, values)
+            beyond = share > edges[band - 1]
+            quantile = jnp.where(beyond, BANDS[band] + (share - edges[band - 1]) / factors[band], quantile)
+            log_ratio = jnp.where(beyond, -jnp.log(factors[band]), log_ratio)
+        return self.size.quantile(quantile, values), log_ratio

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxepi.engine.arrays import State, Vector, product
+from jaxepi.engine.arrays import State, Vector
 from jaxepi.engine.drivers.driver import Outcome
 from jaxepi.engine.drivers.environment import Environment
 from jaxepi.engine.laws import Nodes
@@ -25,9 +25,9 @@ _FEW_STATES = 8
 
 
 class _Transitions(NamedTuple):
-    """From the row's state: the chance of each state or an earlier one, and the `log_ratio` of going to each."""
+    """Counting round from the row's state: the chance of going at least 1, 2, ... on, and each move's `log_ratio`."""
 
-    cumulative: Array
+    at_least: Array
     log_ratios: Array
 
 
@@ -51,8 +51,8 @@ class Regime(Environment):
 
     def start(self, draw: Callable[[], Array], dt: Array, values: Values) -> State:
         shares = self.nodes(values, 0)[1] if self.first is None else self._matrix(dt / 2, values)[self.first]
-        passed = draw() > lax.stop_gradient(jnp.cumsum(shares.astype(float))[:-1, None])
-        return (passed.sum(axis=0).astype(jnp.float32),)
+        passed = draw() < lax.stop_gradient(_at_least(shares))[:, None]
+        return (passed.sum(axis=0).astype(jnp.int32),)
 
     def prepare(self, h: Array, values: Values) -> _Transitions:
         matrix = self._matrix(h, values)
@@ -60,31 +60,49 @@ class Regime(Environment):
         expected = (matrix * tilt).sum(axis=1)
         logarithms = jnp.log(jnp.where(matrix > 0, matrix, 1))
         score = logarithms - lax.stop_gradient(logarithms)
-        cumulative = jnp.cumsum(matrix * tilt / expected[:, None], axis=1)[:, :-1]
-        return _Transitions(lax.stop_gradient(cumulative), score + lax.stop_gradient(jnp.log(expected / tilt))[:, None])
+        drawn = lax.stop_gradient(matrix * tilt / expected[:, None])
+        log_ratios = score + lax.stop_gradient(jnp.log(expected / tilt))[:, None]
+        states = np.arange(len(matrix))
+        round_from = states[:, None], (states[:, None] + states) % len(states)
+        return _Transitions(_at_least(drawn[round_from]), log_ratios[round_from])
 
     def advance(self, own: State, z: Array, prepared: _Transitions, values: Values) -> Outcome:
         (old,) = own
-        passed = ((z > _of_state(column, old)).astype(old.dtype) for column in prepared.cumulative.T)
-        new = sum(passed, jnp.zeros_like(old))
-        return Outcome((new,), _of_state(prepared.log_ratios.ravel(), old * len(prepared.log_ratios) + new))
+        number = len(prepared.log_ratios)
+        passed = ((z < _of_state(column, old)).astype(old.dtype) for column in prepared.at_least.T)
+        move = sum(passed, jnp.zeros_like(old))
+        new = jnp.where(old + move < number, old + move, old + move - number)
+        return Outcome((new,), _of_state(prepared.log_ratios.ravel(), old * number + move))
 
     def _matrix(self, h: Array, values: Values) -> Array:
         """exp(Q h). Its difference from the identity is what is squared, so that small chances keep their digits."""
         short = generator_of(jnp.asarray(self.rates(values), float)) * h / 2**_SQUARINGS
         change = jnp.zeros_like(short)
         for term in range(_TAYLOR_TERMS, 0, -1):
-            change = (short + product(short, change)) / term
+            change = (short + _product(short, change)) / term
         for _ in range(_SQUARINGS):
-            change = 2 * change + product(change, change)
+            change = 2 * change + _product(change, change)
         return jnp.eye(len(change)) + change
+
+
+def _product(left: Array, right: Array) -> Array:
+    """Of two matrices so small that a call of the library's product would cost more than the arithmetic."""
+    return (left[:, :, None] * right).sum(axis=1)
+
+
+def _at_least(chances: Array) -> Array:
+    """Along the last axis, the chance of each outcome but the first, or of a later one."""
+    later = np.tril(np.ones((chances.shape[-1],) * 2))[:, 1:]
+    return (chances[..., None] * later).sum(axis=-2).astype(jnp.float32)
 
 
 def _of_state(table: Array, states: Array) -> Array:
     if len(table) > _FEW_STATES:
-        return table.take(states.astype(jnp.int32), mode="clip")
+        return table.take(states, mode="clip")
     later = range(1, len(table))
-    return functools.reduce(lambda rest, k: jnp.where(states == k, table[k], rest), later, table[0] + 0 * states)
+    return functools.reduce(
+        lambda rest, k: jnp.where(states == k, table[k], rest), later, jnp.full(states.shape, table[0])
+    )
 
 
 def generator_of(rates: Vector) -> Vector:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxepi.engine.arrays import State, Tree, row_of
+from jaxepi.engine.arrays import Tree, row_of
 from jaxepi.engine.loops.staging import Staged
 from jaxepi.engine.loops.stepper import Paths, Stepper, Tick
 from jaxepi.engine.loops.stops import Block, Position, Stops, next_leg
@@ -28,10 +28,10 @@ class Carry(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    """What a step takes: its tick, and each driver's normals."""
+    """What a step takes: its tick, and what each driver made of its random numbers."""
 
     tick: Tick
-    z: State
+    z: tuple[Any, ...]
 
 
 class Loop:
@@ -119,7 +119,8 @@ class Loop:
         return lax.while_loop(lambda state: state[0].stop < stops.total, leg, (start, carry))[1]
 
     def _inputs(self, steps: Array) -> Inputs:
-        return Inputs(self.stepper.ticks(steps), self.stepper.draw(steps))
+        ticks = self.stepper.ticks(steps)
+        return Inputs(ticks, self.stepper.digested(ticks, self.stepper.draw(steps)))
 
     def _turns(self, carry: Carry, steps: Array, live: Array | None = None) -> Callable[[Carry, Array], Carry]:
         """`turn(carry, place)`, which takes one turn's worth of `steps` from that place on, where they are `live`.

@@ -84,6 +84,10 @@ class Stepper:
         self.values = jax.tree.map(lambda value: jnp.asarray(value, plan.dtype), system.with_coefficients(values))
         kind = CubicHistory if plan.scheme.dense else LinearHistory
         self.history: CubicHistory | LinearHistory = kind(system, plan, self.mesh, self.values)
+        self._prepared = () if self.mesh.size else self._prepare(self.mesh.dt)
+
+    def _prepare(self, h: Array) -> tuple[Any, ...]:
+        return tuple(driver.prepare(h, self.values) for driver in self.system.drivers)
 
     def start(self) -> Paths:
         """The paths at t = 0, before any pulse there."""
@@ -124,7 +128,7 @@ class Stepper:
             root = sqrt(jnp.where(h > mesh.slack(t), h, 0)).astype(self.plan.dtype)
             fires = mesh.fires(step + 1) if self.plan.capacity.pulses else None
             look = self.history.look(step, t, h) if self.system.keeps_history else None
-            prepared = tuple(driver.prepare(h, self.values) for driver in self.system.drivers)
+            prepared = self._prepare(h) if mesh.size else self._prepared
             return Tick(step, t, h, root, fires, look, mesh.stretch(step), prepared)
 
         return jax.vmap(tick)(steps)
@@ -140,6 +144,13 @@ class Stepper:
             for kind, stream in families.items()
         }
         return tuple(next(drawn[driver.takes_uniforms]) for driver in drivers)
+
+    def digested(self, ticks: Tick, z: State) -> tuple[Any, ...]:
+        """What each driver makes of its numbers for those steps."""
+        given = zip(self.system.drivers, z, ticks.prepared, strict=True)
+        return tuple(
+            jax.vmap(own.digest, (0, 0, None))(numbers, prepared, self.values) for own, numbers, prepared in given
+        )
 
     def increments(self, z: State, root: Array) -> State:
         """The Brownian increments over a time root², from each driver's normals."""

@@ -67,7 +67,7 @@ def make_plan(
         raise InputError(f"the run needs {steps:.3g} steps, and the limit is {MOST_STEPS:.3g}. Raise dt or lower until")
     for run, driver in itertools.product(runs, system.chances):
         if run.dt > (longest := float(driver.longest_step(run.values))):
-            raise InputError(f"{driver.name} fires too often for a step of {run.dt:g}. Lower dt to {longest / 4:.2g}")
+            raise InputError(f"{driver.name} fires too often for a step of {run.dt:g}. Lower dt to {longest / 5:.2g}")
     lags = np.array([[float(lag) / run.dt for lag in system.lags(run.values)] for run in runs])
     capacity = capacity_for(system, [(run.values, run.until + run.dt) for run in runs])
     capacity = rounded_up(capacity) if rounded else capacity
