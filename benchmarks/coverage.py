@@ -25,6 +25,15 @@ def _linear(a: float, b: float, c: float, d: float) -> je.Model:
     return je.Model(compartments={"X": 1}, flows={"change": change}, nonnegative=False)
 
 
+def _mean_reverting() -> je.Model:
+    flows = {
+        "infection": je.Flow("S", "I", lambda x, p: x.b * x.S * x.I),
+        "end": je.Flow("I", "S", lambda x, p: x.I / 2),
+    }
+    beta = je.OU(mean=0.4, reversion=0.5, noise=0.2)
+    return je.Model(compartments={"S": 0.99, "I": 0.01}, infected=["I"], environment={"b": beta}, flows=flows)
+
+
 def _delayed_noise(a: float, d: float) -> float:
     """The mean-square exponent of dX = a X dt + d X(t-1) dW solves z = 2 a + d² exp(−z)."""
     return float(lambertw(d**2 * math.exp(-2 * a)).real + 2 * a)
@@ -92,6 +101,9 @@ def run() -> Report:
         ("dX = -X dt + 1.6 X(t-1) dW", _linear(-1, 0, 0, 1.6), {"mean_square": _delayed_noise(-1, 1.6)}),
         ("siqs_saturated", je.load("siqs_saturated"), {"almost_sure": -0.185, "mean_square": 0.13}),
         ("sis", je.load("sis"), {"almost_sure": -1.125, "mean_square": 22.25}),
+        ("sis_regimes", je.load("sis_regimes"), {"almost_sure": -0.04, "mean_square": 0.4}),
+        ("sir_jumps", je.load("sir_jumps"), {"almost_sure": 0.45 + math.log(0.6), "mean_square": 0.26}),
+        ("SIS with an Ornstein-Uhlenbeck beta", _mean_reverting(), {"almost_sure": -0.1, "mean_square": 0.12}),
     ]
     exponents = [row for problem in problems for row in _exponents(*problem)]
     fits = [fitting.fit(reference.observed(seed), 8, seed).estimates for seed in SEEDS]

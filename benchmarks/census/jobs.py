@@ -25,6 +25,10 @@ def _simulate(**options: Any) -> Any:
     return je.simulate(_MODEL, until=STEPS * DT, dt=DT, paths=PATHS, devices=1, **options)
 
 
+def _of_the_catalog(name: str) -> Callable[[], Any]:
+    return lambda: je.simulate(name, until=STEPS * DT, dt=DT, paths=PATHS, devices=1)
+
+
 def _sweep() -> Any:
     grid = {"beta": np.linspace(0, 0.08, 16), "noise": np.linspace(0.01, 0.1, 16)}
     return je.sweep(_MODEL, grid, fast=True, devices=1)
@@ -40,6 +44,9 @@ COMMANDS: dict[str, Callable[[], Any]] = {
     "simulate, euler": _simulate,
     "simulate, euler, float32": lambda: _simulate(float32=True),
     "simulate, weak2": lambda: _simulate(scheme="weak2"),
+    "simulate, with a regime": _of_the_catalog("sis_regimes"),
+    "simulate, with a random pulse": _of_the_catalog("sir_jumps"),
+    "stability, with a regime": lambda: je.stability("sis_regimes", devices=1),
     "stability": lambda: je.stability(_MODEL, devices=1),
     "sweep": _sweep,
     "check": lambda: je.check(_MODEL, only="2.19", devices=1),

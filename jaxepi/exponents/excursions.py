@@ -49,6 +49,8 @@ _FIRING_TILTS = (0.05, 1e3)
 _DRAWN = 4.5
 _UNSEEN = 0.01
 """A run hardly draws a size beyond the first number of standard deviations. Those may carry the second share."""
+_BEYOND_THE_NODES = 1e-6
+"""The outermost node of a size may carry this share of a moment, for that to count as exact."""
 _NEGLIGIBLE = 1e-8
 
 
@@ -194,7 +196,7 @@ def _of_clock(found: Excursions, block: Block, power: float, clock: PoissonClock
         found.unseen = cause
     if clock.size is None or isinstance(clock.size, Choice):
         return
-    found.resolved &= bool(gains[[0, -1]].max() <= _NEGLIGIBLE * gains.sum())
+    found.resolved &= bool(gains[[0, -1]].max() <= _BEYOND_THE_NODES * gains.sum())
     if (gains[[0, -1]] > np.maximum(gains[[1, -2]], _UNSEEN * gains.sum())).any() and not block.reads:
         found.infinite = cause
     elif not gains[np.abs(normal_grid(len(gains))[0]) > _DRAWN].sum() <= _UNSEEN * gains.sum():

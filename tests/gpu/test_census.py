@@ -15,9 +15,11 @@ pytestmark = [
     pytest.mark.usefixtures("x64"),
 ]
 MOST_LAUNCHES = {"simulate, euler": 1, "simulate, euler, float32": 1, "stability": 2}
+ON_BOTH_JAX = list(MOST_LAUNCHES)
+MOST_LAUNCHES |= {"simulate, with a regime": 1, "simulate, with a random pulse": 1, "stability, with a regime": 2}
 
 
-@pytest.mark.parametrize("job", on_both_jax([*jobs.COMMANDS, "gradient of pure.paths"], MOST_LAUNCHES))
+@pytest.mark.parametrize("job", on_both_jax([*jobs.COMMANDS, "gradient of pure.paths"], ON_BOTH_JAX))
 def test_the_host_seldom_waits_and_a_step_takes_few_launches(job):
     found = jobs.census(jobs.first_call(job), cards.A100)
     assert not found.waits_innermost

@@ -60,5 +60,5 @@ class Rules:
         """The nodes and the weights, computed with NumPy or JAX. Beyond the range they are those of its end."""
         x = 2 * library.log(parameter / self.low) / np.log(self.high / self.low) - 1
         terms = library.cos(np.arange(_DEGREE + 1) * library.arccos(library.clip(x, -1, 1)))
-        nodes, weights = library.split(library.exp(terms @ self.coefficients), 2)
+        nodes, weights = library.split(library.exp(terms @ self.coefficients.copy()), 2)
         return nodes, weights / weights.sum()

@@ -48,12 +48,12 @@ class Memory:
         """p, and then the weight of each state. A constant signal passes exactly."""
         if self.key in values:
             return values[self.key]
-        frequencies, first, fit = _least_squares(self.order)
+        frequencies, first, fit = map(_fresh, _least_squares(self.order))
         rate = self.rate(values)
         misfit = self.density.transform(rate * frequencies, values) - first
         later = jnp.matmul(fit, jnp.concatenate([misfit.real, misfit.imag]), precision="highest")
         weights = jnp.concatenate([1 - later.sum(keepdims=True), later])
-        return jnp.append(rate, jnp.matmul(_schwarz_form(self.order).basis, weights, precision="highest"))
+        return jnp.append(rate, jnp.matmul(_fresh(_schwarz_form(self.order).basis), weights, precision="highest"))
 
     def mean(self, states: Array, values: Values) -> Array:
         """The mean of the signal over the delay."""
@@ -71,15 +71,20 @@ class Memory:
 
     def at_rest(self, signal: Array) -> Array:
         """The states under a signal that has always been the same."""
-        return jnp.tensordot(_schwarz_form(self.order).at_rest, signal, 0)
+        return jnp.tensordot(_fresh(_schwarz_form(self.order).at_rest), signal, 0)
 
     def after(self, history: Callable[[Array], Array], values: Values) -> Array:
         """The states at t = 0, from the signal at times before that. It is not asked for beyond the delay's reach."""
         ages, weights = _impulse_responses(self.order)
-        times = -jnp.minimum(ages / self.rate(values), self.density.longest(values))
+        times = -jnp.minimum(_fresh(ages) / self.rate(values), self.density.longest(values))
         return jnp.tensordot(
             _schwarz_form(self.order).basis @ weights, jax.vmap(history)(times), 1, precision="highest"
         )
+
+
+def _fresh(table: np.ndarray) -> np.ndarray:
+    """JAX remembers in which precision it first met an array, and a caller of `pure` may use either."""
+    return table.copy()
 
 
 class _Form(NamedTuple):
