@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxepi import runtime
 from jaxepi.api import checks
-from jaxepi.api.record import announced, run_record, unread_switches
+from jaxepi.api.record import announced, doubts_about_the_mean, run_record, unread_switches
 from jaxepi.engine.values import Sets
 from jaxepi.errors import InputError, finite, numerical, positive
 from jaxepi.files.models import ModelLike, load
@@ -25,6 +25,7 @@ from jaxepi.theory.thresholds import SCANNED, Threshold, equilibrium_thresholds,
 
 Ranges = Mapping[str, tuple[float, float]]
 
+_THINNING = 16
 _SETTLED = 2e-6
 _DOUBTFUL = 1e-3
 """The nodes are doubled until no answer moves by the first share of itself. A change above the second is a warning."""
@@ -61,6 +62,7 @@ def analyze(
         raise InputError("until is the time for which a front is followed, and this model has no space")
     start_of(local_of(equations_of(model)), Sets.of(model.values))
     model, (found, thresholds), quadrature_error, doubts = _resolved(model, ranges, rtol)
+    doubts += doubts_about_the_mean(model)
     uniform = uniform_model(model)
     local, values = local_of(equations_of(uniform or model)), (uniform or model).values
     front = None
@@ -116,13 +118,18 @@ class _Theory(NamedTuple):
         }
 
 
-def _theory(model: Model, ranges: Ranges, rtol: float) -> _Theory:
+def _theory(model: Model, ranges: Ranges, rtol: float, near: _Theory | None = None) -> _Theory:
+    """With the thresholds of a `near` model, a few values are scanned beside those that bracket them."""
     model = uniform_model(model) or model
     local = local_of(equations_of(model))
     found = survey(local, model.values, rtol)
     search = equilibrium_thresholds if found.periodic is None else orbit_thresholds
     number = SCANNED if found.periodic is None and local.cells == 1 else 25
     scans = {name: scan(*ends, number) for name, ends in ranges.items()}
+    for name in ranges if near else ():
+        known = [own.value for key, own in (near.thresholds if near else ()) if key == name]
+        after = np.clip(np.searchsorted(scans[name], known), 1, number - 1)
+        scans[name] = scans[name][np.unique([*range(0, number, _THINNING), number - 1, *after, *after - 1]).astype(int)]
     return _Theory(found, [(name, own) for name in scans for own in search(local, model.values, name, scans[name])])
 
 
@@ -135,7 +142,7 @@ def _resolved(
     unsettled: list[str] = []
     while (better := finer(model)) is not None:
         before = found.numbers
-        model, found = better, _theory(better, ranges, rtol)
+        model, found = better, _theory(better, ranges, rtol, found)
         slowest = 1 / local_of(equations_of(model)).lengths(Sets.of(model.values)).spans.max()
         errors = {}
         shares = {}

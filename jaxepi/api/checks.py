@@ -9,6 +9,9 @@ import numpy as np
 
 from jaxepi import cluster
 from jaxepi.engine.layout import chosen_layout
+from jaxepi.engine.loops.adaptive import SOLVERS
+from jaxepi.engine.planner.individuals import scheme_named
+from jaxepi.engine.schemes import COUNTING_SCHEMES, SCHEMES, Scheme
 from jaxepi.errors import InputError, choose, finite, located, positive, whole
 from jaxepi.exponents.settings import Effort
 from jaxepi.files.stored import Checkpoint
@@ -57,6 +60,18 @@ def effort(
         devices,
         dtype="float32" if float32 else "float64",
     )
+
+
+def scheme(given: str | Scheme | None, individuals: bool, float32: bool = False) -> None:
+    """Refuses a scheme that does not exist, or does not suit the kind of run."""
+    if not isinstance(given, Scheme | None):
+        choose("scheme", given, [*SCHEMES, *SOLVERS, *COUNTING_SCHEMES])
+    if individuals:
+        scheme_named(given)
+    elif given in COUNTING_SCHEMES:
+        raise InputError(f"the scheme {given} counts whole individuals, and goes with --individuals")
+    if individuals and float32:
+        raise InputError("single precision cannot count individuals beyond 16 million. Leave out --float32")
 
 
 def each_value(model: Model, name: str, values: Iterable[float]) -> None:

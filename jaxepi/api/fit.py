@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxepi import runtime
 from jaxepi.api import checks
-from jaxepi.api.record import announced, beyond_tables, run_record, unread_switches
+from jaxepi.api.record import announced, beyond_tables, doubts_about_the_mean, run_record, unread_switches
 from jaxepi.engine.planner.steps import filter_step
 from jaxepi.errors import InputError, choose, located, numerical, whole
 from jaxepi.files.models import ModelLike, load
@@ -136,6 +136,7 @@ def fit(
                 *diagnostics.cautions(found),
                 *beyond_tables(model, observations.times[-1]),
                 *unread_switches(model),
+                *doubts_about_the_mean(model),
             ),
             run=run_record("fit", model, devices, data=str(table), **settings, dt=found.problem.dt, seed=effort.seed),
         )

@@ -10,6 +10,7 @@ import numpy as np
 from jaxepi import cluster
 from jaxepi.engine.layout import chosen_layout
 from jaxepi.errors import ResultWarning
+from jaxepi.model.averaging import entangled
 from jaxepi.model.declaration import place
 from jaxepi.model.model import Model, equations_of
 from jaxepi.results.result import Result, plain
@@ -54,6 +55,11 @@ def unread_switches(model: Model) -> tuple[str, ...]:
         for key, own in equations_of(model).structure.traits.items()
         if own.unread
     )
+
+
+def doubts_about_the_mean(model: Model) -> tuple[str, ...]:
+    """A warning for a result that rests on the averaged model, if that is not known."""
+    return tuple(filter(None, [entangled(model)]))
 
 
 def announced(result: R) -> R:

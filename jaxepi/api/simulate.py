@@ -9,17 +9,16 @@ import numpy as np
 
 from jaxepi import runtime
 from jaxepi.api import checks
-from jaxepi.api.record import announced, beyond_tables, run_record, unread_switches
+from jaxepi.api.record import announced, beyond_tables, doubts_about_the_mean, run_record, unread_switches
 from jaxepi.engine.layout import memory_of
-from jaxepi.engine.loops.adaptive import SOLVERS
 from jaxepi.engine.observers.passage import Condition
-from jaxepi.engine.schemes import SCHEMES, Scheme
+from jaxepi.engine.schemes import Scheme
 from jaxepi.engine.values import Sets
-from jaxepi.errors import InputError, choose, located, numerical, whole
+from jaxepi.errors import InputError, located, numerical, whole
 from jaxepi.files.models import ModelLike, load
 from jaxepi.model.equations import Equations
 from jaxepi.model.formulas import Scope
-from jaxepi.model.model import Model, coarser, equations_of
+from jaxepi.model.model import Model, coarser, equations_of, without_noise
 from jaxepi.model.parts import Rate
 from jaxepi.results.simulation import Simulation, summarised
 from jaxepi.simulation.pace import default_horizon
@@ -42,6 +41,7 @@ def simulate(
     dt: float | None = None,
     scheme: str | Scheme | None = None,
     noise: bool = True,
+    individuals: bool = False,
     rtol: float = 1e-8,
     totals: str | Iterable[str] = (),
     passage: str | Rate | None = None,
@@ -62,7 +62,9 @@ def simulate(
         paths: The number of paths, by default 4,096. Without noise there is one.
         dt: The step. By default it is refined until its measured error is small, and without noise it adapts.
         scheme: "euler", "milstein", "weak2", "rk4", the adaptive "tsit5" or "kvaerno5", or a `pure.Scheme`.
-        noise: False switches the noise off.
+            For individuals, "exact" or "leap". By default the expected number of events decides.
+        noise: False switches the noise off. Individuals then keep only the chance of their own events.
+        individuals: Counts whole individuals, with each flow as a kind of event.
         rtol: The tolerance of an adaptive solve.
         totals: The flows whose running totals are wanted.
         passage: A condition such as "I < 1", or a function of (x, p). Each path reports when it first holds.
@@ -75,10 +77,10 @@ def simulate(
         resume: Goes on from that file.
     """
     model, effort = load(model), checks.effort(seed, paths, until, dt, devices, float32)
+    checks.scheme(scheme, individuals, float32)
+    model = without_noise(model) if individuals and not noise else model
     equations, sets = equations_of(model), Sets.of(model.values)
-    noisy, local = noise and equations.random, local_of(equations)
-    if not isinstance(scheme, Scheme | None):
-        choose("scheme", scheme, [*SCHEMES, *SOLVERS])
+    noisy, local = individuals or (noise and equations.random), local_of(equations)
     with located("passage"):
         condition = None if passage is None else _condition(equations, passage)
     flows, kept = checks.names("flow", totals, equations.declared.flows), whole("keep", keep, 0)
@@ -98,6 +100,7 @@ def simulate(
         passage=condition,
         dtype=effort.dtype,
         precise_noise=precise_noise,
+        individuals=individuals,
     )
     each = 8 * len(request.times) * (local.size + local.cells * len(flows))
     if 3 * min(kept, request.paths) * each + 40 * request.paths > memory_of(runtime.host_devices()[0]):
@@ -105,12 +108,14 @@ def simulate(
     settings: dict[str, Any] = {"times": request.times.tolist(), "paths": request.paths, "dt": dt, "noise": noisy}
     settings |= {"scheme": getattr(scheme, "name", scheme), "totals": flows, "keep": kept, "seed": effort.seed}
     settings |= {"passage": getattr(passage, "__name__", passage), "float32": float32, "precise_noise": precise_noise}
+    settings |= {"individuals": True} if individuals else {}
     store = checks.checkpoint(checkpoint, resume, model, {"command": "simulate", **settings})
     request = replace(request, store=store, keep=max(kept, min(_BAND_PATHS, max(32, 200_000_000 // each))))
 
     resolved, outcome, quadrature_error = run_resolved(model, request)
     run = run_record("simulate", model, devices, **settings | outcome.settings, until=request.times[-1])
     warnings = warnings_of(local, request, outcome) + beyond_tables(model, request.times[-1]) + unread_switches(model)
+    warnings += () if noise else doubts_about_the_mean(model)
     if not noisy and (paths or 1) > 1:
         outcome = replace(outcome, notes=(*outcome.notes, "Without noise all paths are the same, so one was run."))
     errors = _axis_error(resolved, request, outcome), quadrature_error

@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxepi import cluster, runtime
 from jaxepi.api import checks
-from jaxepi.api.record import announced, run_record, unread_switches
+from jaxepi.api.record import announced, doubts_about_the_mean, run_record, unread_switches
 from jaxepi.errors import ComputationError, InputError, choose, finite, numerical, positive
 from jaxepi.exponents import fate
 from jaxepi.exponents.assessment import ALMOST_SURE, MEAN_SQUARE
@@ -89,7 +89,7 @@ def stability(
     survey = functools.cache(lambda: fate.survey_request(local, base, effort))
     paths_of_full_model = _beside(lambda: fate.full_model(local, base, survey()))
     exponents = with_discretisation_errors(model, at, groups, assessed(local, base, groups, powers, effort))
-    warnings = [*base.forcing.notes, *unread_switches(model)]
+    warnings = [*base.forcing.notes, *unread_switches(model), *(() if noise else doubts_about_the_mean(model))]
     full_model = _or_warning(paths_of_full_model, "The full model was not run", warnings)
     if full_model is not None:
         confirm = functools.partial(confirmed, local, base, groups, exponents, survey())

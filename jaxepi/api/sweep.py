@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxepi import runtime
 from jaxepi.api import checks
-from jaxepi.api.record import announced, run_record
+from jaxepi.api.record import announced, doubts_about_the_mean, run_record
 from jaxepi.engine.values import Sets
 from jaxepi.errors import InputError, choose, finite, numerical
 from jaxepi.exponents.sweeping import sweep_sets
@@ -75,6 +75,7 @@ def sweep(
     warnings = [f"In {number:,} of {len(sets):,} cells: {remark}" for remark, number in remarks.most_common(5)]
     if len(remarks) > 5:
         warnings.append(f"{len(remarks) - 5} more remarks are in the saved result.")
+    warnings += doubts_about_the_mean(model)
     run = run_record("sweep", model, devices, **settings, float32=float32)
     return announced(Sweep(axes=axes, _shape=shape, _cells=cells, run=run, warnings=tuple(warnings)))
 

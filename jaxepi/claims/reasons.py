@@ -10,6 +10,7 @@ from jaxepi.claims.language import ALONG_PATHS
 from jaxepi.claims.staying import why_unknown
 from jaxepi.errors import InputError
 from jaxepi.exponents.invasion import invaded_by
+from jaxepi.model.averaging import entangled
 from jaxepi.model.expressions import COMPARISONS, Node
 from jaxepi.model.model import equations_of
 
@@ -30,6 +31,7 @@ _WHY_UNKNOWN = {
     **dict.fromkeys(("r0", "growth_rate", "floquet", "disease_free", "orbit"), _NO_GROWTH),
     "count": f"two equilibria are about to meet, or the rates have seasons. {_MARGIN}",
 }
+_OF_THE_AVERAGED_MODEL = ("r0", "growth_rate", "floquet", "root", "frequency", "count", "endemic", "outbreak")
 _OTHERWISE = "it does not exist there. Narrow the ranges, or add an assumption."
 
 
@@ -68,6 +70,9 @@ def _cannot_be_known(claim: Claim, node: Node) -> str | None:
                 f"{definition} reads {'the past' if reads.past else 'an environment'}, and only the compartments are "
                 "known along the paths. Write the claim in those."
             )
+    averaged = name in _OF_THE_AVERAGED_MODEL or (not claim.noise and name in (*ALONG_PATHS, "converges", "persists"))
+    if averaged and (doubt := entangled(claim.model)):
+        return doubt
     if name == "invasion":
         try:
             invaded_by(claim.model, claim.vocabulary.subject(node)[2])
@@ -105,6 +110,11 @@ def reason_at(box: Box, row: np.ndarray) -> str:
     if not sides or any(map(is_open, sides)):
         return f"{opening}{claim.vocabulary.short(tree)} has no value: {_OTHERWISE}"
     shown = " and ".join(f"[{side.low[1, 0]:.6g}, {side.high[1, 0]:.6g}]" for side in sides)
+    if sides[0].high[1, 0] < sides[1].low[1, 0] or sides[1].high[1, 0] < sides[0].low[1, 0]:
+        return (
+            f"{opening}the sides of {claim.vocabulary.short(tree)} lay in {shown}, but a closer look did not confirm "
+            f"that. {_MARGIN}"
+        )
     return (
         f"{opening}the sides of {claim.vocabulary.short(tree)} lie in {shown}, which overlap. "
         "If they can be equal, use <= or >=. Otherwise leave a margin between them that is wider than these bounds."

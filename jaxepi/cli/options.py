@@ -89,6 +89,13 @@ def add_ensemble(parser: argparse.ArgumentParser) -> None:
     valued(group, "--process I", "which of them this is, from 0", count)
 
 
+def add_individuals(parser: argparse.ArgumentParser, own_scheme: bool = True) -> None:
+    """Whole individuals, and unless the command has that flag already, their scheme."""
+    parser.add_argument("--individuals", action="store_true", help="count whole people, with each flow as an event")
+    if own_scheme:
+        valued(parser, "--scheme exact|leap", "how individuals are run (default by the expected number of events)")
+
+
 def add_checkpoint(parser: argparse.ArgumentParser) -> None:
     """Stopping and going on."""
     valued(parser, "--checkpoint FILE", "keep the work done so far in this file", Path)

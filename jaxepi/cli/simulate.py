@@ -9,7 +9,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_model(parser)
     options.add_ensemble(parser)
     options.valued(parser, "--times 1,2.5", "the saved times (default 101 of them, up to the horizon)")
-    options.valued(parser, "--scheme SCHEME", "euler, milstein, weak2, rk4, or the adaptive tsit5 and kvaerno5")
+    options.valued(parser, "--scheme SCHEME", "euler, milstein, weak2, rk4, tsit5, kvaerno5; or exact, leap")
+    options.add_individuals(parser, own_scheme=False)
     parser.add_argument("--no-noise", dest="noise", action="store_false", help="switch the noise off")
     options.valued(parser, "--rtol RTOL", "the tolerance of an adaptive solve (default 1e-8)", float, default=1e-8)
     options.valued(parser, "--totals FLOW,FLOW", "also give what has passed through these flows", default=())
@@ -26,4 +27,4 @@ def run(given: argparse.Namespace) -> None:
     from jaxepi.api.simulate import simulate
 
     names = "until paths dt scheme noise rtol totals passage keep float32 precise_noise seed devices checkpoint resume"
-    session.report(simulate(model, times=times, **options.picked(given, names)), given)
+    session.report(simulate(model, times=times, individuals=given.individuals, **options.picked(given, names)), given)

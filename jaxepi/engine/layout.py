@@ -87,6 +87,10 @@ class Layout(ABC):
         """The cadence for these stops, where a step evaluates `weight` arrays."""
 
     @abstractmethod
+    def with_events(self, cadence: Cadence, expected: float) -> Cadence:
+        """The cadence for exact events, of which a step is `expected` to have this many."""
+
+    @abstractmethod
     def tiling(self, width: int, kept: int, times: int) -> Tiling:
         """The tiling with this width, for a run that keeps the first `kept` paths at this many saved times."""
 
@@ -129,6 +133,9 @@ class Cpu(Layout):
     compiles_briefly = True
     block: ClassVar[int] = 10
     """The steps, give or take a half, whose normals still fit in the cache beside a tile."""
+    few_events: ClassVar[int] = 4
+    many_events: ClassVar[int] = 16
+    """The events whose numbers are drawn at once. Those beyond the last that any path needs are wasted."""
     most_in_turn: ClassVar[int] = 8
     """The most rows or tiles in a call. More would save the host little time, and delay progress and Ctrl-C."""
     paths_a_summary: ClassVar[int] = 256
@@ -137,6 +144,9 @@ class Cpu(Layout):
     def cadence(self, spacing: Spacing, weight: int) -> Cadence:
         # A block ends at each stop, so a length that divides the gap wastes no normals.
         return Cadence(math.ceil(spacing.gap / max(1, round(spacing.gap / self.block))))
+
+    def with_events(self, cadence: Cadence, expected: float) -> Cadence:
+        return replace(cadence, events=self.few_events if expected < self.few_events else self.many_events)
 
     def tiling(self, width: int, kept: int, times: int) -> Tiling:
         # Fresh memory would cost a sixth of a run, in faults on its pages.
@@ -174,6 +184,9 @@ class Accelerator(Layout):
     leg_steps: ClassVar[int] = 256
     """The fewest steps between two waits for the host, in a run that has as many. There are at most twice as many."""
     fewest_rows: ClassVar[int] = 4
+    events_a_wait: ClassVar[tuple[int, int]] = (16, 128)
+    events_a_turn: ClassVar[int] = 4
+    """Only the host can end a loop over exact events. It is asked after the first number, or of many the second."""
 
     def cadence(self, spacing: Spacing, weight: int) -> Cadence:
         blocks_a_stop = math.ceil(spacing.gap / self.longest_block)
@@ -185,6 +198,10 @@ class Accelerator(Layout):
         legs = max(1, blocks * steps // self.leg_steps)
         whole_turns = spacing.even and spacing.gap % turn == 0
         return Cadence(block=turn * turns, turn=turn, leg=math.ceil(blocks / legs), whole_turns=whole_turns)
+
+    def with_events(self, cadence: Cadence, expected: float) -> Cadence:
+        few, many = self.events_a_wait
+        return replace(cadence, events=few if expected < many else many, events_a_turn=self.events_a_turn)
 
     def tiling(self, width: int, kept: int, times: int) -> Tiling:
         return Tiling(width, min(width, power_above(kept)), times_at_once=times)

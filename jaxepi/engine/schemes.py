@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from enum import Enum
 
 import jax
 import jax.numpy as jnp
@@ -56,6 +57,14 @@ class Field:
 StepFunction = Callable[[Field, State, State], tuple[State, ...]]
 
 
+class Counts(Enum):
+    """How a scheme for whole individuals finds the events of a step."""
+
+    EVENTS = "one by one"
+    LEAPS = "all at once"
+    MEANS = "as the means of a leap"
+
+
 @dataclass(frozen=True)
 class Scheme:
     """A way to take one step.
@@ -74,6 +83,22 @@ class Scheme:
     strong_order: float
     weak_order: float
     dense: bool = False
+
+    @property
+    def counts(self) -> Counts | None:
+        """None, unless it is a scheme for whole individuals."""
+        return None
+
+
+@dataclass(frozen=True, kw_only=True)
+class _CountingScheme(Scheme):
+    """Its `step` is that of the diffusion which it tends to in a large population, and is not run."""
+
+    how: Counts
+
+    @property
+    def counts(self) -> Counts:
+        return self.how
 
 
 def _euler(field: Field, y: State, dw: State) -> tuple[State, ...]:
@@ -196,3 +221,8 @@ TRIALS = {
 }
 """For each positive scheme one that compiles far sooner, and gives the same paths unless some of them fail."""
 KEEPING_POSITIVE = *TRIALS, *TRIALS.values()
+
+EXACT = _CountingScheme("exact", _weak2, strong_order=0.5, weak_order=2, how=Counts.EVENTS)
+LEAP = _CountingScheme("leap", _euler, strong_order=0.5, weak_order=1, how=Counts.LEAPS)
+MEAN_LEAP = _CountingScheme("mean leap", _weak2, strong_order=2, weak_order=2, how=Counts.MEANS)
+COUNTING_SCHEMES = {scheme.name: scheme for scheme in (EXACT, LEAP)}

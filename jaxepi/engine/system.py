@@ -15,6 +15,7 @@ from jaxepi.engine.delays.delay import Delay
 from jaxepi.engine.delays.memory import Memory
 from jaxepi.engine.drivers.driver import Driver
 from jaxepi.engine.flows import Increments, Transition
+from jaxepi.engine.individuals.counting import Counting
 from jaxepi.engine.structure.timing import Timing
 from jaxepi.engine.values import Values
 
@@ -72,6 +73,7 @@ class System:
         totals: How many of the last `shown` variables are running totals, which stay in the widest precision.
         recalls: The environments that are read with a delay.
         memories: For each of the variables after those that are shown, the memory whose states it holds.
+        counting: If the flows move whole individuals, what that takes. The drift is then only their mean.
     """
 
     shapes: tuple[Shape, ...]
@@ -96,6 +98,7 @@ class System:
     totals: int = 0
     recalls: tuple[Recall, ...] = ()
     memories: tuple[Memory, ...] = ()
+    counting: Counting | None = None
 
     @property
     def random(self) -> bool:

@@ -12,7 +12,7 @@ from jaxepi.errors import ComputationError
 from jaxepi.exponents.base import Base, Found, Motion
 from jaxepi.exponents.blocks import Block, blocks_of
 from jaxepi.exponents.exact import Exact, from_the_mean, wiped_out
-from jaxepi.exponents.excursions import excursions_of
+from jaxepi.exponents.excursions import excursions_of, with_unseen_states
 from jaxepi.exponents.exponent import Exponent, known, largest, not_finite
 from jaxepi.exponents.mixing import mixing_of, open_above, unless_unsettled, with_saddles
 from jaxepi.exponents.runaways import runaway, with_runaway_tail
@@ -74,7 +74,8 @@ def assess(
         if not block.noisy:
             return _scaled(result, power)
         if power == ALMOST_SURE:
-            return unless_unsettled(with_runaway_tail(block, with_heavy_tail(block, result)), block, mixing.get(block))
+            result = with_runaway_tail(block, with_heavy_tail(block, with_unseen_states(block, result)))
+            return unless_unsettled(result, block, mixing.get(block))
         unseen = _AT_A_SADDLE if block in lingering else excursions_of(block, power).unseen
         result = unless_unsettled(open_above(result, block, unseen) if unseen else result, block, mixing.get(block))
         return _beside_exact(result, exact.mean_square(block), block) if power == MEAN_SQUARE else result

@@ -11,8 +11,9 @@ A tilt only steers. The estimate is unbiased whatever it is.
 """
 
 import functools
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,11 +21,12 @@ import numpy as np
 from jaxepi.engine.drivers.environment import key_of
 from jaxepi.engine.drivers.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from jaxepi.engine.drivers.poisson import BANDS, PoissonClock
-from jaxepi.engine.drivers.regime import Regime
+from jaxepi.engine.drivers.regime import Regime, long_run_shares
 from jaxepi.engine.laws import SMOOTH, Choice, normal_grid
 from jaxepi.engine.values import Sets
 from jaxepi.exponents.base import Motion
 from jaxepi.exponents.blocks import Block
+from jaxepi.exponents.exponent import Exponent
 from jaxepi.theory.conservation import Surface
 from jaxepi.theory.environments import regimes_of
 from jaxepi.theory.forcing import regimes
@@ -42,7 +44,7 @@ _VISITED = 3
 """Paths stay within this many standard deviations of where they are shifted to."""
 _SHIFTS_A_GAP = 8
 _PHASES = 4
-_LEAST_TILT = 1e-4
+_LEAST_TILT = 1e-8
 """No regime is made rarer than by this factor."""
 _FIRING_TILTS = (0.05, 1e3)
 """No firing is made rarer or commoner than by these factors."""
@@ -51,6 +53,9 @@ _UNSEEN = 0.01
 """A run hardly draws a size beyond the first number of standard deviations. Those may carry the second share."""
 _BEYOND_THE_NODES = 1e-6
 """The outermost node of a size may carry this share of a moment, for that to count as exact."""
+_FEWEST_VISITS = 30
+_RESOLVED = 0.6
+"""A run measures a state that its paths enter this often, if a step is at most this share of its time scale."""
 _NEGLIGIBLE = 1e-8
 
 
@@ -133,6 +138,46 @@ def frozen(block: Block, power: float, columns: Mapping[str, np.ndarray], states
         growth += power * (rate + (power - 1) / 2 * variance) / len(times)
     sound = np.isfinite(size + z.sum(axis=1))
     return Frozen(np.where(sound, growth, np.nan), np.where(sound, size, np.nan))
+
+
+def with_unseen_states(block: Block, result: Exponent) -> Exponent:
+    """An almost-sure exponent, which allows for what its run met too seldom, or passed too fast, to measure."""
+    values = block.base.sets.values(0)
+    exposure = result.run["paths"] * result.run["until"]
+    unseen = {}
+    for driver in block.chances:
+        if isinstance(driver, PoissonClock):
+            rates, jumps = block.shocks[driver.name]
+            effect = rates @ np.sqrt(log_squared(np.abs(1 + np.linalg.eigvals(jumps))))
+            unseen[driver.name] = effect * (rates.sum() * exposure < _FEWEST_VISITS)
+            continue
+        if isinstance(driver, Regime):
+            states, generator = regimes_of(driver, values)
+            shares = long_run_shares(generator, None)
+            visits = exposure * shares * np.where(np.diag(generator), -np.diag(generator), np.inf)
+        else:
+            assert isinstance(driver, OrnsteinUhlenbeck)
+            given = driver.coefficients(values)
+            z, shares = normal_grid(len(RAY))
+            states = float(given.mean) + float(given.sd) * z
+            visits = exposure * float(given.reversion) * np.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)
+        size = np.nan_to_num(frozen(block, 1, {key_of(driver.name): states}).size)
+        unseen[driver.name] = shares * size @ ((visits < _FEWEST_VISITS) | (size * result.run["dt"] > _RESOLVED))
+    if not (error := float(sum(unseen.values()))):
+        return result
+    if error > result.half_width:
+        caution = (
+            f"Most of the error in the almost-sure exponent of {block.names} comes from "
+            f"{max(unseen, key=unseen.__getitem__)}, whose rarest states the run could not measure. Raise --paths and "
+            "--until, and lower --dt."
+        )
+        result = replace(result, cautions=(*result.cautions, caution))
+    return result.widened("unseen", error)
+
+
+def log_squared(factors: np.ndarray) -> np.ndarray:
+    """For each jump, the most that it adds to the variance of log |X|. One that leaves nothing counts as large."""
+    return (np.log(np.maximum(factors, np.finfo(np.float32).eps)) ** 2).max(axis=1)
 
 
 def _of_regime(found: Excursions, block: Block, power: float, regime: Regime) -> None:

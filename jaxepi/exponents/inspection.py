@@ -90,7 +90,7 @@ def _obstacle(local: Local, rough: np.ndarray, seeded: np.ndarray) -> str | None
         return (
             f"No exponent exists: the noise on {names[rough.argmax() // local.cells]} has no derivative at this state, "
             "as with a square root. Such paths can reach zero in finite time; ask for the probability of extinction "
-            "with --extinction LEVEL."
+            "with --extinction LEVEL, or count whole people with --individuals."
         )
     if seeded.any():
         return (

@@ -12,7 +12,7 @@ from jaxepi.engine.planner.steps import exponent_step, resolved_stretch, stochas
 from jaxepi.engine.schemes import Scheme
 from jaxepi.engine.values import Values
 from jaxepi.exponents.blocks import Block
-from jaxepi.exponents.excursions import excursions_of
+from jaxepi.exponents.excursions import excursions_of, log_squared
 from jaxepi.theory.environments import tempo_of
 from jaxepi.theory.linear import Linear
 from jaxepi.theory.roots import rightmost_roots
@@ -152,7 +152,7 @@ def first_attempt(block: Block, power: float, effort: Effort, mixing_time: float
     scales = Scales(
         rate=rate + sum(shares @ np.abs(factors - 1).max(axis=1) for shares, factors in of_jumps),
         variance=max(linear.variance for linear in linears),
-        wander=rate**2 * tempo.forgetting + sum(shares @ _log_squared(factors) for shares, factors in of_jumps),
+        wander=rate**2 * tempo.forgetting + sum(shares @ log_squared(factors) for shares, factors in of_jumps),
         delays=delays,
         span=min(delays.max(), block.local.lengths(base.sets).spans.max(initial=0)),
     )
@@ -187,11 +187,6 @@ def first_attempt(block: Block, power: float, effort: Effort, mixing_time: float
     if attempt.cost > effort.budget / 4:
         attempt = replace(attempt, lanes=1)
     return replace(attempt, size=min(size, _SMALL_ISLAND)) if attempt.cost > effort.budget / 4 else attempt
-
-
-def _log_squared(factors: np.ndarray) -> np.ndarray:
-    """For each jump, the most that it adds to the variance of log |X|. One that leaves nothing counts as large."""
-    return (np.log(np.maximum(factors, np.finfo(np.float32).eps)) ** 2).max(axis=1)
 
 
 def _between_switches(block: Block, until: float) -> np.ndarray:

@@ -22,6 +22,8 @@ _MOST_PATHS = 0.9
 _GONE = 1e-6
 """The infection is on its way out once this share of the paths has fallen below this share of its start."""
 _MOST_FAILED = 0.01
+_ROUGH = 0.02
+"""A rate that is known no better than to this share of itself is given with its error."""
 
 
 class Verdict(NamedTuple):
@@ -46,7 +48,10 @@ def verdict_on(
         return Verdict(INCONCLUSIVE, "The infection has no exponent at the disease-free state.")
     if growth.verdict == INCONCLUSIVE:
         return Verdict(INCONCLUSIVE, "The almost-sure exponent of a few cases cannot be told from zero.")
-    few = f"A few cases {'fade' if growth.verdict == STABLE else 'grow'} at the almost-sure rate {growth.value:.4g}"
+    rate = f"{growth.value:.4g}"
+    if growth.half_width > _ROUGH * abs(growth.value):
+        rate = f"{growth.value:.2g} ± {growth.half_width:.1g}"
+    few = f"A few cases {'fade' if growth.verdict == STABLE else 'grow'} at the almost-sure rate {rate}"
     if survey is None or survey.summary["failed"] > _MOST_FAILED:
         return Verdict(INCONCLUSIVE, f"{few}, but paths of the full model blow up.")
     if growth.verdict == STABLE and _on_its_way_out(survey):

@@ -31,6 +31,9 @@ from jaxepi.model.delayed import Delayed, steady_call
 from jaxepi.model.parts import Flow, Pulse, Rate
 from jaxepi.model.tracing import Beyond, Key, Structure, beyond_the_state, discover, points_for
 
+_SWITCHES_OF_A_HISTORY = 24
+"""A memory starts from an integral over the history, which is split at this many of its latest switches."""
+
 
 class Equations:
     """Turns a declaration into systems for the engine. Every copy that `Model.set` makes shares one.
@@ -103,12 +106,18 @@ class Equations:
         """The states of the memories at t = 0."""
 
         def first(place: int, key: Key) -> Array:
-            def signal(t: Array) -> Array:
+            def signal(t: Array, values: Values) -> Array:
                 return self._averaged(key, functools.partial(self.delayed.early_signal, place, self.history, t), values)
 
-            if self.declared.history or key in self.structure.timed:
-                return self.delayed.memories[place].after(signal, values)
-            return self.delayed.memories[place].at_rest(signal(jnp.zeros(())))
+            memory = self.delayed.memories[place]
+            if not (self.declared.history or key in self.structure.timed):
+                return memory.at_rest(signal(jnp.zeros(()), values))
+            switches = jnp.zeros(0)
+            if any(own.marked for own in (self.structure.traits[key], *self.structure.history)):
+                names = tuple(name for name in values if not name.startswith("@"))
+                backwards = Timing(lambda age, _, given: signal(-age, given), None, (), names, (), True, True)
+                switches = backwards.switches(values, _SWITCHES_OF_A_HISTORY, landmarks=True)
+            return memory.after(lambda t: signal(t, values), switches, values)
 
         dtype = jnp.result_type(float, *values.values())
         return tuple(first(place, own.key).astype(dtype) for place, own in enumerate(self.structure.signals))
@@ -293,14 +302,15 @@ class Equations:
         like |= dict.fromkeys([*map(key_of, declared.environment), SIZE], np.zeros(()))
         return boundaries_of(flows, shapes, [read.variable for read in self.delayed.reads], like)
 
-    def _route(self, part: Flow | Pulse, tally: int | None = None) -> Route:
+    def route(self, part: Flow | Pulse, tally: int | None = None) -> Route:
+        """What a flow or a pulse moves."""
         source, target = (None if end is None else self.declared.index(end) for end in (part.source, part.target))
         return Route(source, target, tally, self.declared.axis.entry if getattr(part, "newborn", False) else None)
 
     def _transition(self, name: str, noise: bool, totals: tuple[str, ...]) -> Transition:
         declared = self.declared
         flow = declared.flows[name]
-        route = self._route(flow, len(declared.names) + totals.index(name) if name in totals else None)
+        route = self.route(flow, len(declared.names) + totals.index(name) if name in totals else None)
         rate: Term = functools.partial(self.evaluate, ("rate", name))
         infects = name in declared.new_infections
         follows = name in self.following
@@ -321,7 +331,7 @@ class Equations:
                 return jnp.zeros((), y[0].dtype)
             return sign * self.chances.clocks[name].rate(values) * self.evaluate(("amount", name), t, y, (), values)
 
-        return Transition(self._route(pulse), rate, infects=infects)
+        return Transition(self.route(pulse), rate, infects=infects)
 
     def _flows(self, noise: bool, totals: tuple[str, ...]) -> tuple[Transition, ...]:
         """In the order of `Declaration.flow_titles`."""
@@ -334,7 +344,7 @@ class Equations:
 
         def effect(t: Array, y: State, values: Values) -> State:
             amounts = (self.evaluate(("amount", name), t, y, (), values) for name in pulses)
-            return net(zip(map(self._route, pulses.values()), amounts, strict=True), shapes, y[0].dtype)
+            return net(zip(map(self.route, pulses.values()), amounts, strict=True), shapes, y[0].dtype)
 
         return effect
 
@@ -360,7 +370,7 @@ class Equations:
 
         def jump(t: Array, y: State, values: Values, fires: Array) -> State:
             moves = (
-                (self._route(pulse), jnp.where(fires[index], self.evaluate(("amount", name), t, y, (), values), 0))
+                (self.route(pulse), jnp.where(fires[index], self.evaluate(("amount", name), t, y, (), values), 0))
                 for index, (name, pulse) in enumerate(declared.pulses.items())
             )
             return net(moves, shapes, y[0].dtype)

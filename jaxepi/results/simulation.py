@@ -123,7 +123,8 @@ class Simulation(Result):
     def _sections(self) -> list[str]:
         run, noisy = self.run, self.run["noise"]
         step = f"dt {run['dt']:.6g}" if run["dt"] else f"rtol {run['rtol']:g}, {run['steps']:,} steps"
-        ensemble = f"{run['paths']:,} paths, seed {run['seed']}" if noisy else "no noise"
+        paths = "paths of individuals" if "individuals" in run else "paths"
+        ensemble = f"{run['paths']:,} {paths}, seed {run['seed']}" if noisy else "no noise"
         series = {name: (mean, self.sd[name]) for name, mean in self.mean.items()}
         series |= {f"total {flow}": (total["mean"], total["sd"]) for flow, total in self.totals.items()}
         shown = np.unique(np.linspace(0, len(self.times) - 1, 11 if len(self.times) > 25 else 25).round().astype(int))

@@ -11,6 +11,8 @@ _FLOOR = 1e-3
 Where it has fallen below the third share of its largest value, it is judged at that size."""
 _SIGNIFICANT = 3
 """Among hundreds of differences, only one beyond this many standard errors of the pilot calls for a shorter step."""
+_SIGNIFICANT_IF_LOOSE = 5
+"""Where the standard errors are far above the aim, any false alarm would look like a large error."""
 _BOUND = 2
 """The reported error adds this many."""
 _LEAST_PAIRED = 0.5
@@ -36,20 +38,22 @@ class StepError(NamedTuple):
     order: float
     passage: float | None = None
 
-    def with_passage(self, times: np.ndarray, horizon: float, paths: int) -> "StepError":
+    def with_passage(self, times: np.ndarray, horizon: float, paths: int, loose: bool = False) -> "StepError":
         """With the error of (2, pilot paths) times of passage, which may be as large as the run's sampling error."""
         fine, coarse = np.minimum(times, horizon)
         gaps = (coarse - fine) / (2**_PASSAGE_ORDER - 1)
         allowed = max(_OF_A_PASSAGE * fine.mean(), fine.std() / np.sqrt(paths))
-        excess = float(abs(gaps.mean()) / allowed) if allowed else 0.0
-        own = self._replace(passage=float(abs(gaps.mean()) + _BOUND * gaps.std() / np.sqrt(len(gaps))))
+        doubt = gaps.std() / np.sqrt(len(gaps))
+        excess = float((abs(gaps.mean()) - loose * _SIGNIFICANT * doubt) / allowed) if allowed else 0.0
+        own = self._replace(passage=float(abs(gaps.mean()) + _BOUND * doubt))
         return own._replace(excess=excess, order=_PASSAGE_ORDER) if excess > self.excess else own
 
 
-def step_error(pilot: np.ndarray, order: float, paths: int) -> StepError:
+def step_error(pilot: np.ndarray, order: float, paths: int, loose: bool = False) -> StepError:
     """From (series, 2, times, pilot paths), at the step and at twice the step, for a run of this many `paths`.
 
-    At the weak order p, the error is the difference over 2^p − 1.
+    At the weak order p, the error is the difference over 2^p − 1. The two are `loose` if they stay apart however short
+    the step is, as small counts do.
     """
     fine, coarse = np.moveaxis(pilot, 1, 0)
     alive = np.isfinite(fine).all(axis=0)
@@ -71,7 +75,13 @@ def step_error(pilot: np.ndarray, order: float, paths: int) -> StepError:
 
     def excess(size: np.ndarray, error: np.ndarray, doubt: np.ndarray, sampling: np.ndarray) -> float:
         allowed = np.maximum(RELATIVE * size, _BESIDE_SAMPLING * sampling)
-        return float(np.max((error - _SIGNIFICANT * doubt) / np.where(allowed > 0, allowed, np.inf), initial=0))
+        return float(
+            np.max(
+                (error - (_SIGNIFICANT_IF_LOOSE if loose else _SIGNIFICANT) * doubt)
+                / np.where(allowed > 0, allowed, np.inf),
+                initial=0,
+            )
+        )
 
     size = np.abs(average(fine))
     size = np.maximum(size, _FLOOR * size.max(axis=1, keepdims=True))

@@ -10,6 +10,7 @@ import numpy as np
 from jaxepi.engine.drivers.normals import fast_normals, precise_normals
 from jaxepi.engine.layout import Spacing, Tiling, chosen_layout
 from jaxepi.engine.loops.plan import Plan
+from jaxepi.engine.observers.faults import Faults
 from jaxepi.engine.observers.negative import FLOORS, Negative
 from jaxepi.engine.observers.observer import Observer
 from jaxepi.engine.observers.passage import Passage
@@ -17,7 +18,9 @@ from jaxepi.engine.planner import plans, steps
 from jaxepi.engine.runs.ensemble import Summary, run_ensemble
 from jaxepi.engine.runs.pilot import run_pilot
 from jaxepi.engine.runs.tile import TileInputs, TileProgram
+from jaxepi.engine.schemes import Counts, Scheme
 from jaxepi.engine.values import Sets
+from jaxepi.model.individuals import counted
 from jaxepi.simulation.accuracy import StepError, step_error
 from jaxepi.simulation.orders import order_note
 from jaxepi.simulation.pace import floors_of, start_of
@@ -41,10 +44,15 @@ class FixedRuns:
         self.local = local
         self.sets = sets
         self.request = request
-        self.system = system = local.equations.stepped.system(noise=request.noise, totals=request.totals)
+        counts = request.scheme.counts if isinstance(request.scheme, Scheme) else None
+        if counts is None:
+            self.system = system = local.equations.stepped.system(noise=request.noise, totals=request.totals)
+        else:
+            self.system = system = counted(local.equations, request.totals, at_mean=counts is Counts.MEANS)
+        self.random = system.random and counts is not Counts.MEANS
         self.scheme = steps.scheme_for(system, request.scheme, step_given=request.dt is not None)
         self.layout = chosen_layout(request.devices)
-        if request.incidental or not system.random:
+        if request.incidental or not self.random:
             self.layout = self.layout.for_small_work(request.paths * system.size)
         self.whole = functools.cache(self._whole)
         self.step_error = functools.cache(self._step_error)
@@ -59,7 +67,9 @@ class FixedRuns:
         plan = self._plan([dt], spacing)
         tiling = plans.tiling_for(self.system, plan, self.layout, request.paths, len(times), request.keep)
         observers: tuple[Observer[Any], ...] = ()
-        if declared.nonnegative:
+        if self.system.counting:
+            observers += (Faults(),)
+        elif declared.nonnegative:
             observers += (Negative(declared.axis.undershoot),)
         if request.passage:
             observers += (Passage(request.passage),)
@@ -70,7 +80,7 @@ class FixedRuns:
 
     def order(self, dt: float) -> float:
         """The order at which the error of a mean is sure to fall. Diffusion is split off at order 2."""
-        if self.system.random:
+        if self.system.random and not self.system.counting:
             return order_note(self.local, self.sets, self.scheme, 2 * dt)[1]
         return min(self.scheme.weak_order, 1 if self.system.kinked else 2 if self.system.spread else np.inf)
 
@@ -87,18 +97,20 @@ class FixedRuns:
     def _step_error(self, dt: float) -> StepError:
         """Without noise the pilot is the run itself."""
         series: Sequence[np.ndarray]
-        if self.system.random:
+        if self.random:
             series = self._pilot(dt)
             if self.request.passage:
                 *series, passages = series
-                return self._of_series(series, dt).with_passage(passages, self.request.times[-1], self.request.paths)
+                run = self.request.times[-1], self.request.paths
+                return self._of_series(series, dt).with_passage(passages, *run, loose=bool(self.system.counting))
         else:
             runs = (self.whole(own).mean for own in (dt, 2 * dt))
             series = tuple(np.array(pair)[..., None] for pair in zip(*runs, strict=True) if pair[0].ndim == 1)
         return self._of_series(series, dt)
 
     def _of_series(self, series: Sequence[np.ndarray], dt: float) -> StepError:
-        return step_error(np.array(series[-len(self.system.shown) :], float), self.order(dt), self.request.paths)
+        pilot = np.array(series[-len(self.system.shown) :], float)
+        return step_error(pilot, self.order(dt), self.request.paths, loose=bool(self.system.counting))
 
     def _pilot(self, dt: float) -> tuple[np.ndarray, ...]:
         """It looks at the even nodes nearest to some saved times, since a time inside a step is only interpolated."""
@@ -120,4 +132,7 @@ class FixedRuns:
         request = self.request
         runs = [plans.Run(self.sets.values(0), dt, request.times[-1]) for dt in dts]
         plan = plans.make_plan(self.system, self.scheme, runs, self.layout, spacing, rounded=request.incidental)
+        if self.scheme.counts is Counts.EVENTS:
+            cadence = self.layout.with_events(plan.cadence, request.events * dts[0] / (request.times[-1] or 1))
+            plan = replace(plan, cadence=cadence, marks=request.passage)
         return replace(plan, dtype=request.dtype, sampler=precise_normals if request.precise_noise else fast_normals)

@@ -46,8 +46,12 @@ def run_resolved(model: Model, request: Request) -> tuple[Model, Outcome, dict[s
             break
     outcome = outcome if adaptive else _run(model, request)
     if share > RELATIVE:
-        remedy = "Leave out --dt" if request.dt else "A delay that is narrow beside its mean is better written as fixed"
-        warning = f"The distributed delays are followed only to {share:.1%} of a compartment's largest value. {remedy}."
+        warning = f"The distributed delays are followed only to {share:.1%} of a compartment's largest value. "
+        warning += (
+            "Leave out --dt."
+            if request.dt
+            else "One is very narrow or very wide, or its signal jumps. A table is exact."
+        )
         outcome = replace(outcome, warnings=(*outcome.warnings, warning))
     bounds = dict(zip(model.compartments, map(float, errors), strict=True))
     return model, _with_dips_explained(model, outcome, bounds), bounds

@@ -21,6 +21,7 @@ class Request:
     """The arguments of `jaxepi.simulate`, checked. None leaves a setting to be chosen.
 
     An `incidental` run is one that jaxepi makes beside the main job. If it is small, it stays on the CPU.
+    `events` is the number of exact events that a path of `individuals` is expected to have.
     """
 
     times: np.ndarray
@@ -39,6 +40,8 @@ class Request:
     explain: bool = True
     incidental: bool = False
     store: Store | None = None
+    individuals: bool = False
+    events: float = 0.0
 
 
 class Negativity(NamedTuple):

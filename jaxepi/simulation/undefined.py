@@ -1,5 +1,6 @@
 """Names the flow, and the group, whose rate is not a number."""
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -12,7 +13,7 @@ def refuse_undefined(local: Local, sets: Sets, t: float, z: np.ndarray, when: st
     """Raises an error if a rate is undefined at the point z. `when` says which state that is."""
     if not local.system.flows or not np.isfinite(z).all():
         return
-    undefined = ~np.isfinite(local.map(_rates, sets, t, z[None])[0])
+    undefined = ~np.isfinite(rates_at(local, sets, t, z[None])[0])
     if not undefined.any():
         return
     flow = int(undefined.any(axis=1).argmax())
@@ -37,6 +38,17 @@ def refuse_undefined_start(local: Local, sets: Sets) -> None:
     pasts = (local.past(sets, -delay)[0] for delay in local.delays(sets)[0])
     states = np.array([local.start(sets)[0], *pasts])
     refuse_undefined(local, sets, 0.0, states[local.delay, local.origin], "at the start")
+
+
+def rates_at(local: Local, sets: Sets, t: np.ndarray | float, z: np.ndarray, of_noise: bool = False) -> np.ndarray:
+    """(points, flows, cells) The rate of each flow, or its coefficient of dW."""
+    return local.map(_amplitudes if of_noise else _rates, sets, t, z)
+
+
+def _amplitudes(local: Local, values: Values, t: Array, z: Array) -> Array:
+    flows = local.equations.system().flows
+    each = (0.0 if flow.amplitude is None else flow.amplitude(t, *local.split(z), values) for flow in flows)
+    return jnp.stack([jnp.broadcast_to(own, local.declared.axis.shape).ravel() for own in each])
 
 
 def _rates(local: Local, values: Values, t: Array, z: Array) -> Array:

@@ -49,7 +49,8 @@ def test_growth_rates(delay, beta, gamma, growth):
 
 
 def test_the_error_that_is_reported_bounds_the_true_one():
-    # Up to t = 2 nothing has left the history, in which I = 0. Then I' = 3 ∫ I over [0, t - 2] / 2 - I / 2, until t = 4.
+    # Up to t = 2 all that is read lies in the history, where I = 0. Then
+    # I' = 3 ∫ I over [0, t - 2] / 2 - I / 2, until t = 4.
     found = je.simulate(
         model("""
             compartments = { I = 1 }

@@ -100,7 +100,7 @@ def test_rare_stays_carry_the_mean_square_and_a_plain_average_misses_them():
     assert covers(both["mean_square"], 0.4)
     assert all(map(is_narrow, both.values()))
     assert both["mean_square"].exact == approx(0.4, abs=1e-9)
-    (first,) = found.to_json()["moments"]
+    (first,) = found.to_json()["moments"]["all"]
     assert first["interval"][0] <= 0.093725 <= first["interval"][1]
     plain = je.simulate(model(TWO_REGIMES), times=[100, 200], dt=0.1, scheme="weak2")
     squares = plain.mean["X"] ** 2 + plain.sd["X"] ** 2

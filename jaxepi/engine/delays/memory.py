@@ -14,17 +14,19 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from numpy.polynomial import laguerre, legendre
+from jax import Array, lax
+from numpy.polynomial import legendre
 
+from jaxepi.engine.arrays import product
 from jaxepi.engine.delays.distributions import Density
 from jaxepi.engine.values import Values
 
 _FREQUENCIES_A_STATE = 4
 _SLOWEST = 0.03
 """The fit is made for signals that jump, and in addition for smooth ones down to this multiple of p."""
-_SAMPLES_A_STATE = 8
-"""The history is sampled this many times for each state, to give the states at t = 0."""
+_NODES_A_PANEL = 10
+_YOUNGEST = 1e-30
+"""A break at the age 0 would have no derivative."""
 
 
 @dataclass(frozen=True)
@@ -73,13 +75,30 @@ class Memory:
         """The states under a signal that has always been the same."""
         return jnp.tensordot(_fresh(_schwarz_form(self.order).at_rest), signal, 0)
 
-    def after(self, history: Callable[[Array], Array], values: Values) -> Array:
-        """The states at t = 0, from the signal at times before that. It is not asked for beyond the delay's reach."""
-        ages, weights = _impulse_responses(self.order)
-        times = -jnp.minimum(_fresh(ages) / self.rate(values), self.density.longest(values))
-        return jnp.tensordot(
-            _schwarz_form(self.order).basis @ weights, jax.vmap(history)(times), 1, precision="highest"
-        )
+    def after(self, history: Callable[[Array], Array], switches: Array, values: Values) -> Array:
+        """The states at t = 0, from the signal at times before that, which jumps or bends so long ago as `switches`.
+
+        The filter j is (−1)ʲ ∫ exp(−a) L_j(2a) u(−a / p) da. Its response is a wave of even length in √a, so the
+        panels of Gauss's rule are even in that. The signal is not asked for beyond the delay's reach.
+        """
+        rate = self.rate(values)
+        longest = self.density.longest(values)
+        # The responses have faded to 1e-12 by this age.
+        oldest = 2 * self.order + 12 * self.order ** (1 / 3) + 8
+        breaks = jnp.sqrt(jnp.clip(rate * jnp.append(switches, longest) / oldest, _YOUNGEST, 1))
+        edges = jnp.sort(jnp.concatenate([jnp.linspace(0, 1, self.order + 1), breaks]))
+        nodes, weights = legendre.leggauss(_NODES_A_PANEL)
+        roots = (edges[:-1, None] + jnp.diff(edges)[:, None] * (nodes + 1) / 2).ravel()
+        ages = oldest * roots**2
+
+        def following(last_two: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
+            before, last = last_two
+            return (last, ((2 * ages - 2 * j - 1) * last - j * before) / (j + 1)), last
+
+        responses = lax.scan(following, (0 * ages, jnp.exp(-ages)), jnp.arange(self.order, dtype=ages.dtype))[1]
+        shares = responses * roots * (jnp.diff(edges)[:, None] * weights).ravel()
+        filters = product(_fresh(_schwarz_form(self.order).basis), shares / shares.sum(axis=1, keepdims=True))
+        return jnp.tensordot(filters, jax.vmap(history)(-jnp.minimum(ages / rate, longest)), 1, precision="highest")
 
 
 def _fresh(table: np.ndarray) -> np.ndarray:
@@ -120,15 +139,3 @@ def _least_squares(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     care = np.tile((of_a_jump + of_a_jump**3) / np.cos(halves), 2)
     columns = (transforms[1:] - transforms[0]).T
     return s.imag, transforms[0], np.linalg.pinv(care[:, None] * np.vstack([columns.real, columns.imag])) * care
-
-
-@functools.cache
-def _impulse_responses(order: int) -> tuple[np.ndarray, np.ndarray]:
-    """For p = 1: some ages a, and the weights with which each state, (−1)ʲ ∫ exp(−a) L_j(2a) u(−a) da, takes them."""
-    x, weights = legendre.leggauss(_SAMPLES_A_STATE * order)
-    # The responses have faded to 1e-12 by this age. They are waves of even length in its square root.
-    oldest = 2 * order + 12 * order ** (1 / 3) + 8
-    ages = oldest * ((x + 1) / 2) ** 2
-    responses = (-1) ** np.arange(order)[:, None] * laguerre.lagvander(2 * ages, order - 1).T * np.exp(-ages)
-    weights = responses * weights * oldest * (x + 1) / 2
-    return ages, weights / weights.sum(axis=1, keepdims=True)

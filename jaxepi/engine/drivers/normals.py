@@ -27,6 +27,9 @@ STEPS, BRIDGE, SECOND_HALF, RESAMPLING, START, DRIVER_START, UNIFORMS, UNIFORM_S
 """The first stream of each family. A family has one use, so that no two uses share a number."""
 _LOW_BITS = np.uint32(1 << 31)
 """Marks the stream that supplies the low bits of a double-precision normal."""
+_EVENTS = _LOW_BITS | np.uint32(UNIFORMS)
+MOST_STEPS_OF_EVENTS = 2**29 - 1
+"""Uniform numbers have no low bits. Their streams with that mark serve exact events, one for each step."""
 _ROTATIONS = (17, 29, 16, 24), (13, 15, 26, 6)
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 """The constants of Threefry-2x32 (Salmon and others, 2011)."""
@@ -89,6 +92,12 @@ def _normal_word(*counters: Array) -> Array:
 @jax.jit
 def _uniform_word(*counters: Array) -> Array:
     return _word(*(lax.bitcast_convert_type(uniform(bits), jnp.uint32) for bits in threefry(*counters)))
+
+
+@jax.jit
+def _event_word(*counters: Array) -> Array:
+    first, second = threefry(*counters)
+    return _word(lax.bitcast_convert_type(-jnp.log(uniform(first)), jnp.uint32), second)
 
 
 def _computed_once(word: Callable[..., Array], *counters: Array) -> Array:
@@ -167,6 +176,14 @@ class Normals:
             jnp.moveaxis(z[low:high], 0, 1).reshape(len(steps), *shape, -1)
             for low, high, shape in zip(edges[:-1], edges[1:], shapes, strict=True)
         )
+
+    def for_events(self, step: Array, events: Array) -> tuple[Array, Array]:
+        """(events, width) For some events of a step: an exponential waiting time, and a uniform number in [0, 1)."""
+        seed, pairs = (jnp.asarray(part).astype(jnp.uint32) for part in (self.seed, self.pairs))
+        paths = (2 * pairs[:, None] + jnp.arange(2, dtype=jnp.uint32)).ravel()[: self.width]
+        word = _computed_once(_event_word, seed, _EVENTS | step.astype(jnp.uint32), paths, events[:, None])
+        choice = (word >> 33).astype(jnp.int32).astype(float) * 2.0**-31
+        return lax.bitcast_convert_type(word.astype(jnp.uint32), jnp.float32), choice
 
     def offsets(self, first: ArrayLike, second: ArrayLike) -> Array:
         """Uniform numbers in (0, 1] for resampling, one for each pair of counters."""

@@ -161,19 +161,12 @@ class Loop:
 
     def _stop(self, carry: Carry, stops: Stops, index: Array, node: Array) -> Carry:
         paths = carry.paths
-        partial = None if stops.time is None else self._partial_step(paths, node, stops.time(index))
+        partial = None if stops.time is None else Step(*self.stepper.cut(paths, node, stops.time(index)))
         stop = Stop(index, node, index == stops.total - 1, partial.y if partial else paths.y, partial)
         notes = list(carry.notes)
         for place, observer in enumerate(self.observers):
             notes[place], paths = observer.at_stop(notes[place], self.stepper, paths, stop)
         return Carry(paths, tuple(notes))
-
-    def _partial_step(self, paths: Paths, node: Array, time: Array) -> Step:
-        """The step from a node, cut off at a time inside it. The paths themselves stay at the node."""
-        stepper = self.stepper
-        tick, z = jax.tree.map(lambda part: part[0], self._inputs(node[None]))
-        record = stepper.advance(paths, tick, z, stepper.increments(z, tick.root))[1]
-        return Step(tick._replace(h=time - tick.t), record, stepper.within(record, node, time))
 
 
 def _fold(function: Callable[[Carry, Tree], Carry], carry: Carry, rows: Tree) -> Carry:

@@ -1,10 +1,15 @@
 """What a fixed-step program is compiled for. The planner fills it in, and the loop only reads it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
+from jax import Array
+
+from jaxepi.engine.arrays import State
 from jaxepi.engine.drivers.normals import Sampler, fast_normals
 from jaxepi.engine.loops.events import Capacity, affordable_levels
 from jaxepi.engine.schemes import Scheme
+from jaxepi.engine.values import Values
 
 _KINK_LEVELS = 3
 """A jump is a jump of the third derivative three delays later, and after that no longer harms order 4."""
@@ -22,12 +27,16 @@ class Cadence:
         leg: With a `turn`, the blocks that run between two such questions.
         whole_turns: Whether no stop falls inside a turn. Then a turn is masked as a whole, which takes fewer launches
             and compiles faster.
+        events: The exact events between two questions whether any path has more in this step.
+        events_a_turn: With a `turn`, how many of those are written out.
     """
 
     block: int
     turn: int | None = None
     leg: int = 1
     whole_turns: bool = False
+    events: int = 16
+    events_a_turn: int = 1
 
     @property
     def defers_writes(self) -> bool:
@@ -48,6 +57,7 @@ class Plan:
         reads_own_turn: Whether a delay may be so short that a step reads what its own turn wrote.
         dtype: The precision of the state. Time and totals always have the widest that JAX allows.
         sampler: The source of normals.
+        marks: For exact events, `(t, y, values) ->` a condition whose first instant in each step is wanted, or None.
     """
 
     scheme: Scheme
@@ -58,6 +68,7 @@ class Plan:
     reads_own_turn: bool = True
     dtype: str = "float64"
     sampler: Sampler = fast_normals
+    marks: Callable[[Array, State, Values], Array] | None = None
 
 
 def kink_levels(scheme: Scheme, lags: int) -> int:

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxepi.engine.arrays import State, across, combine, sqrt, sum_by_path, weighted
 from jaxepi.engine.delays.history import CubicHistory, LinearHistory, Look, Reading, Ring
-from jaxepi.engine.drivers.driver import SIZE, Firing
+from jaxepi.engine.drivers.driver import SIZE, Firing, Outcome
 from jaxepi.engine.drivers.environment import key_of
 from jaxepi.engine.drivers.normals import BRIDGE, DRIVER_START, STEPS, UNIFORM_START, UNIFORMS, Normals
 from jaxepi.engine.loops.mesh import ON_GRID, Mesh
@@ -65,12 +65,16 @@ class Record(NamedTuple):
         lagged: The delayed values at its start.
         environment: What the drivers added to the values.
         log_ratio: The sum of the drivers' `log_ratio`, or None if none has one.
+        fault: With whole individuals, the code of what kept each path from going on, or 0.
+        marked: With exact events, when the plan's mark first held, or infinity.
     """
 
     polynomial: tuple[State, ...]
     lagged: State
     environment: Mapping[str, Array]
     log_ratio: Array | None = None
+    fault: Array | None = None
+    marked: Array | None = None
 
 
 class Stepper:
@@ -100,35 +104,40 @@ class Stepper:
             return system.drivers[place].start(draw, self.mesh.dt, self.values)
 
         paths = Paths((), {}, tuple(map(own_state, range(len(system.drivers)))))
+        paths = paths._replace(y=self.first_state(paths))
+        return paths._replace(ring=self.history.start(self.stored(paths))) if system.keeps_history else paths
+
+    def first_state(self, paths: Paths) -> State:
+        """The state at t = 0 of paths whose drivers have started. A memory may have read their environments."""
+        system = self.system
         if system.memories and (environment := self.environment(paths)):
             initial = across(lambda around: system.initial(self.values | around))(environment)
         else:
             initial = tuple(part[..., None] for part in system.initial(self.values))
-        y = tuple(
+        return tuple(
             jnp.broadcast_to(part.astype(dtype), (*part.shape[:-1], self.normals.width))
             for part, dtype in zip(initial, system.dtypes(self.plan.dtype), strict=True)
         )
-        paths = paths._replace(y=y)
-        return paths._replace(ring=self.history.start(self._stored(paths))) if system.keeps_history else paths
 
-    def _stored(self, paths: Paths) -> State:
+    def stored(self, paths: Paths) -> State:
         """What the history keeps of the paths."""
         if not isinstance(self.history, LinearHistory):
             return paths.y
         environment = self.environment(paths)
         return paths.y + tuple(environment[key_of(name)] for name in self.history.environments)
 
-    def ticks(self, steps: Array) -> Tick:
-        """The ticks of many steps, along a first axis."""
+    def ticks(self, steps: Array, until: Array | None = None) -> Tick:
+        """The ticks of many steps, along a first axis. With `until`, they end at that time."""
         mesh = self.mesh
 
         def tick(step: Array) -> Tick:
             t = mesh.time(step)
             h = mesh.time(step + 1) - t if mesh.size else mesh.dt
+            h = h if until is None else until - t
             root = sqrt(jnp.where(h > mesh.slack(t), h, 0)).astype(self.plan.dtype)
             fires = mesh.fires(step + 1) if self.plan.capacity.pulses else None
             look = self.history.look(step, t, h) if self.system.keeps_history else None
-            prepared = self._prepare(h) if mesh.size else self._prepared
+            prepared = self._prepare(h) if mesh.size or until is not None else self._prepared
             return Tick(step, t, h, root, fires, look, mesh.stretch(step), prepared)
 
         return jax.vmap(tick)(steps)
@@ -166,8 +175,7 @@ class Stepper:
         """Takes one step with the drivers' numbers `z` and the increments `dw`, and then any pulse at its end."""
         drivers = self.system.drivers
         environment = self.environment(paths)
-        given = zip(drivers, paths.drivers, z, tick.prepared, strict=True)
-        outcomes = [driver.advance(own, numbers, prepared, self.values) for driver, own, numbers, prepared in given]
+        outcomes = self.outcomes(paths, tick, z)
         clocks = [(driver.name, own.firings) for driver, own in zip(drivers, outcomes, strict=True) if own.firings]
 
         y = paths.y
@@ -187,6 +195,18 @@ class Stepper:
             jumps = across(lambda y, around: self.system.jump(end, y, self.values | around, fires))(y, environment)
             y = combine(y, (1, jumps))
         return Paths(y, ring, tuple(own.own for own in outcomes)), record
+
+    def outcomes(self, paths: Paths, tick: Tick, z: State) -> list[Outcome]:
+        """What each driver does in a step."""
+        given = zip(self.system.drivers, paths.drivers, z, tick.prepared, strict=True)
+        return [driver.advance(own, numbers, prepared, self.values) for driver, own, numbers, prepared in given]
+
+    def cut(self, paths: Paths, node: Array, time: Array) -> tuple[Tick, Record, State]:
+        """The step from a node, cut off at a time inside it, and the state then. The paths stay at the node."""
+        ticks = self.ticks(node[None])
+        tick, z = jax.tree.map(lambda part: part[0], (ticks, self.digested(ticks, self.draw(node[None]))))
+        record = self.advance(paths, tick, z, self.increments(z, tick.root))[1]
+        return tick._replace(h=time - tick.t), record, self.within(record, node, time)
 
     def _shocked(self, clock: str, firing: Firing, y: State, tick: Tick, environment: Values) -> State:
         """The state after a clock's pulses, on the paths where it fires. They read the time in the step's middle."""
@@ -211,8 +231,8 @@ class Stepper:
         if tick.look is None:
             return ()
         assert isinstance(self.history, LinearHistory)
-        reading = self.history.read(self.history.write(paths.ring, tick.look, self._stored(paths)), tick.look)[0]
-        return self._lag(*reading)(paths.y)
+        reading = self.history.read(self.history.write(paths.ring, tick.look, self.stored(paths)), tick.look)[0]
+        return self.lag(*reading)(paths.y)
 
     def within(self, record: Record, step: Array, time: Array) -> State:
         """The state at a time inside a step. With noise, a Brownian bridge supplies the variance that a line lacks.
@@ -258,7 +278,7 @@ class Stepper:
             return step({}), {}
         if isinstance(history, LinearHistory):
             # Writing before reading lets XLA update the ring in place.
-            ring = history.write(paths.ring, look, self._stored(paths))
+            ring = history.write(paths.ring, look, self.stored(paths))
             return step(ring, history.recalled(ring, look) if self.system.recalls else None), ring
 
         def improve(guess: Record, _: None) -> tuple[Record, None]:
@@ -272,7 +292,8 @@ class Stepper:
             record = step(paths.ring)
         return record, history.write(paths.ring, look, record.polynomial)
 
-    def _lag(self, past: State, present: State | None) -> Lag:
+    def lag(self, past: State, present: State | None) -> Lag:
+        """The delayed values of a Reading, as a function of the state."""
         if present is None:
             return lambda _: past
         return lambda y: tuple(a + w * y[v] for a, w, (_, v) in zip(past, present, self.system.reads, strict=True))
@@ -291,7 +312,7 @@ class Stepper:
 
         def one_path(y: State, pasts: list[State], dw: State, environment: Values) -> Record:
             stages = zip(readings, pasts, strict=True)
-            lags = {stage: self._lag(past, readings[stage].present) for stage, past in stages}
+            lags = {stage: self.lag(past, readings[stage].present) for stage, past in stages}
             field = Field(system, self.values | environment, t, h, lags, between, self.plan.cadence.turn is None)
             if system.spread is None:
                 return Record((y, *scheme.step(field, y, dw)), lags[0](y), environment)

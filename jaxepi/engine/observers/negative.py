@@ -83,7 +83,7 @@ class Crossings(Watch[list[Crossing]]):
         return [Crossing(time, y, lagged, y, stepper.environment(paths)) for time in times]
 
     def after_step(self, notes: list[Crossing], stepper: Stepper, step: Step) -> list[Crossing]:
-        polynomial, lagged, environment, _ = step.record
+        polynomial, lagged, environment, *_ = step.record
         this = Crossing(step.tick.t + step.tick.h, polynomial[0], lagged, evaluate(polynomial, 1), environment)
 
         def noted(index: int, known: Crossing) -> Crossing:

@@ -17,7 +17,7 @@ Condition = Callable[[Array, State, Values], Array]
 
 @dataclass(frozen=True)
 class Passage(Watch[Array]):
-    """The first node at which a condition holds, or infinity."""
+    """The first node at which a condition holds, or infinity. Where the plan marks it, the first event."""
 
     condition: Condition
 
@@ -26,6 +26,7 @@ class Passage(Watch[Array]):
 
     def after_step(self, notes: Array, stepper: Stepper, step: Step) -> Array:
         end = step.tick.t + step.tick.h
+        notes = notes if step.record.marked is None else jnp.minimum(notes, step.record.marked)
         return jnp.where(self._holds(stepper, end, step.y, step.record.environment), jnp.minimum(notes, end), notes)
 
     def _holds(self, stepper: Stepper, t: Array, y: State, environment: Values) -> Array:

@@ -12,13 +12,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxepi.engine.arrays import count
+from jaxepi.engine.drivers.normals import MOST_STEPS_OF_EVENTS
 from jaxepi.engine.layout import NARROWEST, Layout, Spacing, Tiling, power_above, power_below
 from jaxepi.engine.loops import adaptive
 from jaxepi.engine.loops.events import Capacity, event_count, pulse_counts
 from jaxepi.engine.loops.mesh import MOST_STEPS, ON_GRID
 from jaxepi.engine.loops.plan import Cadence, Plan, kink_levels
 from jaxepi.engine.planner.calendar import MOST_EVENTS, switch_times
-from jaxepi.engine.schemes import TRIALS, Scheme
+from jaxepi.engine.schemes import TRIALS, Counts, Scheme
 from jaxepi.engine.system import System
 from jaxepi.engine.values import Values
 from jaxepi.errors import InputError
@@ -40,6 +41,8 @@ _HOLDING_BACK_WEIGHT = 24
 memory to compile it grow exponentially with the steps in a turn."""
 _FIRING_WEIGHT = 2
 """A clock's pulses are evaluated before the step and after it."""
+_COUNTING_BLOCK = 8
+_COUNTING_WEIGHT = 1000
 _FIRST_ADAPTIVE_RING = 4096
 _SPARE_SWITCHES = 2
 """Each parameter that moves a switch may bring this many into the run from beyond its end, as a window does."""
@@ -63,8 +66,8 @@ def make_plan(
     if scheme.dense and system.random:
         raise InputError(f"the scheme {scheme.name} cannot take noise. Choose another, or switch the noise off")
     steps = max(run.until / run.dt for run in runs)
-    if steps > MOST_STEPS:
-        raise InputError(f"the run needs {steps:.3g} steps, and the limit is {MOST_STEPS:.3g}. Raise dt or lower until")
+    if steps > (most := MOST_STEPS_OF_EVENTS if scheme.counts else MOST_STEPS):
+        raise InputError(f"the run needs {steps:.3g} steps, and the limit is {most:.3g}. Raise dt or lower until")
     for run, driver in itertools.product(runs, system.chances):
         if run.dt > (longest := float(driver.longest_step(run.values))):
             raise InputError(f"{driver.name} fires too often for a step of {run.dt:g}. Lower dt to {longest / 5:.2g}")
@@ -104,6 +107,10 @@ def with_spare_switches(system: System, capacity: Capacity) -> Capacity:
 
 def _cadence(system: System, scheme: Scheme, layout: Layout, spacing: Spacing) -> Cadence:
     """A scheme evaluates the drift once for each order, and beyond Euler's the noise three more times a motion."""
+    if scheme.counts is not None:
+        # Such a step is large, and gains nothing from being written out beside another.
+        cadence = layout.cadence(spacing._replace(gap=min(spacing.gap, _COUNTING_BLOCK), even=False), _COUNTING_WEIGHT)
+        return replace(cadence, turn=cadence.turn and 1)
     motions = len(system.brownians)
     of_noise = min(motions, 1) + (3 * motions if scheme.strong_order >= 1 else 0)
     holding_back = _HOLDING_BACK_WEIGHT if scheme in TRIALS and system.boundaries else 0
@@ -181,7 +188,9 @@ def tiling_for(system: System, plan: Plan, layout: Layout, paths: int, times: in
         )
     widest = power_below(min(layout.widest_tile(system.size), layout.memory // each))
     needed = power_above(max(NARROWEST, paths / len(layout.devices)))
-    return layout.tiling(min(widest, needed) if system.random else 1, kept, times)
+    return layout.tiling(
+        min(widest, needed) if system.random and plan.scheme.counts is not Counts.MEANS else 1, kept, times
+    )
 
 
 def gradient_width(system: System, plan: Plan, layout: Layout, times: int, steps: int) -> int:

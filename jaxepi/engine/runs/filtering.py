@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.engine.drivers.normals import Normals
+from jaxepi.engine.individuals.stepper import stepper_for
 from jaxepi.engine.loops.fixed import Loop
 from jaxepi.engine.loops.plan import Plan
-from jaxepi.engine.loops.stepper import Stepper
 from jaxepi.engine.loops.stops import Stops
 from jaxepi.engine.observers.particles import Filtered, ParticleFilter
 from jaxepi.engine.system import System
@@ -24,7 +24,7 @@ def run_filter(
     seed: Array,
 ) -> Filtered:
     """Filters with an even number of particles. An observation is taken at the node nearest to its time."""
-    stepper = Stepper(system, plan, values, dt, Normals(plan.sampler, seed, jnp.arange(particles // 2), particles))
+    stepper = stepper_for(system, plan, values, dt, Normals(plan.sampler, seed, jnp.arange(particles // 2), particles))
     holding = stepper.mesh.step_at(times)
     nodes = holding + (stepper.mesh.fraction(holding, times) > 0.5)
     loop = Loop(stepper, [observer])

@@ -34,8 +34,11 @@ class Coarsened(Normals):
         nodes = jnp.minimum(first + jnp.arange(3)[:, None], self._fine_node(steps + 1))
         lengths = jnp.maximum(jnp.diff(self.fine.time(nodes), axis=0), 0)
         drawn = super().draw(shapes, jnp.concatenate([first, first + 1]), family)
-        joined = _rarer if family == UNIFORMS else _summed
-        return tuple(joined(lengths.reshape(2, -1, *[1] * (z.ndim - 1)), z.reshape(2, -1, *z.shape[1:])) for z in drawn)
+        halves = [z.reshape(2, -1, *z.shape[1:]) for z in drawn]
+        if family == UNIFORMS:
+            return tuple(jnp.where(_along(nodes[2] > nodes[1], u[0]), rarer_of(*u), u[0]) for u in halves)
+        shares = jnp.sqrt(lengths / jnp.maximum(lengths.sum(axis=0), jnp.finfo(lengths.dtype).tiny))
+        return tuple((_along(shares, z) * z).sum(axis=0) for z in halves)
 
     def _fine_node(self, node: Array) -> Array:
         own = self.own
@@ -44,12 +47,8 @@ class Coarsened(Normals):
         return jnp.maximum(on_grid, jnp.where(passed > 0, self.fine.nodes[passed - 1], 0)) if own.size else on_grid
 
 
-def _summed(lengths: Array, z: Array) -> Array:
-    return (jnp.sqrt(lengths / jnp.maximum(lengths.sum(axis=0), jnp.finfo(lengths.dtype).tiny)) * z).sum(axis=0)
-
-
-def _rarer(lengths: Array, u: Array) -> Array:
-    return jnp.where(lengths[1] > 0, rarer_of(u[0], u[1]), u[0])
+def _along(first_axes: Array, like: Array) -> Array:
+    return first_axes.reshape(*first_axes.shape, *[1] * (like.ndim - first_axes.ndim))
 
 
 def run_pilot(program: TileProgram, inputs: TileInputs, layout: Layout) -> tuple[np.ndarray, ...]:

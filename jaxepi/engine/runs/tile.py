@@ -10,10 +10,10 @@ from jax.typing import ArrayLike
 
 from jaxepi.engine.arrays import State, product
 from jaxepi.engine.drivers.normals import Normals
+from jaxepi.engine.individuals.stepper import stepper_for
 from jaxepi.engine.layout import Tiling
 from jaxepi.engine.loops.fixed import Loop
 from jaxepi.engine.loops.plan import Plan
-from jaxepi.engine.loops.stepper import Stepper
 from jaxepi.engine.loops.stops import Stops
 from jaxepi.engine.observers.observer import Observer
 from jaxepi.engine.observers.saving import Saving
@@ -97,7 +97,7 @@ def run_tile(
     tiling = program.tiling
     times = jnp.asarray(given.times)
     normals = normals or Normals(program.plan.sampler, given.seed, pairs, tiling.width)
-    stepper = Stepper(program.system, program.plan, given.values.named(), given.dt, normals)
+    stepper = stepper_for(program.system, program.plan, given.values.named(), given.dt, normals)
     counted = ((2 * pairs[:, None] + jnp.arange(2)).ravel() < given.paths)[: tiling.width]
     saving = Saving(program.series(len(times)), counted, recycled)
     nodes = stepper.mesh.step_at(times)

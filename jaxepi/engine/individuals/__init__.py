@@ -1,0 +1,1 @@
+"""Whole individuals: exact events, leaps, and the samplers that leaps need."""

@@ -1,0 +1,30 @@
+"""Why paths of whole individuals could not go on."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxepi.engine.loops.stepper import Paths, Stepper
+from jaxepi.engine.observers.observer import Step, Watch
+
+
+class FirstFault(NamedTuple):
+    """For each path, the code of its first fault or 0, and the start of the step that had it."""
+
+    code: Array
+    time: Array
+
+
+@dataclass(frozen=True)
+class Faults(Watch[FirstFault]):
+    """Keeps the first. A path that has failed has every other fault too."""
+
+    def start(self, stepper: Stepper, paths: Paths) -> FirstFault:
+        return FirstFault(jnp.zeros(stepper.normals.width, jnp.int32), jnp.zeros(stepper.normals.width))
+
+    def after_step(self, notes: FirstFault, stepper: Stepper, step: Step) -> FirstFault:
+        assert step.record.fault is not None
+        known = notes.code > 0
+        return FirstFault(jnp.where(known, notes.code, step.record.fault), jnp.where(known, notes.time, step.tick.t))

@@ -1,0 +1,72 @@
+"""A model's equations as a system of whole individuals."""
+
+import functools
+from dataclasses import replace
+
+import numpy as np
+from jax import Array
+
+from jaxepi import cache
+from jaxepi.engine.arrays import State
+from jaxepi.engine.drivers.driver import SIZE, Driver
+from jaxepi.engine.drivers.environment import key_of
+from jaxepi.engine.individuals.counting import Counting, Transfer
+from jaxepi.engine.structure.dependence import CONSTANT, Form, forms
+from jaxepi.engine.structure.graph import Graph
+from jaxepi.engine.system import System
+from jaxepi.engine.values import Values
+from jaxepi.model.equations import Equations
+
+
+@functools.lru_cache(maxsize=64)
+def counted(equations: Equations, totals: tuple[str, ...] = (), at_mean: bool = False) -> System:
+    """Each flow is a kind of event, and any white noise is left out.
+
+    With `at_mean`, the environments and the random pulses stand at their mean effect.
+    """
+    equations = equations.stepped
+    declared = equations.declared
+    by_chance = not (at_mean or declared.at_mean)
+    system = equations.system(noise=False, totals=totals)
+    whole = equations.system(noise=by_chance, totals=totals)
+    flows = system.flows[: len(declared.flows)] if by_chance else system.flows
+    pulses = {**declared.pulses, **declared.shocks}
+    transfers = {name: _transfer(equations, name, len(system.flows) + place) for place, name in enumerate(pulses)}
+    shocks = {clock: tuple(map(transfers.__getitem__, names)) for clock, names in declared.clocks.items() if by_chance}
+    counting = Counting(tuple(map(transfers.__getitem__, declared.pulses)), shocks)
+    draws = (Driver(declared.axis.shape),) * counting.draws(len(flows))
+    system = replace(system, flows=flows, drivers=whole.chances + draws, recalls=whole.recalls, counting=counting)
+    cache.derive(system, equations, "individuals", totals, at_mean)
+    return system
+
+
+def culprits(equations: Equations) -> list[tuple[str, str | None]]:
+    """For each number that a fault may have: what a message calls the flow or pulse, and what it takes from."""
+    declared = equations.declared
+    titles = [*declared.flow_titles, *(f"pulse {name!r}" for name in (*declared.pulses, *declared.shocks))]
+    sources = [flow.source for flow in (*declared.flows.values(), *declared.shocks.values())]
+    sources += [pulse.source or pulse.target for pulse in (*declared.pulses.values(), *declared.shocks.values())]
+    return list(zip(titles, sources, strict=True))
+
+
+def _transfer(equations: Equations, name: str, number: int) -> Transfer:
+    declared = equations.declared
+    route = equations.route({**declared.pulses, **declared.shocks}[name])
+
+    def amount(t: Array, y: State, values: Values) -> Array:
+        return equations.evaluate(("amount", name), t, y, (), values)
+
+    like = {key: np.zeros(shape) for key, shape in equations.structure.shapes.items()}
+    like |= dict.fromkeys([*map(key_of, declared.environment), SIZE], np.zeros(()))
+    y = (np.zeros(declared.axis.shape),) * len(declared.names)
+    graph = Graph.of(lambda y, t, values: amount(t, y, values), y, np.zeros(()), like)
+
+    def is_proportional(end: int) -> bool:
+        """Whether the compartment itself is a factor, and no other factor reads it."""
+        own = Form.of([end], 1)
+        (form,) = forms(graph, [own if place == end else CONSTANT for place in range(len(graph.inputs))])
+        return form.powers == own.powers
+
+    return Transfer(
+        route, amount, frozenset(end for end in route.ends if end is not None and is_proportional(end)), number
+    )

@@ -1,0 +1,148 @@
+"""A simulation of whole individuals: what it needs of the model, its scheme and its step, and its faults."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxepi.engine.individuals.counting import Fault
+from jaxepi.engine.loops.gillespie import MOST_EVENTS
+from jaxepi.engine.observers.faults import FirstFault
+from jaxepi.engine.planner import individuals as planner
+from jaxepi.engine.planner import steps
+from jaxepi.engine.schemes import Counts, Scheme
+from jaxepi.engine.values import Sets
+from jaxepi.errors import InputError
+from jaxepi.model.groups import Groups
+from jaxepi.model.individuals import counted, culprits
+from jaxepi.simulation.accuracy import RELATIVE, StepError
+from jaxepi.simulation.pace import first_pace, start_of, windows_of
+from jaxepi.simulation.programs import FixedRuns
+from jaxepi.simulation.request import PASSAGE, Outcome, Request
+from jaxepi.simulation.undefined import rates_at
+from jaxepi.theory.conservation import sample_states
+from jaxepi.theory.local import Local
+
+_WHOLE = 1e-9
+"""A start may miss a whole number by this share of the population, as 0.07 * 100 does."""
+_LARGEST_COUNT = 2.0**53
+_SAMPLES = 128
+"""The expected path is looked at this many times."""
+_REFINEMENTS = 3
+
+
+class Choice(NamedTuple):
+    """How the individuals are run, the expected events of a path, and the error of a step that was chosen."""
+
+    scheme: Scheme
+    dt: float
+    events: float
+    error: StepError | None
+
+
+def check_individuals(local: Local, one: Sets) -> None:
+    """Refuses a model, or one set of its values, that has no meaning as whole individuals."""
+    declared = local.declared
+    if declared.axis.shape and not isinstance(declared.axis, Groups):
+        raise InputError("over age or space a compartment is a density, and has no whole individuals. Use groups")
+    for name, pulse in declared.shocks.items():
+        if pulse.compensated:
+            raise InputError(f"pulse {name!r}: compensation is no event, and so has no meaning for individuals")
+    start = start_of(local, one)
+    odd = (np.abs(start - np.round(start)) > _WHOLE * np.abs(start).max()) | (start < 0) | (start > _LARGEST_COUNT)
+    if odd.any():
+        raise InputError(
+            f"{declared.names[odd.argmax() // local.cells]} starts at {start[odd.argmax()]:g}, and individuals need a "
+            "whole number from 0 to 9e15. Write the model in numbers of people, and not in shares"
+        )
+    noisy = [place for place, flow in enumerate(declared.flows.values()) if callable(flow.noise)]
+    if noisy:
+        states = sample_states(local, start[None], np.ones(local.size, bool), 2)[0]
+        amplitudes = rates_at(local, one.repeat(2), np.array([0.3, 7.1]), local.steady(states), of_noise=True)
+        for place in (place for place in noisy if amplitudes[:, place].any()):
+            raise InputError(
+                f"{declared.flow_titles[place]} has white noise, which would make its rate negative, and so has no "
+                "meaning for individuals. Let the rate read an Ornstein-Uhlenbeck environment, as in exp(x), or leave "
+                "the noise out with --no-noise"
+            )
+
+
+def choose(local: Local, sets: Sets, request: Request) -> Choice:
+    """The scheme and the step. Both go by the expected path, which is the leap's with every count at its mean."""
+    system = counted(local.equations)
+    horizon = request.times[-1] or 1.0
+    asked = planner.scheme_named(request.scheme)
+    pace = first_pace(local, sets)
+    lags = local.lengths(sets).lags[0]
+    dt = steps.simulation_step(system, pace, request.times, lags, planner.LEAP_SHARE)
+    dt = steps.for_windows(dt, windows_of(local, sets, horizon), planner.LEAP_SHARE, horizon)
+    grid = 2 * dt * np.unique(np.ceil(np.linspace(0, horizon, _SAMPLES) / (2 * dt)))
+    grid = np.append(grid, np.repeat(grid[-1], _SAMPLES - len(grid)))
+    expected = FixedRuns(local, sets, Request(grid, scheme=planner.MEAN_LEAP, individuals=True, incidental=True))
+    events = _expected_events(local, sets, grid, expected, dt)
+    driven = planner.is_driven(system)
+    scheme = asked or planner.scheme_for(system, events, horizon / (request.dt or dt), request.paths)
+    if scheme.counts is Counts.EVENTS and events > MOST_EVENTS:
+        raise InputError(f"a path is expected to have {events:.3g} events. Use --scheme leap, or lower --until")
+    if request.dt:
+        return Choice(scheme, request.dt, events, None)
+    if scheme.counts is Counts.EVENTS and not driven:
+        return Choice(scheme, planner.step_between_stops(request.times, events), events, None)
+    pilots = [expected, FixedRuns(local, sets, replace(request, scheme=scheme))][: 1 + (scheme.counts is Counts.LEAPS)]
+    shortest = steps.shortest_affordable(dt, horizon, planner.LEAP_COST * request.paths * system.size)
+    for turn in range(_REFINEMENTS + 1):
+        errors = [pilot.step_error(dt) for pilot in pilots]
+        worst = max(errors, key=lambda error: error.excess)
+        if turn == _REFINEMENTS or (finer := steps.refined_step(dt, worst.excess, worst.order, shortest)) is None:
+            break
+        dt = finer
+    bounds = np.max([error.bounds[: len(local.declared.names)] for error in errors], axis=0)
+    return Choice(scheme, dt, events, worst._replace(bounds=bounds, passage=errors[-1].passage))
+
+
+def _expected_events(local: Local, sets: Sets, times: np.ndarray, expected: FixedRuns, dt: float) -> float:
+    """The integral of all rates along the expected path, for as long as that exists."""
+    means = expected.whole(dt).mean[: len(local.declared.names)]
+    states = np.hstack([mean.reshape(len(times), -1) for mean in means])
+    rates = rates_at(local, sets.repeat(len(times)), times, local.steady(states)) if local.system.flows else 0 * states
+    return float(np.trapezoid(np.nan_to_num(np.abs(rates)).reshape(len(times), -1).sum(axis=1), times))
+
+
+def run_individuals(local: Local, sets: Sets, request: Request) -> Outcome:
+    """Runs the ensemble. A fault on any path is an error, since it is the model's."""
+    check_individuals(local, sets)
+    scheme, dt, events, error = choose(local, sets, request)
+    summary = FixedRuns(local, sets, replace(request, scheme=scheme, events=events)).whole(dt)
+    refuse_faults(local, summary.notes[0])
+    warnings = []
+    bounds = None
+    if error is not None:
+        bounds = dict(zip(local.declared.names, map(float, error.bounds), strict=True))
+        bounds |= {} if error.passage is None else {PASSAGE: error.passage}
+        if error.excess > 1:
+            warnings.append(
+                f"The step {dt:g} leaves an error of {error.excess:.2g} times the aim, which is {RELATIVE:.1%} or half "
+                "the sampling error. A shorter one would take long; to have it, give --dt."
+            )
+    negative = np.zeros((len(local.declared.names), len(summary.survived)), bool)
+    settings = {"scheme": scheme.name, "dt": dt, "expected_events": events}
+    passage = summary.notes[-1] if request.passage else None
+    return Outcome(summary, negative, passage, settings, warnings=tuple(warnings), step_error=bounds)
+
+
+def refuse_faults(local: Local, faults: FirstFault) -> None:
+    """Raises the error of the earliest fault on any path."""
+    codes, times = (np.ravel(part) for part in faults)
+    if not codes.any():
+        return
+    first = np.where(codes > 0, times, np.inf).argmin()
+    fault, number = Fault.of(int(codes[first]))
+    title, source = culprits(local.equations)[number]
+    problems = {
+        Fault.NEGATIVE_RATE: f"the rate of {title} is negative or undefined, and an event cannot run backwards. Write "
+        "each direction as a flow of its own, and guard a rate as in max(rate, 0) or where(N > 0, I / N, 0)",
+        Fault.EMPTY_SOURCE: f"the {title} would take from {source} what is not there. Let it vanish with {source}, as "
+        f"by a factor ({source} > 0) in a rate, or by min(amount, {source}) in a pulse",
+        Fault.TOO_FAST: f"the {title} has more than {MOST_EVENTS:.0e} events in a step. Use --scheme leap",
+    }
+    raise InputError(f"near t = {times[first]:.6g} {problems[fault]}")
