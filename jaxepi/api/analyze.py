@@ -9,7 +9,7 @@ import numpy as np
 from jaxepi import runtime
 from jaxepi.api import checks
 from jaxepi.api.record import announced, doubts_about_the_mean, run_record, unread_switches
-from jaxepi.engine.values import Sets
+from jaxepi.engine.values import Sets, Values
 from jaxepi.errors import InputError, finite, numerical, positive
 from jaxepi.files.models import ModelLike, load
 from jaxepi.model.model import Model, coarser, equations_of, finer, settable
@@ -17,8 +17,10 @@ from jaxepi.results.analysis import Analysis
 from jaxepi.simulation.front import find_front
 from jaxepi.simulation.pace import start_of
 from jaxepi.simulation.undefined import refuse_undefined_start
+from jaxepi.theory.branching import NoBranching, outbreak_chances
 from jaxepi.theory.dispersion import uniform_model
-from jaxepi.theory.local import local_of
+from jaxepi.theory.equilibria import DISEASE_FREE
+from jaxepi.theory.local import Local, local_of
 from jaxepi.theory.r0 import elasticities
 from jaxepi.theory.survey import Survey, survey, with_waves
 from jaxepi.theory.thresholds import SCANNED, Threshold, equilibrium_thresholds, orbit_thresholds, scan
@@ -48,7 +50,7 @@ def analyze(
     rtol: float = 1e-8,
     until: float | None = None,
 ) -> Analysis:
-    """The linear theory without noise: equilibria, R0, characteristic roots, periodic orbits and waves.
+    """The linear theory without noise: equilibria, R0, the chance of an outbreak, roots, orbits and waves.
 
     Args:
         model: A model, a catalog name, a path, or the result of a fit.
@@ -82,10 +84,12 @@ def analyze(
     ]
     if local.equations.system().chances:
         quiet.append(_AT_THE_MEAN)
+    outbreak = _outbreak(local, values, found, quiet)
     return announced(
         Analysis(
             _survey=found,
             elasticities=elasticities(local, values, found.r0),
+            outbreak=outbreak,
             _thresholds=thresholds,
             _front=front,
             discretisation_error=None if uniform else _axis_error(model, found, rtol),
@@ -156,6 +160,18 @@ def _resolved(
         if all(share <= _SETTLED for share in shares.values()):
             break
     return model, found, errors, (_UNSETTLED.format(" and ".join(unsettled)),) if unsettled else ()
+
+
+def _outbreak(local: Local, values: Values, found: Survey, notes: list[str]) -> dict[str, Any] | None:
+    """For each infected compartment. If an infection can grow and there is no such chance, a note says why."""
+    healthy = next((state.equilibrium for state in found.states if state.equilibrium.kind == DISEASE_FREE), None)
+    try:
+        chances = outbreak_chances(local, Sets.of(values), healthy).reshape(-1, *local.declared.axis.shape)
+    except NoBranching as why:
+        if found.growth_rate > 0 and not local.declared.axis.diffuses and local.declared.axis.entry is None:
+            notes.append(f"No chance of an outbreak is given: {why}. `stability --individuals` measures one.")
+        return None
+    return {name: chances[local.declared.index(name)].tolist() for name in local.declared.infected}
 
 
 def _range(model: Model, name: str, ends: Any) -> tuple[float, float]:

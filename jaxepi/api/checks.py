@@ -74,6 +74,12 @@ def scheme(given: str | Scheme | None, individuals: bool, float32: bool = False)
         raise InputError("single precision cannot count individuals beyond 16 million. Leave out --float32")
 
 
+def counting_scheme(given: str | None, individuals: bool) -> None:
+    """The same for a command that has a scheme only for individuals."""
+    if given is not None:
+        scheme(choose("scheme", given, COUNTING_SCHEMES), individuals)
+
+
 def each_value(model: Model, name: str, values: Iterable[float]) -> None:
     """Refuses a range unless the model can run at both of its ends."""
     for value in (min(values), max(values)):

@@ -10,6 +10,7 @@ from jaxepi import runtime
 from jaxepi.api import checks
 from jaxepi.api.record import announced, beyond_tables, doubts_about_the_mean, run_record, unread_switches
 from jaxepi.engine.planner.steps import filter_step
+from jaxepi.engine.values import Sets
 from jaxepi.errors import InputError, choose, located, numerical, whole
 from jaxepi.files.models import ModelLike, load
 from jaxepi.files.table import Table
@@ -17,6 +18,7 @@ from jaxepi.fitting import diagnostics, posterior
 from jaxepi.fitting.derived import Formulas, derive
 from jaxepi.fitting.estimate import best_of_starts, estimate
 from jaxepi.fitting.filtering import estimate_with_noise
+from jaxepi.fitting.individuals import estimate_of_individuals
 from jaxepi.fitting.likelihoods import LIKELIHOODS, Likelihood
 from jaxepi.fitting.observations import Observations
 from jaxepi.fitting.priors import Prior, read_priors
@@ -25,6 +27,8 @@ from jaxepi.fitting.setup import acts_only_on_noise, set_up
 from jaxepi.model.formulas import Scope
 from jaxepi.model.model import Model, equations_of
 from jaxepi.results.fit import Fit
+from jaxepi.simulation.individuals import check_individuals
+from jaxepi.theory.local import local_of
 
 _PARTICLES = 1024
 
@@ -46,6 +50,8 @@ def fit(
     derived: Mapping[str, str] | None = None,
     starts: int = 16,
     particles: int | None = None,
+    individuals: bool = False,
+    scheme: str | None = None,
     priors: Mapping[str, str | Prior] | None = None,
     draws: int = 4000,
     dt: float | None = None,
@@ -69,6 +75,8 @@ def fit(
         derived: `{name: expression}` in the parameters and initial values, for more quantities with intervals.
         starts: The number of starts, which run as one batch.
         particles: Keeps the model's noise, in a particle filter of this size. It is 1,024 if a noise parameter is free.
+        individuals: Fits the model as whole individuals, by a particle filter of 1,024 unless `particles` is given.
+        scheme: For individuals, "exact" or "leap". By default the expected number of events decides.
         priors: A prior for each estimated value, such as "normal(2, 1)". The posterior is then sampled too.
         draws: How many samples of the posterior to draw.
         dt: The step. By default it is shortened until it no longer moves the likelihood.
@@ -85,13 +93,20 @@ def fit(
     if not isinstance(likelihood, Likelihood):
         likelihood = LIKELIHOODS[choose("likelihood", likelihood, LIKELIHOODS)]
     notes, warnings = observations.remarks(likelihood.counts)
+    checks.counting_scheme(scheme, individuals)
+    if individuals:
+        check_individuals(local_of(equations_of(model)), Sets.of(model.values))
+        particles = _PARTICLES if particles is None else particles
+    elif particles is not None and not equations_of(model).random:
+        raise InputError("a particle filter needs a model with noise, or --individuals")
     names, size = _what_to_estimate(model, free, likelihood, particles)
     if size and priors:
         raise InputError("a particle filter does not go with a posterior")
     if equations_of(model).random and not size:
         notes.append("The model's noise was left out of this fit. --particles N keeps it.")
     starts, formulas = whole("starts", starts, 1, 4096), _formulas(model, derived or {})
-    problem = set_up(model, observations, likelihood, names, bounds or {}, scale_each, starts, effort.dt, devices)
+    step = None if individuals else effort.dt
+    problem = set_up(model, observations, likelihood, names, bounds or {}, scale_each, starts, step, devices)
     log_priors = read_priors(priors, problem.unknowns.names) if priors else None
     if log_priors:
         posterior.require_bayes()
@@ -101,7 +116,12 @@ def fit(
         # The fit without noise gives the start, but it knows nothing of the noise, and may lie on a bound.
         u = np.clip(best_of_starts(problem, starts, effort.seed).u[0], -6, 6)
         u = np.where(np.isin(problem.unknowns.names, list(acts_only_on_noise(model))), problem.unknowns.start, u)
-        found = estimate_with_noise(replace(problem, dt=filter_step(problem.dt, dt)), u, size + size % 2, effort.seed)
+        if individuals:
+            found, used = estimate_of_individuals(problem, u, size + size % 2, effort.seed, scheme, effort.dt)
+            scheme = used.name
+        else:
+            problem = replace(problem, dt=filter_step(problem.dt, dt))
+            found = estimate_with_noise(problem, u, size + size % 2, effort.seed)
     else:
         found = estimate(problem, starts, effort.seed, may_refine=dt is None)
     found, quadrature_error = with_resolved_delays(model, found, effort.seed, may_refine=dt is None and not size)
@@ -121,6 +141,7 @@ def fit(
         "particles": size,
         "priors": priors and {name: getattr(p, "__name__", p) for name, p in priors.items()},
         "draws": draws,
+        **({"individuals": True, "scheme": scheme} if individuals else {}),
     }
     return announced(
         Fit(
@@ -164,8 +185,6 @@ def _what_to_estimate(
         names = tuple(name for name in numbers if particles or name not in in_noise)
     if particles is None:
         return names, _PARTICLES if in_noise & set(names) else None
-    if not equations_of(model).random:
-        raise InputError("a particle filter needs a model with noise")
     return names, whole("particles", particles, 2, 2**22)
 
 

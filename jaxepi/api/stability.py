@@ -3,16 +3,19 @@
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 from jaxepi import cluster, runtime
 from jaxepi.api import checks
 from jaxepi.api.record import announced, doubts_about_the_mean, run_record, unread_switches
+from jaxepi.engine.values import Sets
 from jaxepi.errors import ComputationError, InputError, choose, finite, numerical, positive
 from jaxepi.exponents import fate
 from jaxepi.exponents.assessment import ALMOST_SURE, MEAN_SQUARE
 from jaxepi.exponents.base import Base, Motion, NoSteadyState
 from jaxepi.exponents.confirmation import confirmed
+from jaxepi.exponents.counted_fate import fate_of
 from jaxepi.exponents.exponent import INCONCLUSIVE, STABLE, UNSTABLE, Exponent
 from jaxepi.exponents.invasion import invaded_by
 from jaxepi.exponents.one_model import assessed, base_of, verdict_of, with_discretisation_errors
@@ -20,8 +23,9 @@ from jaxepi.exponents.settings import Effort
 from jaxepi.exponents.staying import doubts_about, law_around
 from jaxepi.exponents.verdict import DIES_OUT, Verdict
 from jaxepi.files.models import ModelLike, load
-from jaxepi.model.model import Model, equations_of, without_noise
+from jaxepi.model.model import Model, equations_of, without_noise, without_white_noise
 from jaxepi.results.stability import RESIDENT, Stability
+from jaxepi.simulation.individuals import check_individuals
 from jaxepi.theory.equilibria import DISEASE_FREE
 from jaxepi.theory.local import EMPTY, Local, local_of, totals_of
 
@@ -43,6 +47,8 @@ def stability(
     moments: bool | Sequence[float] = False,
     extinction: float | None = None,
     noise: bool = True,
+    individuals: bool = False,
+    scheme: str | None = None,
     paths: int | None = None,
     until: float | None = None,
     dt: float | None = None,
@@ -60,6 +66,9 @@ def stability(
         moments: True for the curve of p-th moment exponents, or the powers p.
         extinction: A level. The result then has the chance and the time of falling to it.
         noise: False switches the noise off.
+        individuals: Also runs whole individuals from the given start, for the chance and the time of extinction and
+            the quasi-stationary law. `paths`, `until` and `dt` are then theirs.
+        scheme: For individuals, "exact" or "leap". By default the expected number of events decides.
         paths: The number of paths. What is not given of paths, until and dt is raised until the interval is narrow.
         until: The horizon.
         dt: The step.
@@ -71,6 +80,10 @@ def stability(
     asked: dict[str, Any] = {"at": at, "of": checks.names("compartment", of, model.compartments)}
     choose("place", at, checks.PLACES)
     given = model = model if noise else without_noise(model)
+    checks.counting_scheme(scheme, individuals)
+    if individuals:
+        check_individuals(local_of(equations_of(given)), Sets.of(given.values))
+        model, counting, effort = without_white_noise(model), effort, replace(effort, paths=None, until=None, dt=None)
     notes = []
     if invaders := checks.names("compartment", invader, model.compartments):
         if at != DISEASE_FREE or asked["of"]:
@@ -104,7 +117,7 @@ def stability(
         verdict = verdict or Verdict(INCONCLUSIVE, "The disease-free state could not be judged.")
     notes += base.notes
     stationary = None
-    if base.motion is Motion.FREE and base.noisy:
+    if base.motion is Motion.FREE and base.noisy and not individuals:
         dying = verdict is not None and verdict.word == DIES_OUT
         settle = functools.partial(_law, local, base, effort, dying, notes)
         stationary = _or_warning(settle, "No stationary distribution was found", warnings)
@@ -117,6 +130,15 @@ def stability(
         notes.append(f"The state is one of a family, along which {base.family} direction(s) are left out.")
     watched = groups.get("chosen") or groups.get("infected") or groups["all"]
     asked |= {"moments": curve, "noise": noise, "float32": float32}
+    fall = surviving = None
+    if individuals:
+        asked |= {"individuals": True, "scheme": scheme}
+        whole = local_of(equations_of(given)), Sets.of(given.values)
+        fall, surviving, remarks, doubts = fate_of(*whole, watched, float(extinction or 0), scheme, counting)
+        notes += remarks
+        warnings += doubts
+    elif extinction is not None:
+        fall = fate.extinction(local, base, watched, float(extinction), effort)
     return announced(
         Stability(
             at=totals_of(local, base.state),
@@ -130,7 +152,8 @@ def stability(
             reason=verdict and verdict.reason,
             full_model=full_model and full_model.summary,
             stationary=stationary,
-            extinction=None if extinction is None else fate.extinction(local, base, watched, float(extinction), effort),
+            extinction=fall,
+            quasi_stationary=surviving,
             notes=tuple(notes),
             warnings=tuple(dict.fromkeys(filter(None, [base.why_no_exponent, *warnings]))),
             run=run_record("stability", given, devices, **asked, paths=paths, until=until, dt=dt, seed=effort.seed),

@@ -12,11 +12,13 @@ from jaxepi.api import checks
 from jaxepi.api.record import announced, doubts_about_the_mean, run_record
 from jaxepi.engine.values import Sets
 from jaxepi.errors import InputError, choose, finite, numerical
+from jaxepi.exponents.counted_fate import Mapper, check_sets
 from jaxepi.exponents.sweeping import sweep_sets
 from jaxepi.files.columns import read_columns
 from jaxepi.files.models import ModelLike, load
-from jaxepi.model.model import Model, equations_of, settable
+from jaxepi.model.model import Model, equations_of, settable, without_white_noise
 from jaxepi.results.sweep import Sweep
+from jaxepi.simulation.pace import default_horizon
 from jaxepi.theory.local import local_of
 from jaxepi.theory.r0 import elasticities, r0_of
 
@@ -33,6 +35,8 @@ def sweep(
     at: str = "disease-free",
     of: str | Iterable[str] | None = None,
     fast: bool = False,
+    individuals: bool = False,
+    scheme: str | None = None,
     paths: int | None = None,
     until: float | None = None,
     dt: float | None = None,
@@ -51,6 +55,9 @@ def sweep(
         at: "disease-free", "endemic" or "trajectory".
         of: The compartments to measure, by default the infected.
         fast: Aims at verdicts only. Paths go where the verdict is still open, and intervals elsewhere stay wide.
+        individuals: Also maps the extinction of whole individuals, as in `stability`. With `fast` that leaves out the
+            quasi-stationary laws.
+        scheme: For individuals, "exact" or "leap".
         paths: The number of paths for each set, as in `stability`.
         until: The horizon.
         dt: The step.
@@ -65,12 +72,21 @@ def sweep(
     choose("place", at, checks.PLACES)
     axes, shape, sets = _sets(model, vary, table)
     settings = {"at": at, "of": names, "fast": fast, "paths": paths, "until": until, "dt": dt, "seed": effort.seed}
+    variables = tuple(map(model.compartments.index, names))
+    checks.counting_scheme(scheme, individuals)
+    fates = None
+    if individuals:
+        local = local_of(equations_of(model))
+        check_sets(local, sets)
+        fates = Mapper(
+            local, variables, effort.until or default_horizon(local, Sets.of(model.values)), scheme, not fast
+        )
+        settings |= {"individuals": True, "scheme": scheme, "until": fates.until}
     identity = {"command": "sweep", "axes": [(name, axis.tolist()) for name, axis in axes.items()], "shape": shape}
     # A checkpoint of format 1 may not name the precision, and is then in double precision.
     store = checks.checkpoint(checkpoint, resume, model, identity | settings | {"float32": float32 or None})
     effort = effort.for_verdicts(budget=2e7) if fast else effort
-    variables = list(map(model.compartments.index, names))
-    cells = sweep_sets(model, sets, at, variables, effort, store)
+    cells = sweep_sets(without_white_noise(model) if individuals else model, sets, at, variables, effort, store, fates)
     remarks = Counter(filter(None, cells.remarks))
     warnings = [f"In {number:,} of {len(sets):,} cells: {remark}" for remark, number in remarks.most_common(5)]
     if len(remarks) > 5:

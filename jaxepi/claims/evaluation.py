@@ -198,6 +198,8 @@ class Evaluation:
             return self._staying(node)
         if name == "converges" or name in ALONG_PATHS:
             return self._by_kind(self._slow, lambda own, _: own._along_paths(node))
+        if name == "outbreak":
+            return quantities.outbreak(points, words[0])
         if name == "count":
             return self._count(points.equilibria(words[0]), node.parts[1:])
         if name in PLACES:

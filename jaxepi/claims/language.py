@@ -21,7 +21,7 @@ EXPONENTS = ("almost_sure", "mean_square", "moment", "invasion")
 OF_COMPARTMENTS = (*EXPONENTS, "persists")
 LOCAL = {"change": 1, "slope": 2, "is_root": 1, "at_age": 2}
 """Functions of the state at hand, with the number of their arguments."""
-CALLS = (*AT_A_STATE, *ALONG_PATHS, *OF_A_PLACE, *OF_COMPARTMENTS, "count", *LOCAL)
+CALLS = (*AT_A_STATE, *ALONG_PATHS, *OF_A_PLACE, *OF_COMPARTMENTS, "count", "outbreak", *LOCAL)
 _MOST_NODES = 20_000
 
 
@@ -113,7 +113,7 @@ class Vocabulary:
     def _arguments(self, node: Node, within: str) -> tuple[Node, ...]:
         """Checks the arguments of a call that are names, and returns those that are expressions."""
         name, parts = node.text, node.parts
-        needed = LOCAL.get(name, 1 if name in (*AT_A_STATE, *ALONG_PATHS) else None)
+        needed = LOCAL.get(name, 1 if name in (*AT_A_STATE, *ALONG_PATHS, "outbreak") else None)
         if needed not in (None, len(parts)) or (name == "count" and len(parts) > 2):
             raise InputError(f"{name} takes {needed or 'one or two'} argument(s), not {len(parts)}")
         if name in LOCAL and within in ALONG_PATHS:
@@ -126,6 +126,9 @@ class Vocabulary:
         if name in (*OF_A_PLACE, "count"):
             choose("equilibrium", str(parts[0]), PLACES)
             parts = parts[1:]
+        if name == "outbreak":
+            choose("infected compartment", str(parts[0]), self.declared.infected)
+            return ()
         if name in OF_COMPARTMENTS:
             power, _, compartments = self.subject(node)
             for compartment in compartments:

@@ -16,6 +16,7 @@ from jaxepi.exponents.exponent import Exponent
 from jaxepi.exponents.invasion import invaded_by
 from jaxepi.exponents.settings import Effort
 from jaxepi.model.model import equations_of
+from jaxepi.theory.branching import NoBranching, outbreak_chances
 from jaxepi.theory.dispersion import coefficients_of, linear_speed, wake_root
 from jaxepi.theory.equilibria import Equilibrium
 from jaxepi.theory.floquet import Multiplier, infection_multiplier
@@ -106,6 +107,18 @@ def growth_rate(points: Points) -> Bounds:
     return Bounds(
         *(np.where(points.seasonal, *ends) for ends in ((periodic.low, steady.low), (periodic.high, steady.high)))
     )
+
+
+def outbreak(points: Points, name: str) -> Bounds:
+    """The chance that one case in a compartment starts a major outbreak."""
+
+    def compute(row: int, healthy: Equilibrium) -> float | None:
+        with contextlib.suppress(NoBranching):
+            return outbreak_chances(points.local, points.sets.take([row]), healthy)[points.local.declared.index(name)]
+        return None
+
+    (value,) = _each(compute, range(points.size), points.equilibrium("disease_free"))
+    return Bounds.around(value, points.accuracy * (value > 0))
 
 
 def exponent(points: Points, power: float, place: str, names: Sequence[str], invading: bool = False) -> Bounds:

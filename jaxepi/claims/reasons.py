@@ -13,6 +13,8 @@ from jaxepi.exponents.invasion import invaded_by
 from jaxepi.model.averaging import entangled
 from jaxepi.model.expressions import COMPARISONS, Node
 from jaxepi.model.model import equations_of
+from jaxepi.theory.branching import obstacle
+from jaxepi.theory.local import local_of
 
 _MARGIN = "Keep further from the threshold, as with r0 > 1.1 in place of r0 > 1."
 _NO_REST = f"the paths had come neither to rest nor to a lasting cycle. {_MARGIN} Or judge `average` or `growth_rate`."
@@ -29,9 +31,10 @@ _WHY_UNKNOWN = {
     **dict.fromkeys(("almost_sure", "mean_square", "invasion"), _NO_EXPONENT),
     "moment": f"its power is not above zero, or {_NO_EXPONENT}",
     **dict.fromkeys(("r0", "growth_rate", "floquet", "disease_free", "orbit"), _NO_GROWTH),
+    "outbreak": "the first cases are no branching process there. `analyze` says why.",
     "count": f"two equilibria are about to meet, or the rates have seasons. {_MARGIN}",
 }
-_OF_THE_AVERAGED_MODEL = ("r0", "growth_rate", "floquet", "root", "frequency", "count", "endemic", "outbreak")
+_OF_THE_AVERAGED_MODEL = ("r0", "growth_rate", "floquet", "root", "frequency", "count", "endemic")
 _OTHERWISE = "it does not exist there. Narrow the ranges, or add an assumption."
 
 
@@ -78,6 +81,10 @@ def _cannot_be_known(claim: Claim, node: Node) -> str | None:
             invaded_by(claim.model, claim.vocabulary.subject(node)[2])
         except InputError as error:
             return f"{error}. Name the infected compartments of a strain."
+    if name == "outbreak" and (
+        why := obstacle(local_of(equations)) or ("it differs by group" * bool(declared.axis.shape))
+    ):
+        return f"The model has no one chance of an outbreak: {why}. `stability --individuals` measures that of a start."
     if name == "r0" and not declared.infected:
         return "The model names no infected compartments, so it has no r0. Add `infected` to it."
     if name in ("floquet", "orbit") and not (equations.structure.timed or declared.pulses or declared.period):

@@ -19,6 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.repeated(parser, "--derived NAME=EXPR", "one more quantity to give an interval for")
     options.valued(parser, "--starts N", "the number of starts (default 16)", options.count, default=16)
     options.valued(parser, "--particles N", "keep the model's noise, in a particle filter", options.count)
+    options.add_individuals(parser)
     options.repeated(parser, "--prior NAME=normal(2,1)", "sample the posterior, with this prior")
     options.valued(parser, "--draws N", "samples of the posterior (default 4000)", options.count, default=4000)
     options.valued(parser, "--dt DT", "the step", float)
@@ -51,5 +52,5 @@ def run(given: argparse.Namespace) -> None:
     from jaxepi.files.table import Table
 
     table = Table(given.data, where=where, **options.picked(given, "time start dates decimal sheet"))
-    rest = options.picked(given, "free likelihood scale_each starts particles draws dt seed devices")
+    rest = options.picked(given, "free likelihood scale_each starts particles individuals scheme draws dt seed devices")
     session.report(fit(model, table, observe=observe, derived=derived, priors=priors, bounds=bounds, **rest), given)

@@ -12,6 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--moments", action="store_true", help="also give the curve of p-th moment exponents")
     options.valued(parser, "--extinction LEVEL", "also give the chance and time of falling to this level", float)
     parser.add_argument("--no-noise", dest="noise", action="store_false", help="switch the noise off")
+    options.add_individuals(parser)
     options.add_ensemble(parser)
     options.add_output(parser)
 
@@ -20,5 +21,7 @@ def run(given: argparse.Namespace) -> None:
     model = session.model_of(given)
     from jaxepi.api.stability import stability
 
-    rest = options.picked(given, "at of invader moments extinction noise paths until dt float32 seed devices")
+    rest = options.picked(
+        given, "at of invader moments extinction noise individuals scheme paths until dt float32 seed devices"
+    )
     session.report(stability(model, **rest), given)

@@ -13,6 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.valued(parser, "--table FILE", "in place of a grid, a table with one set a row", Path)
     parser.add_argument("--fast", action="store_true", help="aim at verdicts only, and spend paths where they are open")
     options.add_place(parser)
+    options.add_individuals(parser)
     options.add_ensemble(parser)
     options.add_checkpoint(parser)
     options.add_output(parser)
@@ -29,5 +30,7 @@ def run(given: argparse.Namespace) -> None:
     model = session.model_of(given)
     from jaxepi.api.sweep import sweep
 
-    rest = options.picked(given, "table at of fast paths until dt float32 seed devices checkpoint resume")
+    rest = options.picked(
+        given, "table at of fast individuals scheme paths until dt float32 seed devices checkpoint resume"
+    )
     session.report(sweep(model, vary, **rest), given)

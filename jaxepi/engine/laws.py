@@ -120,7 +120,10 @@ class Normal(_Scaled):
 
     def of_uniform(self, share: Array) -> Array:
         depth = jnp.sqrt(-jnp.log(4 * share * (1 - share)))
-        return (2 * share - 1) * functools.reduce(lambda total, term: total * (depth - 2) + term, _normal_series())
+        total = jnp.zeros_like(depth)
+        for term in _normal_series():
+            total = total * (depth - 2) + term
+        return (2 * share - 1) * total
 
     def objection(self, *numbers: float) -> str | None:
         return "its sd is negative" if numbers[1] < 0 else None

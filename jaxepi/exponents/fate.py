@@ -1,21 +1,19 @@
 """What the full model does, beside the local verdict: where its paths end, and when they die out."""
 
-import functools
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxepi.engine.arrays import by_path
-from jaxepi.engine.observers.passage import Condition
 from jaxepi.engine.planner.steps import survey_steps
 from jaxepi.engine.values import Sets
 from jaxepi.exponents.base import Base, Motion
 from jaxepi.exponents.settings import Effort
+from jaxepi.longrun.extinction import below, chance_and_time, with_level
 from jaxepi.simulation.fixed import run_fixed
 from jaxepi.simulation.pace import default_horizon, first_pace, windows_of
-from jaxepi.simulation.request import Outcome, Request
-from jaxepi.statistics import Z
+from jaxepi.simulation.request import Request
 from jaxepi.theory.equilibria import DISEASE_FREE
 from jaxepi.theory.local import Local, starting_from
 
@@ -77,16 +75,6 @@ def full_model(local: Local, base: Base, request: Request) -> Survey:
     return Survey(summary, np.abs(totals[local.infected_compartments]).sum(axis=0))
 
 
-def _two_steps(local: Local, sets: Sets, request: Request) -> list[Outcome]:
-    assert request.dt is not None
-    return [run_fixed(local, sets, replace(request, dt=dt)) for dt in (request.dt, 2 * request.dt)]
-
-
-@functools.lru_cache(maxsize=64)
-def _below(local: Local, variables: tuple[int, ...]) -> Condition:
-    return lambda t, y, values: sum(local.declared.axis.total(y[v]) for v in variables) <= values["@level"]
-
-
 def extinction(local: Local, base: Base, variables: tuple[int, ...], level: float, effort: Effort) -> dict[str, Any]:
     """The chance that the total of some compartments falls to `level` before the horizon, and the mean time that takes.
 
@@ -94,33 +82,10 @@ def extinction(local: Local, base: Base, variables: tuple[int, ...], level: floa
     biases both by about √dt; the intervals hold that, as the change under a doubled step shows it.
     """
     start = base.sets if base.kind == DISEASE_FREE else starting_from(local, base.sets, base.state)
-    sets = Sets.of(start.values(0) | {"@level": level})
+    sets = with_level(start, level)
     request = _request(local, sets, effort, 1, effort.paths or 8192, effort.until, fine=0.25)
-    request = replace(request, passage=_below(local, variables), keep=0, dt=effort.dt or request.dt)
-    outcomes = _two_steps(local, sets, request)
-    fine, coarse = (np.asarray(outcome.passage) for outcome in outcomes)
-    hit, paths = fine[np.isfinite(fine)], len(fine)
-
-    def widened(value: float, centre: float, half: float, rough: float, top: float) -> dict[str, Any]:
-        gap = abs(value - rough) if np.isfinite(rough) else 0
-        half += gap * (1 / (np.sqrt(2) - 1) if gap > half else 1)
-        return {"value": value, "interval": [max(0, centre - half), min(top, centre + half)]}
-
-    share, pull = len(hit) / paths, Z**2 / paths * (paths > 1)
-    wilson = np.sqrt(pull * share * (1 - share) + pull**2 / 4) / (1 + pull)
-    time = None
-    if len(hit) > 1 or len(hit) == paths:
-        half = Z * hit.std() / np.sqrt(max(1, len(hit) - 1)) + float(request.dt or 0)
-        rough = coarse[np.isfinite(coarse)]
-        time = widened(hit.mean(), hit.mean(), half, rough.mean() if len(rough) else np.nan, np.inf)
-        time["median"] = np.median(hit)
-    return {
-        "level": level,
-        "of": [local.declared.names[variable] for variable in variables],
-        "probability": widened(share, (share + pull / 2) / (1 + pull), wilson, np.isfinite(coarse).mean(), 1),
-        "time": time,
-        "failed": float(((outcomes[0].summary.survived < 2) & np.isinf(fine)).mean()),
-        "paths": paths,
-        "until": request.times[-1],
-        "dt": request.dt,
-    }
+    dt = effort.dt or request.dt
+    assert dt is not None
+    request = replace(request, passage=below(local, variables), keep=0)
+    runs = [run_fixed(local, sets, replace(request, dt=own)) for own in (dt, 2 * dt)]
+    return chance_and_time(local, variables, level, runs, request.times[-1], dt, order=1 / 2)

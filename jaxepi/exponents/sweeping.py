@@ -13,6 +13,7 @@ from jaxepi.engine.values import Sets
 from jaxepi.errors import ComputationError
 from jaxepi.exponents.assessment import ALMOST_SURE, MEAN_SQUARE, assess
 from jaxepi.exponents.base import Base, find_bases
+from jaxepi.exponents.counted_fate import Mapper
 from jaxepi.exponents.exponent import INCONCLUSIVE, STABLE, UNSTABLE
 from jaxepi.exponents.quadrature import with_quadrature_error
 from jaxepi.exponents.settings import Effort
@@ -26,12 +27,16 @@ _PIECES = 16
 
 
 class Cells(NamedTuple):
-    """For each set: R0, then (value, low, high) and the index of the verdict for both exponents, and any remark."""
+    """For each set: R0, then (value, low, high) and the index of the verdict for both exponents, and any remark.
+
+    With individuals, `fates` holds (value, low, high) for each of `counted_fate.MAPPED`.
+    """
 
     r0: np.ndarray
     exponents: np.ndarray
     verdicts: np.ndarray
     remarks: np.ndarray
+    fates: np.ndarray | None = None
 
 
 def regions_of(verdicts: np.ndarray) -> np.ndarray:
@@ -46,7 +51,13 @@ def regions_of(verdicts: np.ndarray) -> np.ndarray:
 
 
 def sweep_sets(
-    model: Model, sets: Sets, at: str, variables: Sequence[int], effort: Effort, store: Store | None
+    model: Model,
+    sets: Sets,
+    at: str,
+    variables: Sequence[int],
+    effort: Effort,
+    store: Store | None,
+    fates: Mapper | None,
 ) -> Cells:
     """Runs the sets in pieces, each with its own seed, so that neither processes nor resuming change the result."""
     length = min(max(4, -(-len(sets) // _PIECES)), 256)
@@ -54,12 +65,16 @@ def sweep_sets(
 
     def run(first: int) -> Cells:
         piece = sets.take(slice(first, first + length))
-        return _cells(model, piece, at, variables, replace(effort, seed=int(seeds[first // length])))
+        own = replace(effort, seed=int(seeds[first // length]))
+        if fates is None:
+            return _cells(model, piece, at, variables, own)
+        cells = _cells(model, piece, at, variables, replace(own, paths=None, until=None, dt=None))
+        return cells._replace(fates=fates(piece, own))
 
     def join(parts: Sequence[Cells]) -> Cells:
         return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
-    return accumulate(run, range(0, len(sets), length), join, "sweep", store, lambda: Cells(*np.zeros(4)))
+    return accumulate(run, range(0, len(sets), length), join, "sweep", store, lambda: Cells(*np.zeros(4 + bool(fates))))
 
 
 def _cells(model: Model, sets: Sets, at: str, variables: Sequence[int], effort: Effort) -> Cells:

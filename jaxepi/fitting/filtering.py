@@ -1,6 +1,7 @@
 """Fits a model with noise, by stochastic Newton steps on a particle filter's score."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -24,19 +25,20 @@ from jaxepi.fitting.estimate import Estimate
 from jaxepi.fitting.observations import Column
 from jaxepi.fitting.problem import Problem
 from jaxepi.fitting.uncertainty import inverted
+from jaxepi.model.individuals import counted
 from jaxepi.progress import track
 from jaxepi.statistics import Z
 
 _STEPS = 48
 _RUNS_A_STEP = 2
-_FINAL_RUNS = 16
+FINAL_RUNS = 16
 
 
 def filtered(problem: Problem, layout: Layout, scheme: Scheme, particles: int, natural: Array, seed: Array) -> Filtered:
     """At each time the log-likelihood added, and for each column the mean and sd of the prediction. It is pure."""
     data, (values, scales) = problem.observations, problem.split(natural)
-    system = data.equations.stepped.system(totals=data.flows)
-    plan = replace(problem.plan(system, layout), scheme=scheme)
+    system = counted(data.equations, data.flows) if scheme.counts else data.equations.stepped.system(totals=data.flows)
+    plan = problem.plan(system, layout, scheme)
     values = system.untied(values)
     shape = len(data.times), len(data.columns)
     observed, restarts = np.full(shape, np.nan), np.zeros(shape, bool)
@@ -74,7 +76,7 @@ def estimate_with_noise(problem: Problem, u: np.ndarray, particles: int, seed: i
     """Starts from u, and averages the second half of its steps. The information is that of the scores of the rows."""
     problem = replace(problem, overlap=True)
     layout = chosen_layout(problem.devices).on_first(_RUNS_A_STEP)
-    seeds = iter(split(seed, _STEPS * _RUNS_A_STEP + _FINAL_RUNS))
+    seeds = iter(split(seed, _STEPS * _RUNS_A_STEP + FINAL_RUNS))
 
     def scores(scheme: Scheme, seed: Array, u: Array) -> Any:
         def gains(u: Array) -> tuple[Array, Any]:
@@ -111,14 +113,29 @@ def estimate_with_noise(problem: Problem, u: np.ndarray, particles: int, seed: i
         path.append(problem.unknowns.clipped(path[-1] + step))
 
     u = np.mean(path[_STEPS // 2 :], axis=0)
-    slopes, totals, mean, sd = runs(u, _FINAL_RUNS)
+    slopes, totals, mean, sd = runs(u, FINAL_RUNS)
+    rows = slopes.mean(axis=0) if len(totals) > 1 else np.zeros((1, len(u)))
+    covariance, warnings = inverted(problem.unknowns.names, rows.T @ rows, rows.T @ rows)
+    gradient = rows.sum(axis=0)
+    converged = bool(gradient @ np.nan_to_num(covariance) @ gradient < 0.5 * len(u))
+    return estimate_from_runs(problem, u, (totals, mean, sd), covariance, converged, warnings)
+
+
+def estimate_from_runs(
+    problem: Problem,
+    u: np.ndarray,
+    runs: Sequence[np.ndarray],
+    covariance: np.ndarray,
+    converged: bool,
+    doubts: list[str],
+) -> Estimate:
+    """`runs` holds, for some runs of the filter at u, the log-likelihood and the predictions' mean and sd."""
+    totals, mean, sd = (part[np.isfinite(runs[0])] for part in runs)
     if len(totals) < 2:
         raise ComputationError("the particle filter failed at its own estimate. Raise --particles, or lower --dt")
-    rows = slopes.mean(axis=0)
-    covariance, warnings = inverted(problem.unknowns.names, rows.T @ rows, rows.T @ rows)
     if (scatter := totals.std(ddof=1)) > 1:
-        warnings.append(f"The filter's log-likelihood varies by {scatter:.2g} from run to run. Raise --particles.")
-    gradient, errors = rows.sum(axis=0), np.nan_to_num(np.sqrt(np.diag(covariance)), nan=np.inf)
+        doubts = [*doubts, f"The filter's log-likelihood varies by {scatter:.2g} from run to run. Raise --particles."]
+    errors = np.nan_to_num(np.sqrt(np.diag(covariance)), nan=np.inf)
 
     def by_row(runs: np.ndarray) -> np.ndarray:
         return np.concatenate([runs.mean(axis=0)[at, place] for place, (at, _) in enumerate(problem.observations.rows)])
@@ -128,11 +145,11 @@ def estimate_with_noise(problem: Problem, u: np.ndarray, particles: int, seed: i
         u=u,
         log_likelihood=float(np.logaddexp.reduce(totals) - np.log(len(totals))),
         error=float(scatter / np.sqrt(len(totals))),
-        converged=bool(gradient @ np.nan_to_num(covariance) @ gradient < 0.5 * len(u)),
+        converged=converged,
         predicted=by_row(mean),
         spread=by_row(sd),
         covariance=covariance,
         intervals=u[:, None] + np.outer(errors, [-Z, Z]),
-        warnings=tuple(warnings),
+        warnings=tuple(doubts),
         agreeing=1,
     )

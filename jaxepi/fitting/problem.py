@@ -17,6 +17,7 @@ from jaxepi.engine.loops.plan import Plan
 from jaxepi.engine.planner import plans
 from jaxepi.engine.planner.steps import adaptive_fit, adaptive_solver, longest_adaptive_step, scheme_for
 from jaxepi.engine.runs.trajectory import trajectory
+from jaxepi.engine.schemes import Counts, Scheme
 from jaxepi.engine.structure.graph import Graph
 from jaxepi.engine.system import System, packed
 from jaxepi.engine.values import Sets, Values
@@ -44,6 +45,7 @@ class Problem:
         batch: How many points one call evaluates.
         overlap: Whether a delay may be shorter than two steps.
         devices: How many devices share a call.
+        events: For individuals, those that a path is expected to have.
     """
 
     observations: Observations
@@ -55,6 +57,7 @@ class Problem:
     batch: int
     overlap: bool = False
     devices: int | None = None
+    events: float = 0.0
 
     def split(self, natural: Vector) -> tuple[Values, Vector]:
         """The model's values, and the likelihood's parameter for each column, from the unknowns' values."""
@@ -68,15 +71,17 @@ class Problem:
         names, natural = self.unknowns.names[: self.free], self.unknowns.values(u)[:, : self.free]
         return Sets.of(self.values, dict(zip(names, natural.T, strict=True)))
 
-    def plan(self, system: System, layout: Layout) -> Plan:
+    def plan(self, system: System, layout: Layout, scheme: Scheme | None = None) -> Plan:
         """It has room for free delays to grow, and for pulses twice as frequent.
 
         A filter copies each particle's history at every row, so where the delays are fixed it keeps no more than those.
         """
         times = self.observations.times
         runs = [plans.Run(self.values, self.dt, 2 * times[-1])]
-        spacing = plans.spacing_of(times, self.dt)._replace(differentiated=True)
-        plan = plans.make_plan(system, scheme_for(system), runs, layout, spacing)
+        spacing = plans.spacing_of(times, self.dt)._replace(differentiated=system.counting is None)
+        plan = plans.make_plan(system, scheme or scheme_for(system), runs, layout, spacing)
+        if plan.scheme.counts is Counts.EVENTS:
+            plan = replace(plan, cadence=layout.with_events(plan.cadence, self.events * self.dt / times[-1]))
         if system.random and not self._moves_a_delay(system):
             return plans.with_room(system, plan, plan.ring, plan.overlap)
         return plans.with_room(

@@ -5,12 +5,14 @@ each of which reads the environments at one time. Any other rate depends on how 
 """
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxepi.engine.drivers.environment import key_of
 from jaxepi.engine.drivers.regime import Regime
 from jaxepi.engine.seeds import generator
+from jaxepi.engine.system import Recall
 from jaxepi.model.declaration import place
 from jaxepi.model.model import Model, equations_of
 
@@ -28,7 +30,7 @@ def entangled(model: Model) -> str | None:
     if not recalls:
         return None
     rng = generator(0)
-    readings = [(-1, name, key_of(name)) for name in equations.chances.environments] + [tuple(own) for own in recalls]
+    readings = [*(Recall(-1, name, key_of(name)) for name in equations.chances.environments), *recalls]
     swapped = {lag: rng.random(_TRIALS) < 0.5 for lag, _, _ in readings}
     courses = {}
     for lag, name, key in readings:
@@ -36,11 +38,11 @@ def entangled(model: Model) -> str | None:
         drawn = np.asarray(own.nodes(model.values, _TRIALS)[0])
         one, other = rng.choice(drawn if isinstance(own, Regime) else drawn[_TRIALS // 3 : -_TRIALS // 3], (2, _TRIALS))
         courses[key] = np.concatenate([one, other, *np.where(swapped[lag], [other, one], [one, other])])
-    y = tuple(rng.uniform(0.5, 1.5, equations.declared.axis.shape) for _ in model.compartments)
+    y = tuple(jnp.asarray(rng.uniform(0.5, 1.5, equations.declared.axis.shape)) for _ in model.compartments)
     keys = [key for key in equations.declared.functions if key[0] == "rate"]
 
     def rates(course: dict[str, Array]) -> list[Array]:
-        return [equations.delayed.call(key, np.float64(0.7), y, None, model.values | course)[0] for key in keys]
+        return [equations.delayed.call(key, jnp.asarray(0.7), y, None, model.values | course)[0] for key in keys]
 
     for key, found in zip(keys, jax.jit(jax.vmap(rates))(courses), strict=True):
         a, b, c, d = np.split(np.asarray(found, float), 4)

@@ -44,7 +44,7 @@ def culprits(equations: Equations) -> list[tuple[str, str | None]]:
     """For each number that a fault may have: what a message calls the flow or pulse, and what it takes from."""
     declared = equations.declared
     titles = [*declared.flow_titles, *(f"pulse {name!r}" for name in (*declared.pulses, *declared.shocks))]
-    sources = [flow.source for flow in (*declared.flows.values(), *declared.shocks.values())]
+    sources = [flow.source for flow in declared.flows.values()] + [pulse.source for pulse in declared.shocks.values()]
     sources += [pulse.source or pulse.target for pulse in (*declared.pulses.values(), *declared.shocks.values())]
     return list(zip(titles, sources, strict=True))
 

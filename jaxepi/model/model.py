@@ -171,6 +171,13 @@ def without_noise(model: Model) -> Model:
     return _variant(model, "quiet", flows=flows, at_mean=True) if equations.random else model
 
 
+def without_white_noise(model: Model) -> Model:
+    """The model with the noise taken off every flow. Its environments and random pulses stay."""
+    declared = equations_of(model).declared
+    flows = {name: replace(flow, noise=None, brownian=None) for name, flow in declared.flows.items()}
+    return _variant(model, "smooth", flows=flows) if any(flow.noise for flow in declared.flows.values()) else model
+
+
 def with_infected(model: Model, names: tuple[str, ...]) -> Model:
     """The model with other compartments as its infected."""
     return model if set(names) == set(model.infected) else _variant(model, f"infected {names}", infected=names)

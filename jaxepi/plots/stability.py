@@ -39,11 +39,13 @@ def draw_stability(data: Any, words: dict[str, str], law: dict[str, Any] | None)
 def _draw_density(axes: Any, name: str, law: dict[str, Any]) -> None:
     edges, values = law["density"][name]["edges"], law["density"][name]["values"]
     axes.stairs(values, edges, fill=True, color=colour(0), alpha=0.5, label="paths")
-    if (linear := law["linear_noise"]) and (variance := linear["variance"][name]) > 0:
+    if (linear := law.get("linear_noise")) and (variance := linear["variance"][name]) > 0:
         x = np.linspace(edges[0], edges[-1], 4 * len(edges))
         normal = np.exp(-((x - linear["mean"][name]) ** 2) / variance / 2) / np.sqrt(2 * np.pi * variance)
         axes.plot(x, normal, label="linear noise", **line_style(1))
-    axes.set(xlabel=literal(name), ylabel="stationary density")
+    axes.set(
+        xlabel=literal(name), ylabel="quasi-stationary density" if "time_to_extinction" in law else "stationary density"
+    )
     legend(axes)
 
 

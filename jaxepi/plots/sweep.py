@@ -8,12 +8,20 @@ from jaxepi.exponents.sweeping import REGIONS
 from jaxepi.plots.figure import BLUE, RED, colour, legend, literal, panels, zero_line
 
 _FILLS = (BLUE, "#A6D4F2", RED, "#E5E5E5")
+_FATES = {
+    "extinction": "chance of extinction",
+    "extinction_time": "mean time, where it happens",
+    "quasi_stationary_mean": "quasi-stationary mean",
+    "quasi_stationary_time": "mean time from that law",
+}
 
 
 def draw_sweep(data: Any) -> Any:
     """Regions over two parameters, or the exponents along one. A third parameter and later ones give more panels."""
     varied = [name for name in data["r0"].dims if data.sizes[name] > 1] or list(data["r0"].dims[:1])
     data = data.squeeze([name for name in data["r0"].dims if name not in varied])
+    if "extinction" in data and len(varied) <= 2:
+        return _draw_fates(data, varied)
     if len(varied) == 1:
         return _draw_line(data, varied[0])
     from matplotlib.lines import Line2D
@@ -55,4 +63,23 @@ def _draw_line(data: Any, along: str) -> Any:
         zero_line(axes, level)
         axes.set(xlabel=literal(along), ylabel=label)
     legend(left)
+    return figure
+
+
+def _draw_fates(data: Any, varied: list[str]) -> Any:
+    """For whole individuals: the chance of extinction, and the times that it takes."""
+    shown = [name for name in _FATES if np.isfinite(data[name]).any()]
+    figure, axes = panels(len(shown), data.attrs["model"])
+    data = data.sortby(varied) if varied != ["set"] else data
+    x = data[varied[0]].values
+    for one, name in zip(axes, shown, strict=True):
+        value, low, high = (data[key].where(np.isfinite).values for key in (name, f"{name}_low", f"{name}_high"))
+        scale = "log" if name == "quasi_stationary_time" else "linear"
+        if len(varied) == 1:
+            one.errorbar(x, value, np.abs([value - low, high - value]), fmt="o", markersize=3, color=colour(0))
+            one.set(xlabel=literal(varied[0]), ylabel=_FATES[name], yscale=scale)
+        else:
+            mesh = one.pcolormesh(x, data[varied[1]].values, value.T, norm=scale, shading="nearest", rasterized=True)
+            figure.colorbar(mesh, label=_FATES[name])
+            one.set(xlabel=literal(varied[0]), ylabel=literal(varied[1]))
     return figure

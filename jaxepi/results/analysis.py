@@ -50,11 +50,14 @@ class Analysis(Result):
 
     Attributes:
         elasticities: d log R0 / d log p for each parameter p.
+        outbreak: For each infected compartment, the chance that one case there starts a major outbreak. Over groups
+            it is a list. None if the first cases are no branching process with constant rates.
         discretisation_error: Over age or space, how far the answers move at half the resolution. Otherwise None.
         quadrature_error: With distributed delays, how far the answers move with half the nodes. Otherwise None.
     """
 
     elasticities: dict[str, float]
+    outbreak: dict[str, Any] | None
     discretisation_error: dict[str, float] | None
     quadrature_error: dict[str, float] | None
     _survey: Survey
@@ -114,7 +117,7 @@ class Analysis(Result):
 
     def _json(self) -> dict[str, Any]:
         keys = "r0 elasticities growth_rate doubling_time equilibria thresholds periodic wave discretisation_error"
-        return {key: getattr(self, key) for key in (*keys.split(), "quadrature_error")}
+        return {key: getattr(self, key) for key in (*keys.split(), "quadrature_error", "outbreak")}
 
     def _arrays(self) -> tuple[dict[str, Any], dict[str, Any]]:
         states, orbit = self._survey.states, self._survey.periodic
@@ -125,6 +128,10 @@ class Analysis(Result):
             "parameter": np.array(list(self.elasticities), str),
             "compartment": np.array(names, str),
         }
+        if self.outbreak:
+            chances = np.array(list(self.outbreak.values()))
+            variables["outbreak"] = ("infected", "group")[: chances.ndim], chances
+            coordinates["infected"] = np.array(list(self.outbreak), str)
         if orbit:
             variables["orbit"], coordinates["time"] = (("compartment", "time"), orbit.orbit), orbit.times
         if states:
@@ -175,6 +182,7 @@ class Analysis(Result):
             _orbit_text(self.periodic),
             _thresholds_text(self.thresholds),
             _wave_text(self.wave),
+            _outbreak_text(self.outbreak),
             _elasticities_text(self.elasticities),
             _error_text(self.discretisation_error),
             _quadrature_text(self.quadrature_error),
@@ -213,6 +221,17 @@ def _wave_text(wave: dict[str, Any] | None) -> str:
     kind = {True: "pushed", False: "pulled", None: None}[wave["pushed"]]
     speeds = text.number(wave["linear_speed"], 7), text.number(wave["measured_speed"], 5), text.number(wave["error"], 2)
     return text.table(["front", "linear speed", "measured speed", "its error"], [[kind, *speeds]])
+
+
+def _outbreak_text(outbreak: dict[str, Any] | None) -> str:
+    def chance(own: Any) -> str:
+        low, high = (text.number(float(end(own)), 4) for end in (np.min, np.max))
+        return low if low == high else f"{low} to {high}, by its group,"
+
+    if outbreak is None or not np.any(list(outbreak.values())):
+        return ""
+    chances = ", ".join(f"{chance(own)} in {name}" for name, own in outbreak.items())
+    return text.paragraph(f"Among whole individuals, one case starts a major outbreak with the chance {chances}.")
 
 
 def _elasticities_text(elasticities: dict[str, float]) -> str:

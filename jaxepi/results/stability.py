@@ -35,7 +35,8 @@ class Stability(Result):
         reason: A sentence that says why.
         full_model: The shares of the full model's paths that `converged`, `went_negative` and `failed`.
         stationary: Where the noise does not vanish, the stationary law. docs/long-run.md lists its keys.
-        extinction: If a level was given, the `probability` and the `time` of falling to it.
+        extinction: With a level or individuals, the `probability` and the `time` of falling to the level.
+        quasi_stationary: With individuals, their law given survival. docs/individuals.md lists its keys.
     """
 
     at: dict[str, float]
@@ -47,6 +48,7 @@ class Stability(Result):
     full_model: dict[str, Any] | None
     stationary: dict[str, Any] | None
     extinction: dict[str, Any] | None
+    quasi_stationary: dict[str, Any] | None
     _compartments: dict[str, tuple[str, ...]]
     _by_power: Assessment
     _powers: tuple[float, ...]
@@ -90,6 +92,7 @@ class Stability(Result):
             "full_model": self.full_model,
             "stationary": self.stationary,
             "extinction": self.extinction,
+            "quasi_stationary": self.quasi_stationary,
             "verdict": self.verdict,
             "reason": self.reason,
         }
@@ -117,7 +120,7 @@ class Stability(Result):
     def _figure(self) -> Any:
         from jaxepi.plots.stability import draw_stability
 
-        return draw_stability(self.to_xarray(), self._words, self.stationary)
+        return draw_stability(self.to_xarray(), self._words, self.stationary or self.quasi_stationary)
 
     def _rows(self) -> list[list[Any]]:
         rows = [
@@ -134,6 +137,7 @@ class Stability(Result):
             _full_model_text(self.full_model),
             _stationary_text(self.stationary) if self.stationary else "",
             _extinction_text(self.extinction) if self.extinction else "",
+            _quasi_stationary_text(self.quasi_stationary) if self.quasi_stationary else "",
         ]
 
     @property
@@ -195,9 +199,9 @@ def _full_model_text(full: dict[str, Any] | None) -> str:
     )
 
 
-def _stationary_text(law: dict[str, Any]) -> str:
-    header = ["stationary", "mean", "95% interval", "variance", "95% interval", "central 95%"]
-    linear = law["linear_noise"]
+def _law_table(title: str, law: dict[str, Any]) -> str:
+    header = [title, "mean", "95% interval", "variance", "95% interval", "central 95%"]
+    linear = law.get("linear_noise")
     rows = []
     for name, quantiles in law["quantiles"].items():
         mean, variance = law["mean"][name], law["variance"][name]
@@ -205,16 +209,28 @@ def _stationary_text(law: dict[str, Any]) -> str:
         beside = [linear["mean"][name], linear["variance"][name]] if linear else []
         rows.append([name, *moments, text.interval(quantiles[[0, -1]]), *beside])
     table = text.table(header + (["linear-noise mean", "and variance"] if linear else []), rows)
-    method = f"From {law['paths']:,} paths with dt {law['dt']:.3g}, until {law['until']:.4g}."
-    return f"{table}\n{method}" + (f" They mix in about {law['mixing_time']:.2g}." if law["settled"] else "")
+    return f"{table}\nFrom {law['paths']:,} paths with dt {law['dt']:.3g}, until {law['until']:.4g}."
+
+
+def _stationary_text(law: dict[str, Any]) -> str:
+    return _law_table("stationary", law) + (f" They mix in about {law['mixing_time']:.2g}." if law["settled"] else "")
+
+
+def _quasi_stationary_text(law: dict[str, Any]) -> str:
+    time = law["time_to_extinction"]
+    wait = _estimate(time) if np.isfinite(time["value"]) else f"more than {time['interval'][0]:.3g}"
+    return f"{_law_table('quasi-stationary', law)} From that law, extinction takes {wait} on average."
+
+
+def _estimate(own: dict[str, Any]) -> str:
+    return f"{own['value']:.4g} {text.interval(own['interval'])}"
 
 
 def _extinction_text(found: dict[str, Any]) -> str:
-    def estimate(own: dict[str, Any]) -> str:
-        return f"{own['value']:.4g} {text.interval(own['interval'])}"
-
-    when = f" Where it does, that takes {estimate(found['time'])} on average." if found["time"] else ""
+    when = f" Where it does, that takes {_estimate(found['time'])} on average." if found["time"] else ""
+    if found.get("returned"):
+        when += f" On {text.share(found['returned'])} of all paths it fell, and is above that level again in the end."
     return text.paragraph(
         f"{' + '.join(found['of'])} falls to {found['level']:g} by t = {found['until']:.4g} with probability "
-        f"{estimate(found['probability'])}.{when}"
+        f"{_estimate(found['probability'])}.{when}"
     )

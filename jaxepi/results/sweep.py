@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxepi.exponents.counted_fate import MAPPED
 from jaxepi.exponents.sweeping import REGIONS, VERDICTS, Cells, regions_of
 from jaxepi.results import text
 from jaxepi.results.result import Result
@@ -53,11 +54,19 @@ class Sweep(Result):
             for place, kind in enumerate(_KINDS)
         }
 
+    @property
+    def individuals(self) -> dict[str, dict[str, np.ndarray]] | None:
+        """With individuals, the `value` and the `interval` of each quantity that docs/individuals.md lists."""
+        if self._cells.fates is None:
+            return None
+        each = np.moveaxis(self._cells.fates, 1, 0).reshape(len(MAPPED), *self._shape, 3)
+        return {name: {"value": own[..., 0], "interval": own[..., 1:]} for name, own in zip(MAPPED, each, strict=True)}
+
     def _json(self) -> dict[str, Any]:
         return {key: getattr(self, key) for key in self._in_arrays()}
 
     def _in_arrays(self) -> tuple[str, ...]:
-        return "axes", "r0", *_KINDS, "intervals", "verdicts"
+        return "axes", "r0", *_KINDS, "intervals", "verdicts", "individuals"
 
     def _columns(self) -> dict[str, np.ndarray]:
         columns = {"r0": self.r0}
@@ -68,6 +77,12 @@ class Sweep(Result):
                 f"{kind}_low": low,
                 f"{kind}_high": high,
                 f"{kind}_verdict": self.verdicts[kind],
+            }
+        for name, own in (self.individuals or {}).items():
+            columns |= {
+                name: own["value"],
+                f"{name}_low": own["interval"][..., 0],
+                f"{name}_high": own["interval"][..., 1],
             }
         regions = np.array(REGIONS)[regions_of(self._cells.verdicts)]
         return columns | {"region": regions.reshape(self._shape), "remark": self._cells.remarks.reshape(self._shape)}
@@ -106,4 +121,15 @@ class Sweep(Result):
             header += [kind.replace("_", " "), "95% interval"]
             cells.append([text.number(value, 4) for value in columns[kind]])
             cells.append([text.interval(ends, 3) for ends in self.intervals[kind].reshape(-1, 2)])
-        return [title, text.table([*header, "region"], zip(*cells, columns["region"], strict=True))]
+        return [title, text.table([*header, "region"], zip(*cells, columns["region"], strict=True)), self._fates_text()]
+
+    def _fates_text(self) -> str:
+        if self.individuals is None:
+            return ""
+        header, cells = [*self.axes], self._varied()
+        titles = f"extinct by t = {self.run['until']:g}", "mean time, if so", "quasi-stationary mean", "time from there"
+        for title, own in zip(titles, self.individuals.values(), strict=True):
+            header += [title, "95% interval"]
+            cells.append([text.number(value, 4) for value in own["value"].ravel()])
+            cells.append([text.interval(ends, 3) for ends in own["interval"].reshape(-1, 2)])
+        return text.table(header, zip(*cells, strict=True))

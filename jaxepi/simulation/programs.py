@@ -64,7 +64,7 @@ class FixedRuns:
         declared = self.local.declared
         times = request.times
         spacing = Spacing(len(times), _INCIDENTAL_GAP) if request.incidental else plans.spacing_of(times, dt)
-        plan = self._plan([dt], spacing)
+        plan = self.plan([dt], spacing)
         tiling = plans.tiling_for(self.system, plan, self.layout, request.paths, len(times), request.keep)
         observers: tuple[Observer[Any], ...] = ()
         if self.system.counting:
@@ -118,7 +118,7 @@ class FixedRuns:
         times = request.times[np.unique(np.linspace(0, len(request.times) - 1, _PILOT_TIMES).astype(int))]
         if self._pilot_plan is None or dt < self._pilot_plan[0]:
             room = dt / _PILOT_ROOM
-            self._pilot_plan = room, self._plan([room, 2 * dt], plans.spacing_of(times, dt))
+            self._pilot_plan = room, self.plan([room, 2 * dt], plans.spacing_of(times, dt))
         plan = self._pilot_plan[1]
         paths = min(_PILOT_PATHS_FOR_A_PASSAGE if request.passage else _PILOT_PATHS, request.paths)
         width = plans.tiling_for(self.system, plan, self.layout.on_first(1), paths, len(times), paths).width
@@ -128,7 +128,8 @@ class FixedRuns:
         inputs = TileInputs(self.sets.take(0), np.float64(dt), nodes, np.uint32(request.seed), np.int64(width))
         return run_pilot(program, inputs, self.layout.on_first(2))
 
-    def _plan(self, dts: list[float], spacing: Spacing) -> Plan:
+    def plan(self, dts: list[float], spacing: Spacing) -> Plan:
+        """A plan that serves each of these steps."""
         request = self.request
         runs = [plans.Run(self.sets.values(0), dt, request.times[-1]) for dt in dts]
         plan = plans.make_plan(self.system, self.scheme, runs, self.layout, spacing, rounded=request.incidental)

@@ -133,7 +133,7 @@ class Local:
         return stacked
 
     def summed(self, jacobian: np.ndarray) -> np.ndarray:
-        """A derivative (..., n, z) with respect to a state that is constant in time, (..., n, n)."""
+        """A derivative (..., z) with respect to a state that is constant in time, (..., n)."""
         total = jacobian[..., : self.size].copy()
         for place, read in enumerate(self.system.reads):
             start, first = self.size + place * self.cells, read.variable * self.cells
@@ -165,6 +165,10 @@ class Local:
     def reaction(self, sets: Sets, t: Any, z: np.ndarray) -> np.ndarray:
         """The drift without diffusion."""
         return self.map(Local._reaction, sets, t, z)
+
+    def slopes_of_flows(self, sets: Sets, t: Any, z: np.ndarray) -> np.ndarray:
+        """(B, flows, cells, z) The derivative of each flow's rate."""
+        return self.map(Local._slopes_of_flows, sets, t, z)
 
     def noise(self, sets: Sets, t: Any, z: np.ndarray) -> Noise[np.ndarray]:
         """The noise and its derivatives."""
@@ -267,6 +271,9 @@ class Local:
         """Inside a program: (flows, cells) the rate of each flow."""
         each = (flow.rate(t, y, lagged, values) for flow in self.system.flows)
         return jnp.stack([jnp.broadcast_to(rate, self.declared.axis.shape).ravel() for rate in each])
+
+    def _slopes_of_flows(self, values: Values, t: Array, z: Array) -> Array:
+        return self._linearised(functools.partial(self.rates, values, t), *self.split(z))[1]
 
     def _reaction(self, values: Values, t: Array, z: Array) -> Array:
         return flatten(self.system.drift(t, *self.split(z), values))

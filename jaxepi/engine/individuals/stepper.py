@@ -119,9 +119,9 @@ class CountingStepper(Stepper):
         routes = [flow.route for flow in system.flows]
         size = len(system.shown)
         h = jnp.maximum(tick.h, 0)
-        past = tuple((a + b) / 2 for a, b in zip(readings[0].past, readings[1].past, strict=True))
-        ends = readings[0].present, readings[1].present
-        present = None if ends[0] is None or ends[1] is None else tuple((a + b) / 2 for a, b in zip(*ends, strict=True))
+        past = _midway(readings[0].past, readings[1].past)
+        first, last = readings[0].present, readings[1].present
+        present = None if first is None or last is None else _midway(first, last)
 
         def arguments(shown: State, own: tuple[State, State, Values]) -> tuple[Array, State, State, Values]:
             memories, past, around = own
@@ -151,5 +151,8 @@ class CountingStepper(Stepper):
             end, fault, marked = run_events(process, y[:size], own, tick.step, h, self.normals, self.plan.cadence)
         else:
             end, fault = across(leaped)(y[:size], own, z)
-        halfway = tuple((a + b) / 2 for a, b in zip(y[:size], end, strict=True))
-        return end + remembered(halfway, own, h), fault, None if marked is None else tick.t + marked
+        return end + remembered(_midway(y[:size], end), own, h), fault, None if marked is None else tick.t + marked
+
+
+def _midway(first: State, last: State) -> State:
+    return tuple((a + b) / 2 for a, b in zip(first, last, strict=True))

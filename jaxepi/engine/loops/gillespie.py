@@ -97,7 +97,9 @@ def _event(process: Process, h: Array, lane: _Lane, numbers: tuple[Array, Array]
 
 def _group(rates: list[Array], chosen: list[Array], point: Array) -> Array:
     """Whether each group is the one at this point along the rates of the chosen flow."""
-    rate = functools.reduce(lambda rest, flow: jnp.where(*flow, rest), zip(chosen, rates, strict=True), rates[0])
+    rate = rates[0]
+    for fires, own in zip(chosen[1:], rates[1:], strict=True):
+        rate = jnp.where(fires, own, rate)
     size = len(rate)
     edges = product(np.tri(size), rate) if size <= _FEW_GROUPS else jnp.cumsum(rate)
     return (edges > point) & (jnp.concatenate([jnp.zeros(1), edges[:-1]]) <= point)

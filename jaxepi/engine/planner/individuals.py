@@ -50,5 +50,5 @@ def step_between_stops(times: np.ndarray, events: float) -> float:
     """The step of exact events that nothing drives. The paths wait for each other at its end, so it is long."""
     horizon = times[-1] or 1.0
     gaps = np.diff(times, prepend=0)
-    longest = min(horizon / max(1, np.count_nonzero(gaps)), horizon * _EVENTS_A_STEP / max(events, 1))
+    longest = min(horizon / max(1, int(np.count_nonzero(gaps))), horizon * _EVENTS_A_STEP / max(events, 1))
     return aligned(longest * (1 + np.finfo(float).eps ** 0.5), np.unique(gaps.round(12))[-3:])

@@ -1,0 +1,80 @@
+"""The chance and the time of falling to a level, from the first passages of paths."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxepi.engine.observers.passage import Condition
+from jaxepi.engine.planner.individuals import is_driven
+from jaxepi.engine.schemes import EXACT
+from jaxepi.engine.values import Sets
+from jaxepi.model.individuals import counted
+from jaxepi.simulation.individuals import run_individuals
+from jaxepi.simulation.request import Outcome, Request
+from jaxepi.statistics import Z
+from jaxepi.theory.local import Local
+
+_LEVEL = "@level"
+
+
+@functools.lru_cache(maxsize=64)
+def below(local: Local, variables: tuple[int, ...]) -> Condition:
+    """That the total of some compartments is at most the level of `with_level`."""
+    return lambda t, y, values: sum(local.declared.axis.total(y[v]) for v in variables) <= values[_LEVEL]
+
+
+def with_level(one: Sets, level: float) -> Sets:
+    """The values, and the level among them, so that every level shares a program."""
+    return Sets.of(one.values(0) | {_LEVEL: level})
+
+
+def of_individuals(
+    local: Local, one: Sets, variables: tuple[int, ...], level: float, request: Request
+) -> dict[str, Any]:
+    """For whole individuals. `returned` is the share of all paths that fell to the level and ended above it."""
+    request = replace(request, passage=below(local, variables), keep=request.paths)
+    sets = with_level(one, level)
+    fine = coarse = run_individuals(local, sets, request)
+    scheme, dt = fine.settings["scheme"], fine.settings["dt"]
+    stepped = scheme != EXACT.name or is_driven(counted(local.equations))
+    if stepped:
+        coarse = run_individuals(local, sets, replace(request, scheme=scheme, dt=2 * dt))
+    found = chance_and_time(local, variables, level, (fine, coarse), request.times[-1], dt * stepped, order=1)
+    last = sum(fine.summary.kept[v][-1].reshape(-1, request.paths).sum(axis=0) for v in variables)
+    returned = np.isfinite(np.asarray(fine.passage)) & (last > level)
+    return found | {"dt": dt, "scheme": scheme, "returned": float(returned.mean())}
+
+
+def chance_and_time(
+    local: Local, variables: Sequence[int], level: float, runs: Sequence[Outcome], until: float, dt: float, order: float
+) -> dict[str, Any]:
+    """From two runs, with the steps dt and 2 dt. The intervals hold the step's bias, which falls at this order."""
+    fine, coarse = (np.asarray(outcome.passage) for outcome in runs)
+    hit, paths = fine[np.isfinite(fine)], len(fine)
+
+    def widened(value: float, centre: float, half: float, rough: float, top: float) -> dict[str, Any]:
+        gap = abs(value - rough) if np.isfinite(rough) else 0
+        half += gap * (1 / (2**order - 1) if gap > half else 1)
+        return {"value": value, "interval": [max(0, centre - half), min(top, centre + half)]}
+
+    share, pull = len(hit) / paths, Z**2 / paths * (paths > 1)
+    wilson = np.sqrt(pull * share * (1 - share) + pull**2 / 4) / (1 + pull)
+    time = None
+    if len(hit) > 1 or len(hit) == paths:
+        half = Z * hit.std() / np.sqrt(max(1, len(hit) - 1)) + dt
+        rough = coarse[np.isfinite(coarse)]
+        time = widened(hit.mean(), hit.mean(), half, rough.mean() if len(rough) else np.nan, np.inf)
+        time["median"] = np.median(hit)
+    return {
+        "level": level,
+        "of": [local.declared.names[variable] for variable in variables],
+        "probability": widened(share, (share + pull / 2) / (1 + pull), wilson, np.isfinite(coarse).mean(), 1),
+        "time": time,
+        "failed": float(((runs[0].summary.survived < len(runs[0].summary.alive)) & np.isinf(fine)).mean()),
+        "paths": paths,
+        "until": until,
+        "dt": dt,
+    }
