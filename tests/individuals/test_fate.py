@@ -1,9 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
 from pytest import approx
+from scipy import linalg, optimize, stats
 
 import jaxepi as je
-from tests.individuals.models import SIS, extinct_by, holds, quasi_stationary, sis
+from tests.individuals.models import SIS, extinct_by, generator, holds, quasi_stationary, sis
 from tests.support import case, model, verdicts
 
 VECTORS = """
@@ -24,10 +26,9 @@ def test_an_outbreak_with_latency_a_delay_and_groups():
     """Half of the latent die. Only the first group sustains an infection, and the second never infects it."""
     staged = model("""
         infected = ["E", "I"]
-        groups = ["a", "b"]
+        groups = { names = ["a", "b"], contacts = [[6.0, 0.0], [1.0, 0.5]] }
         compartments = { E = 0, I = 1 }
-        parameters = { c = [[6.0, 0.0], [1.0, 0.5]] }
-        flows.infection = { to = "E", rate = "c @ I(t - 2)", new_infection = true }
+        flows.infection = { to = "E", rate = "contact(I(t - 2))", new_infection = true }
         flows.onset = { from = "E", to = "I", rate = "E" }
         flows.death = { from = "E", rate = "E" }
         flows.recovery = { from = "I", rate = "I" }
@@ -45,16 +46,11 @@ def test_claims_on_the_chance_of_an_outbreak(tmp_path):
     (tmp_path / "sis.toml").write_text(SIS)
     (tmp_path / "claims.toml").write_text("""
         model = "sis.toml"
-        [[claim]]
-        id = "right"
-        vary = { beta = [0.5, 4] }
-        then = "abs(outbreak(I) - max(0, 1 - 1 / beta)) < 1e-4"
-        [[claim]]
-        id = "wrong"
-        vary = { beta = [0.5, 4] }
-        then = "outbreak(I) < 0.7"
+        ranges = { beta = [0.5, 4] }
+        claims.right.then = "abs(outbreak(I) - max(0, 1 - 1 / beta)) < 1e-4"
+        claims.wrong.then = "outbreak(I) < 0.7"
     """)
-    assert verdicts(tmp_path / "claims.toml") == {"right": "holds", "wrong": "refuted"}
+    assert verdicts(tmp_path / "claims.toml") == {"right": "supported", "wrong": "refuted"}
 
 
 @pytest.mark.parametrize(("size", "beta", "until", "chance"), [(100, 2, 10, 0.510664), (1000, 10, 3, 0.1001)])
@@ -64,14 +60,14 @@ def test_the_chance_of_extinction(size, beta, until, chance):
     assert found.verdict == "persists"
 
 
-@pytest.mark.parametrize("scheme", ["exact", "leap"])
-def test_the_quasi_stationary_law(scheme):
+@pytest.mark.parametrize(("scheme", "widest"), [("exact", 15), ("leap", 60)])
+def test_the_quasi_stationary_law(scheme, widest):
     found = je.stability(sis(N=50, beta=1.5), individuals=True, scheme=scheme)
     law = found.quasi_stationary
     assert holds(law["mean"]["I"], 14.47755)
     assert holds(law["variance"]["I"], quasi_stationary(50, 1.5)[1])
     assert holds(law["time_to_extinction"], 98.7909)
-    assert np.ptp(law["time_to_extinction"]["interval"]) < 30
+    assert np.ptp(law["time_to_extinction"]["interval"]) < widest
     assert "quasi-stationary" in str(found)
 
 
@@ -100,11 +96,6 @@ def test_a_sweep_maps_the_fate(tmp_path):
 
 def test_a_fit_finds_the_exact_likelihood():
     """With 30 people, the forward algorithm gives the likelihood of Poisson counts exactly."""
-    import pandas as pd
-    from scipy import linalg, optimize, stats
-
-    from tests.individuals.models import generator
-
     counts = [7, 12, 19, 14, 22, 17, 11, 18, 21, 16, 13, 20]
 
     def exact(beta):

@@ -13,9 +13,7 @@ SCHEMES = ["exact", "leap"]
 
 def ends(declared, times, paths=PATHS, **settings):
     """For each compartment, (times, ..., paths)."""
-    found = je.simulate(declared, individuals=True, times=times, paths=paths, keep=paths, **settings)
-    kept = found.to_xarray()["paths"].transpose("compartment", ..., "path")
-    return dict(zip(kept["compartment"].values, kept.values, strict=True))
+    return je.simulate(declared, individuals=True, times=times, paths=paths, keep=paths, **settings).kept
 
 
 @pytest.mark.both
@@ -31,7 +29,7 @@ def test_the_final_size_from_one_case(scheme):
 def test_demographic_noise_loses_no_path_and_keeps_extinction():
     with pytest.warns(je.ResultWarning, match="--individuals"):
         found = je.simulate(case("one_case"), until=200, paths=1024, keep=1024)
-    cases = found.to_xarray()["paths"].sel(compartment="I").transpose("time", "path").values
+    cases = found.kept["I"]
     assert np.isfinite(cases).all()
     assert cases.min() == 0
     assert (cases[np.maximum.accumulate(cases == 0)] == 0).all()
@@ -64,7 +62,7 @@ def test_switches_pulses_regimes_and_the_past(scheme):
     """X is thinned by half, A is born in a regime's first state, and B is born to the X of one unit ago."""
     mixed = model("""
         compartments = { X = 20, A = 0, B = 0 }
-        environment.r = { kind = "markov", rates = [[0, 1], [0, 0]], initial = 0 }
+        environment.r = { kind = "markov", rates = [[0, 1], [0, 0]], start = 0 }
         pulses.cull = { from = "X", amount = "X / 2", at = [0.7] }
         flows.death = { from = "X", rate = "X * (t > 1.3)" }
         flows.a = { to = "A", rate = "5 * (r == 0)" }
@@ -80,10 +78,9 @@ def test_switches_pulses_regimes_and_the_past(scheme):
 
 GROUPS = """
 infected = ["I"]
-groups = ["young", "old"]
+groups = { names = ["young", "old"], contacts = [[2.0, 0.0], [1.0, 0.5]] }
 compartments = { S = [5000, 5000], I = [1, 0] }
-parameters = { c = [[2.0, 0.0], [1.0, 0.5]] }
-flows.infection = { from = "S", to = "I", rate = "S / 5000 * (c @ I)" }
+flows.infection = { from = "S", to = "I", rate = "S / 5000 * contact(I)" }
 flows.recovery = { from = "I", rate = "I" }
 """
 
@@ -100,7 +97,7 @@ def test_a_path_depends_on_its_seed_and_index_alone(scheme, monkeypatch):
     settings = {"scheme": scheme, "dt": 0.25}
     first = ends(sis(first=5), [1, 2], 40, devices=1, **settings)["I"]
     assert np.array_equal(ends(sis(first=5), [1, 2], 3000, **settings)["I"][:, :40], first)
-    monkeypatch.setenv("JAXEPI_LAYOUT", "gpu")
+    monkeypatch.setenv("JAXEPI_LAYOUT", "accelerator")
     assert np.array_equal(ends(sis(first=5), [1, 2], 40, **settings)["I"], first)
 
 
