@@ -6,7 +6,19 @@ import importlib
 import os
 from pathlib import Path
 
-PARTS = ("ensembles", "jobs", "scaling", "noises", "accuracy", "fitting", "coverage", "gpu", "release", "trust")
+PARTS = (
+    "ensembles",
+    "jobs",
+    "scaling",
+    "noises",
+    "individuals",
+    "accuracy",
+    "fitting",
+    "coverage",
+    "gpu",
+    "release",
+    "trust",
+)
 
 
 def main() -> None:

@@ -26,6 +26,7 @@ def _counted() -> list[str]:
     ]
     sections = [
         "**No GPU was used.** Each program was compiled for the card, and its launches, waits and bytes were counted.",
+        "For exact events, a step is one event of every path.",
         (
             f"The last column is a model, and no measurement. It adds {1e6 * _LAUNCH_SECONDS:g} µs for each launch, "
             f"{1e6 * _WAIT_SECONDS:g} µs for each wait, and the bytes at the card's full bandwidth. It leaves out "
@@ -37,7 +38,9 @@ def _counted() -> list[str]:
         for job, call in calls.items():
             step, _, memory, compiling = jobs.census(call, card)
             seconds = step.launches * _LAUNCH_SECONDS + step.waits * _WAIT_SECONDS + step.bytes / card.bandwidth
-            rows.append([job, call.steps, *step[:2], step.bytes / 1e6, memory / 1e6, compiling, 1e6 * seconds])
+            rows.append(
+                [job, call.events or call.steps, *step[:2], step.bytes / 1e6, memory / 1e6, compiling, 1e6 * seconds]
+            )
         sections += [f"## Compiled for the {card.name}", table(header, rows)]
     return sections
 

@@ -1,6 +1,7 @@
 """Catches the programs that a call of jaxepi sends to its devices, and compiles them for a card."""
 
 import contextlib
+import functools
 import os
 import threading
 import time
@@ -16,6 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from benchmarks.census.cards import Card
 from benchmarks.census.hlo import Program
 from jaxepi import runtime
+from jaxepi.engine.drivers.normals import Normals
 
 
 @dataclass(frozen=True)
@@ -35,13 +37,17 @@ class Call:
         build: Gives the program for some devices, ready to be lowered.
         arguments: Its arguments.
         steps: The steps that the call took. Where rows run side by side, those of the longest.
-        legs: The turns of its one loop whose length is not fixed.
+        legs: The turns of its outer loop whose length is not fixed.
+        rounds: With exact events, the turns of the loop over them, in all.
+        events: The events of a path that those had room for.
     """
 
     build: Callable[[tuple[jax.Device, ...]], Any]
     arguments: tuple[Any, ...]
     steps: int = 0
     legs: int = 0
+    rounds: int = 0
+    events: int = 0
 
     def compile_for(self, card: Card) -> Compiled:
         """The time covers XLA alone, and not the tracing."""
@@ -100,6 +106,7 @@ def captured_calls(*, first_only: bool = False) -> Iterator[list[Call]]:
         mock.patch.object(runtime, "on_each", catching),
         mock.patch.dict(os.environ, JAXEPI_LAYOUT="accelerator"),
         _counting_legs(under_way),
+        _counting_events(under_way),
         contextlib.suppress(_Enough),
     ):
         yield calls
@@ -124,3 +131,19 @@ def _counting_legs(under_way: list[Call]) -> contextlib.AbstractContextManager[A
         return blocks, position
 
     return mock.patch.object(fixed, "next_leg", counted)
+
+
+def _counting_events(under_way: list[Call]) -> contextlib.AbstractContextManager[Any]:
+    """Has the loop over exact events report each of its turns. The draw of a single number is the start's."""
+    for_events = Normals.for_events
+
+    def count(events: int) -> None:
+        under_way[0].rounds += 1
+        under_way[0].events += events
+
+    def counted(normals: Normals, step: Any, events: Any) -> Any:
+        if len(events) > 1:
+            jax.debug.callback(functools.partial(count, len(events)))
+        return for_events(normals, step, events)
+
+    return mock.patch.object(Normals, "for_events", counted)

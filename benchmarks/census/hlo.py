@@ -62,16 +62,19 @@ class Program:
             if entry:
                 self._entry = name
 
-    def cost(self, open_turns: int, computation: str | None = None) -> Cost:
-        """The whole run, if each loop of unknown length takes `open_turns` turns. A branch costs as its dearest arm."""
+    def cost(self, open_turns: float, computation: str | None = None, inner_turns: float = 0) -> Cost:
+        """The whole run. A branch costs as its dearest arm.
+
+        Each loop of unknown length takes `open_turns` turns, and each such loop inside one takes `inner_turns`.
+        """
         computation = computation or self._entry
         total = self._own(computation)
         for instruction in self._computations[computation].values():
-            arms = [self.cost(open_turns, arm) for arm in self._arms(instruction)]
+            arms = [self.cost(open_turns, arm, inner_turns) for arm in self._arms(instruction)]
             total = total.plus(max(arms, default=Cost()))
             if instruction.operation == "while":
                 turns = _turns(instruction)
-                body = self.cost(open_turns, instruction.called("body"))
+                body = self.cost(inner_turns if turns is None else open_turns, instruction.called("body"), inner_turns)
                 total = total.plus(body, open_turns if turns is None else turns)
                 if turns is None:
                     total = total.plus(self._own(instruction.called("condition")).plus(Cost(waits=1)), open_turns + 1)

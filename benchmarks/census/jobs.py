@@ -19,6 +19,7 @@ STEPS = 1000
 DT = 0.01
 _MODEL = "siqs_saturated"
 _GRADIENT_PATHS = 2**14
+_INDIVIDUAL_PATHS = 2**14
 
 
 def _simulate(**options: Any) -> Any:
@@ -27,6 +28,13 @@ def _simulate(**options: Any) -> Any:
 
 def _of_the_catalog(name: str) -> Callable[[], Any]:
     return lambda: je.simulate(name, until=STEPS * DT, dt=DT, paths=PATHS, devices=1)
+
+
+def _individuals(**options: Any) -> Callable[[], Any]:
+    town = je.load("sir").set(S=9990, I=10)
+    return lambda: je.simulate(
+        town, individuals=True, times=[STEPS * DT], paths=_INDIVIDUAL_PATHS, devices=1, **options
+    )
 
 
 def _sweep() -> Any:
@@ -46,6 +54,8 @@ COMMANDS: dict[str, Callable[[], Any]] = {
     "simulate, weak2": lambda: _simulate(scheme="weak2"),
     "simulate, with a regime": _of_the_catalog("sis_regimes"),
     "simulate, with a random pulse": _of_the_catalog("sir_jumps"),
+    "individuals, exact": _individuals(scheme="exact"),
+    "individuals, leap": _individuals(scheme="leap", dt=DT),
     "stability, with a regime": lambda: je.stability("sis_regimes", devices=1),
     "stability": lambda: je.stability(_MODEL, devices=1),
     "sweep": _sweep,
@@ -85,7 +95,7 @@ class Census(NamedTuple):
     """One call on one card.
 
     Attributes:
-        step: The cost of the whole call, over its steps.
+        step: The cost of the whole call, over its steps, or with exact events over those.
         waits_innermost: Whether the host waits in any innermost loop.
         memory: The bytes that it holds at its peak.
         compiling: The seconds that XLA took.
@@ -102,5 +112,8 @@ def census(call: Call, card: Card) -> Census:
     compiled = call.compile_for(card)
     innermost = [loop for loop in compiled.program.loops() if loop.innermost]
     waits = any(loop.turns is None or loop.own.waits for loop in innermost)
-    step = Cost().plus(compiled.program.cost(call.legs), 1 / call.steps)
+    # Each entry into the loop over events adds a wait for each of its turns, which tells how many entries there are.
+    entries = compiled.program.cost(call.legs, inner_turns=1).waits - compiled.program.cost(call.legs).waits
+    whole = compiled.program.cost(call.legs, inner_turns=call.rounds / max(entries, 1))
+    step = Cost().plus(whole, 1 / (call.events or call.steps))
     return Census(step, waits, compiled.memory, compiled.seconds)

@@ -26,7 +26,7 @@ from jaxepi.engine.laws import SMOOTH, Choice, normal_grid
 from jaxepi.engine.values import Sets
 from jaxepi.exponents.base import Motion
 from jaxepi.exponents.blocks import Block
-from jaxepi.exponents.exponent import Exponent
+from jaxepi.exponents.exponent import Exponent, widened
 from jaxepi.theory.conservation import Surface
 from jaxepi.theory.environments import regimes_of
 from jaxepi.theory.forcing import regimes
@@ -172,7 +172,7 @@ def with_unseen_states(block: Block, result: Exponent) -> Exponent:
             "--until, and lower --dt."
         )
         result = replace(result, cautions=(*result.cautions, caution))
-    return result.widened("unseen", error)
+    return widened(result, "unseen", error)
 
 
 def log_squared(factors: np.ndarray) -> np.ndarray:

@@ -50,13 +50,6 @@ class Exponent:
         exact = self.value if self.exact is None else self.exact
         return STABLE if max(high, exact) < 0 else UNSTABLE if min(low, exact) > 0 else INCONCLUSIVE
 
-    def widened(self, kind: str, error: float) -> "Exponent":
-        """With one more kind of error in its interval. One that is not finite stays as it is."""
-        low, high = self.interval
-        if not math.isfinite(self.value):
-            return self
-        return replace(self, interval=(low - error, high + error), errors={**self.errors, kind: error})
-
     def to_json(self) -> dict[str, Any]:
         """The exponent as the JSON output gives it."""
         finite = math.isfinite(self.value)
@@ -97,3 +90,11 @@ def largest(parts: Sequence[Exponent]) -> Exponent | None:
         exact=max(exact) if len(exact) == len(parts) else None,
         cautions=tuple(dict.fromkeys(caution for part in parts for caution in part.cautions)),
     )
+
+
+def widened(exponent: Exponent, kind: str, error: float) -> Exponent:
+    """With one more kind of error in its interval. One that is not finite stays as it is."""
+    low, high = exponent.interval
+    if not math.isfinite(exponent.value):
+        return exponent
+    return replace(exponent, interval=(low - error, high + error), errors={**exponent.errors, kind: error})

@@ -65,7 +65,7 @@ def _with_axis_error(model: Model, at: str, groups: Groups, found: Assessment) -
     def widened(group: str, power: float, exponent: Exponent) -> Exponent:
         one, other = fine[group], coarse[group]
         error = (power or 1) * abs(one[ALMOST_SURE].value - other[ALMOST_SURE].value) if one and other else np.inf
-        return exponent.widened("axis", error)
+        return widened(exponent, "axis", error)
 
     return {
         group: own and {power: widened(group, power, part) for power, part in own.items()}

@@ -52,7 +52,7 @@ def with_quadrature_error(
     def widened(row: int, own: Assessment) -> Assessment:
         return {
             group: each
-            and {p: part.widened("quadrature", _CHANGES * (p or 1) * change(row, group)) for p, part in each.items()}
+            and {p: widened(part, "quadrature", _CHANGES * (p or 1) * change(row, group)) for p, part in each.items()}
             for group, each in own.items()
         }
 

@@ -82,8 +82,8 @@ class Simulation(Result):
             "profiles": self.profiles if small else None,
             "kept": self.kept,
             "discretisation_error": self.discretisation_error,
-            "quadrature_error": self.quadrature_error,
             "step_error": self.step_error,
+            "quadrature_error": self.quadrature_error,
         }
 
     def _in_arrays(self) -> tuple[str, ...]:

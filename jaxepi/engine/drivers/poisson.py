@@ -18,6 +18,7 @@ MOST_EXPECTED = 0.5
 """The most firings that a step may expect."""
 BANDS = np.array([0, *(math.erfc(-z / math.sqrt(2)) / 2 for z in range(-4, 5)), 1])
 """The quantiles of the size between which a tilt is constant."""
+_TWICE, _BEFORE, _AFTER, _NEVER = range(4)
 _TINY = float(np.finfo(np.float32).tiny)
 
 
@@ -34,10 +35,16 @@ class _Chances(NamedTuple):
     inverses: Array
     log_ratios: Array
 
-    def chosen(self, table: Array, z: Array) -> Array:
-        """For each path, the entry of a table that belongs to what its number picks."""
+    def picked(self, z: Array) -> Array:
+        """For each path, which of the four its number picks."""
         twice, before, fires = (z < edge for edge in self.edges[1:])
-        return jnp.where(before, jnp.where(twice, table[0], table[1]), jnp.where(fires, table[2], table[3]))
+        return jnp.where(before, jnp.where(twice, _TWICE, _BEFORE), jnp.where(fires, _AFTER, _NEVER)).astype(jnp.int32)
+
+
+def _entry(table: Array, pick: Array) -> Array:
+    """Selecting is faster than gathering."""
+    early = jnp.where(pick == _TWICE, table[_TWICE], table[_BEFORE])
+    return jnp.where(pick < _AFTER, early, jnp.where(pick == _AFTER, table[_AFTER], table[_NEVER]))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,19 +96,20 @@ class PoissonClock(Driver):
         return _Chances(edges.astype(jnp.float32), inverses.astype(jnp.float32), log_ratios)
 
     def digest(self, z: Array, prepared: _Chances, values: Values) -> State:
-        """The number, and the size that it gives."""
+        """What the number picks, and the size that it gives."""
+        pick = prepared.picked(z)
         if self.size is None:
-            return (z,)
-        share = (z - prepared.chosen(prepared.edges, z)) * prepared.chosen(prepared.inverses, z)
-        return z, *self._sized(share, values)
+            return (pick,)
+        return pick, *self._sized((z - _entry(prepared.edges, pick)) * _entry(prepared.inverses, pick), values)
 
     def advance(self, own: State, z: State, prepared: _Chances, values: Values) -> Outcome:
-        number, *new = z
-        twice, before, fires = (number < edge for edge in prepared.edges[1:])
-        after = twice | (fires & ~before)
-        log_ratio = prepared.chosen(prepared.log_ratios, number)
+        pick, *new = z
+        twice, before, fires = (pick <= last for last in (_TWICE, _BEFORE, _AFTER))
+        after = twice | (pick == _AFTER)
+        log_ratio = _entry(prepared.log_ratios, pick)
         if self.size is None:
-            return Outcome((), log_ratio, (Firing(before, number), Firing(after, number)))
+            no_size = jnp.zeros(pick.shape, jnp.float32)
+            return Outcome((), log_ratio, (Firing(before, no_size), Firing(after, no_size)))
         if self.tilt_key in values:
             log_ratio += jnp.where(fires, new[1], 0) + jnp.where(twice, own[1], 0)
         firings = Firing(before, new[0]), Firing(after, jnp.where(twice, own[0], new[0]))

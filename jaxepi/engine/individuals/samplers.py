@@ -37,16 +37,26 @@ def _count(mean: Array, p: Array, log_none: Array, first: Array, fall: Array, z:
     z = z.astype(jnp.float32)
     small = mean.astype(jnp.float32)
     expanded = jnp.floor(mean + _beyond_the_mean(small, p, z).astype(mean.dtype))
+    summed = _summed(small, log_none, first, fall, z).astype(mean.dtype)
+    return jnp.where((small >= _LEAST_EXPANDED) & (expanded >= _SUMMED), expanded, summed)
+
+
+def _summed(mean: Array, log_none: Array, first: Array, fall: Array, z: Array) -> Array:
+    """How many of the law's first tails exceed the normal's.
+
+    XLA would repeat this sum for each compartment that the count enters, but it never repeats a square root. So the
+    loop finds the count's square.
+    """
     above = lax.erfc(z / math.sqrt(2)) / 2
     term = jnp.exp(log_none)
     tail = -jnp.expm1(log_none)
-    summed = jnp.zeros_like(above)
+    square = jnp.zeros_like(above)
     for k in range(_SUMMED):
         term *= (first - k * fall) * (1 / (k + 1))
         # Far out, the tail would be mostly rounding. It is then at most twice its first term.
-        summed += above < jnp.where(2 * small < k, jnp.minimum(tail, 2 * term), tail)
+        square = jnp.where(above < jnp.where(2 * mean < k, jnp.minimum(tail, 2 * term), tail), (k + 1) ** 2, square)
         tail -= term
-    return jnp.where((small >= _LEAST_EXPANDED) & (expanded >= _SUMMED), expanded, summed.astype(mean.dtype))
+    return jnp.round(jnp.sqrt(square))
 
 
 def _beyond_the_mean(mean: Array, p: Array, z: Array) -> Array:

@@ -39,8 +39,8 @@ _DERIVATIVE_WEIGHT = 3
 _HOLDING_BACK_WEIGHT = 24
 """Holding flows back counts as this many evaluations. Each of its passes reads the last many times, so the time and the
 memory to compile it grow exponentially with the steps in a turn."""
-_FIRING_WEIGHT = 2
-"""A clock's pulses are evaluated before the step and after it."""
+_FIRING_WEIGHT = 1
+"""A clock's pulses are evaluated before the step and after it, and touch far fewer arrays than the drift."""
 _COUNTING_BLOCK = 8
 _COUNTING_WEIGHT = 1000
 _FIRST_ADAPTIVE_RING = 4096
@@ -109,7 +109,9 @@ def _cadence(system: System, scheme: Scheme, layout: Layout, spacing: Spacing) -
     """A scheme evaluates the drift once for each order, and beyond Euler's the noise three more times a motion."""
     if scheme.counts is not None:
         # Such a step is large, and gains nothing from being written out beside another.
-        cadence = layout.cadence(spacing._replace(gap=min(spacing.gap, _COUNTING_BLOCK), even=False), _COUNTING_WEIGHT)
+        blocks = math.ceil(spacing.gap / _COUNTING_BLOCK)
+        short = spacing._replace(stops=spacing.stops * blocks, gap=math.ceil(spacing.gap / blocks), even=False)
+        cadence = layout.cadence(short, _COUNTING_WEIGHT)
         return replace(cadence, turn=cadence.turn and 1)
     motions = len(system.brownians)
     of_noise = min(motions, 1) + (3 * motions if scheme.strong_order >= 1 else 0)
