@@ -8,7 +8,7 @@ from jaxepi.engine.values import Sets
 from jaxepi.errors import ComputationError
 from jaxepi.exponents.assessment import ALMOST_SURE, Assessment, assess
 from jaxepi.exponents.base import Base, find_bases
-from jaxepi.exponents.exponent import Exponent
+from jaxepi.exponents.exponent import Exponent, widened
 from jaxepi.exponents.fate import Survey
 from jaxepi.exponents.quadrature import with_quadrature_error
 from jaxepi.exponents.settings import Effort
@@ -62,13 +62,13 @@ def _with_axis_error(model: Model, at: str, groups: Groups, found: Assessment) -
 
     fine, coarse = quiet(model) if equations_of(model).random else found, quiet(rough)
 
-    def widened(group: str, power: float, exponent: Exponent) -> Exponent:
+    def with_error(group: str, power: float, exponent: Exponent) -> Exponent:
         one, other = fine[group], coarse[group]
         error = (power or 1) * abs(one[ALMOST_SURE].value - other[ALMOST_SURE].value) if one and other else np.inf
         return widened(exponent, "axis", error)
 
     return {
-        group: own and {power: widened(group, power, part) for power, part in own.items()}
+        group: own and {power: with_error(group, power, part) for power, part in own.items()}
         for group, own in found.items()
     }
 

@@ -7,7 +7,7 @@ from jaxepi.engine.values import Sets
 from jaxepi.errors import ComputationError
 from jaxepi.exponents.assessment import ALMOST_SURE, MEAN_SQUARE, Assessment, assess
 from jaxepi.exponents.base import find_bases
-from jaxepi.exponents.exponent import Exponent
+from jaxepi.exponents.exponent import Exponent, widened
 from jaxepi.exponents.settings import Effort
 from jaxepi.model.model import Model, equations_of, finer, without_noise
 from jaxepi.theory.local import local_of
@@ -49,11 +49,11 @@ def with_quadrature_error(
         exact = [own.exact for own in (square, finer_square) if own and own.exact is not None]
         return max(abs(one.value - other.value), (max(exact) - min(exact)) / MEAN_SQUARE if exact else 0)
 
-    def widened(row: int, own: Assessment) -> Assessment:
+    def with_errors(row: int, own: Assessment) -> Assessment:
         return {
             group: each
             and {p: widened(part, "quadrature", _CHANGES * (p or 1) * change(row, group)) for p, part in each.items()}
             for group, each in own.items()
         }
 
-    return [own if isinstance(own, ComputationError) else widened(row, own) for row, own in enumerate(found)]
+    return [own if isinstance(own, ComputationError) else with_errors(row, own) for row, own in enumerate(found)]

@@ -22,6 +22,7 @@ from jaxepi.engine.values import Sets
 from jaxepi.errors import ComputationError
 from jaxepi.longrun.extinction import below, with_level
 from jaxepi.model.individuals import counted
+from jaxepi.model.parts import Flow, Pulse
 from jaxepi.simulation.individuals import choose, refuse_faults
 from jaxepi.simulation.pace import default_horizon, start_of
 from jaxepi.simulation.programs import FixedRuns
@@ -151,7 +152,7 @@ def _refuse_without_law(local: Local, one: Sets, variables: tuple[int, ...]) -> 
         raise NoLaw("the model changes with time")
     if system.keeps_history or system.memories:
         raise NoLaw("the rates read the past, so an infection that is gone may return")
-    moves = [*declared.flows.values(), *declared.shocks.values()]
+    moves: list[Flow | Pulse] = [*declared.flows.values(), *declared.shocks.values()]
     for name, unread in zip(declared.names, local.unread[:: local.cells], strict=True):
         if not unread and any(own.source == name for own in moves) and all(own.target != name for own in moves):
             raise NoLaw(f"nothing refills {name}, so the infection burns out")

@@ -178,3 +178,17 @@ def test_what_only_a_flow_can_read():
     delayed = model(SEIR.replace("{ incidence =", '{ onsets = "incidence(t - latency)", incidence ='))
     with pytest.raises(je.InputError, match="reads the past"):
         je.simulate(delayed, passage="onsets > 0.01")
+
+
+def test_a_history_with_a_step():
+    """X was 1/2 for the last two units of time. Y collects what has passed a gamma delay by t = 12."""
+    stepped = model("""
+        compartments = { X = 0, Y = 0 }
+        history.X = "where(t > -2 and t < 0, 0.5, 0)"
+        delays.wait = { kind = "gamma", mean = 5, shape = 2 }
+        flows.arrival = { to = "Y", rate = "X(t - wait)" }
+    """)
+    ages = (np.arange(10_000) + 0.5) / 5000
+    at_first, at_last = ((1 + 0.4 * age) * np.exp(-0.4 * age) for age in (ages, ages + 12))
+    arrived = np.mean(at_first - at_last)
+    assert je.simulate(stepped, times=[12]).mean["Y"][-1] == approx(arrived, abs=1e-3)

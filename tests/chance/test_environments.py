@@ -1,6 +1,7 @@
 """Regimes, Ornstein-Uhlenbeck processes and random pulses: their laws, and the exponents under them."""
 
 import math
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -227,3 +228,29 @@ def test_a_negative_path_is_blamed_on_the_environment_or_the_pulse_that_made_it(
         paths=64,
     ).to_json()["negativity"]
     assert [(own["cause"], own["culprit"]) for own in found.values()] == [("flow", "inflow"), ("pulse", "harvest")]
+
+
+def test_a_regime_that_a_run_hardly_meets_widens_the_interval():
+    """The third regime is entered once in 20,000 units of time, and holds a fortieth of it."""
+    rare = model("""
+        nonnegative = false
+        compartments = { X = 1 }
+        environment.r = { kind = "markov", rates = [[0, 1, 0], [1, 0, 0.0001], [0.002, 0, 0]] }
+        flows.change = { to = "X", rate = "where(r == 2, 3, where(r == 1, 0.05, -0.15)) * X" }
+    """)
+    shares = np.array([1.0001, 1, 0.05])
+    with warnings.catch_warnings(action="ignore", category=je.ResultWarning):
+        found = je.stability(rare, paths=64, until=50).exponents["all"]["almost_sure"]
+    assert covers(found, shares @ [-0.15, 0.05, 3] / shares.sum())
+
+
+def test_an_environment_that_is_read_at_two_times_has_no_averaged_model():
+    joined = model("""
+        infected = ["I"]
+        compartments = { I = 1 }
+        environment.r = { kind = "markov", rates = [[0, 1], [1, 0]] }
+        flows.infection = { to = "I", rate = "r * r(t - 5) * I", new_infection = true }
+        flows.recovery = { from = "I", rate = "I" }
+    """)
+    with pytest.warns(je.ResultWarning, match="at different times"):
+        je.analyze(joined)
