@@ -169,7 +169,7 @@ def _outbreak(local: Local, values: Values, found: Survey, notes: list[str]) -> 
         chances = outbreak_chances(local, Sets.of(values), healthy).reshape(-1, *local.declared.axis.shape)
     except NoBranching as why:
         if found.growth_rate > 0 and not local.declared.axis.diffuses and local.declared.axis.entry is None:
-            notes.append(f"No chance of an outbreak is given: {why}. `stability --individuals` measures one.")
+            notes.append(f"No chance of an outbreak is given: {why}.")
         return None
     return {name: chances[local.declared.index(name)].tolist() for name in local.declared.infected}
 

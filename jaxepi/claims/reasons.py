@@ -84,7 +84,7 @@ def _cannot_be_known(claim: Claim, node: Node) -> str | None:
     if name == "outbreak" and (
         why := obstacle(local_of(equations)) or ("it differs by group" * bool(declared.axis.shape))
     ):
-        return f"The model has no one chance of an outbreak: {why}. `stability --individuals` measures that of a start."
+        return f"The model has no one chance of an outbreak: {why}. Judge `r0` or `almost_sure`."
     if name == "r0" and not declared.infected:
         return "The model names no infected compartments, so it has no r0. Add `infected` to it."
     if name in ("floquet", "orbit") and not (equations.structure.timed or declared.pulses or declared.period):

@@ -9,7 +9,7 @@ import numpy as np
 from jaxepi.engine.schemes import Scheme
 from jaxepi.engine.seeds import split
 from jaxepi.engine.values import Sets
-from jaxepi.errors import ComputationError
+from jaxepi.errors import ComputationError, located
 from jaxepi.exponents.settings import Effort
 from jaxepi.longrun import extinction
 from jaxepi.longrun.quasi_stationary import NoLaw, quasi_stationary_law
@@ -97,4 +97,5 @@ def check_sets(local: Local, sets: Sets) -> None:
     """Refuses a sweep before it starts, if some set has no meaning as individuals."""
     starts = local.start(sets)
     for row in {0, int(np.abs(starts - np.round(starts)).max(axis=1).argmax()), int(starts.min(axis=1).argmin())}:
-        check_individuals(local, sets.take([row]))
+        with located(f"in set {row + 1} of the sweep"):
+            check_individuals(local, sets.take([row]))

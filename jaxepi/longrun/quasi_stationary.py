@@ -31,7 +31,7 @@ from jaxepi.simulation.undefined import rates_at
 from jaxepi.statistics import Z, student
 from jaxepi.theory.conservation import sample_states
 from jaxepi.theory.equilibria import ENDEMIC, all_equilibria
-from jaxepi.theory.local import Local, starting_from
+from jaxepi.theory.local import EMPTY, Local, starting_from
 
 _ISLANDS = 16
 _NARROWEST = 128
@@ -165,15 +165,32 @@ def _refuse_without_law(local: Local, one: Sets, variables: tuple[int, ...]) -> 
 
 
 def _near_the_law(local: Local, one: Sets, variables: tuple[int, ...]) -> Sets:
-    """The values with a stable endemic state for their start. Without one, the start as given."""
+    """The values with a stable endemic state for their start, if the given start can lead to one."""
     watched = local.entries(variables)
+    given = start_of(local, one)
+    beyond_reach = ~_fillable(local, one, given)
     endemic = [point for point in all_equilibria(local, one)[0] if point.kind == ENDEMIC and point.nonnegative]
+    stable = [point.state for point in endemic if (point.root or 0).real <= 0]
     # The stepper rounds each group's counts at random, so a count of 1 is sure to be kept.
-    states = [point.state for point in endemic if (point.root or 0).real <= 0 and point.state[watched].max() >= 1]
-    start = max(states, key=lambda state: state[watched].sum(), default=start_of(local, one))
+    states = [x for x in stable if x[watched].max() >= 1 and (x[beyond_reach] <= EMPTY * x.max()).all()]
+    start = max(states, key=lambda state: state[watched].sum(), default=given)
     if start[watched].max() < 1:
-        raise NoLaw("there is no endemic state, and no case at the start")
+        raise NoLaw("there is no case at the start")
     return starting_from(local, one, start)
+
+
+def _fillable(local: Local, one: Sets, start: np.ndarray) -> np.ndarray:
+    """The scalars that some chain of events can fill from the start. A strain or a group without a case may stay so."""
+    filled = start > 0
+    while True:
+        rates = rates_at(local, one, np.zeros(1), local.steady(np.maximum(start, filled)[None]))[0]
+        wider = filled.copy()
+        for flow, rate in zip(local.system.flows, rates, strict=True):
+            if flow.route.target is not None:
+                wider[local.entries([flow.route.target])] |= np.ravel(rate) > 0
+        if (wider == filled).all():
+            return filled
+        filled = wider
 
 
 def _shown(local: Local) -> np.ndarray:

@@ -3,6 +3,7 @@
 import functools
 from dataclasses import replace
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -10,6 +11,7 @@ from jaxepi import cache
 from jaxepi.engine.arrays import State
 from jaxepi.engine.drivers.driver import SIZE, Driver
 from jaxepi.engine.drivers.environment import key_of
+from jaxepi.engine.flows import Transition
 from jaxepi.engine.individuals.counting import Counting, Transfer
 from jaxepi.engine.structure.dependence import CONSTANT, Form, forms
 from jaxepi.engine.structure.graph import Graph
@@ -30,6 +32,7 @@ def counted(equations: Equations, totals: tuple[str, ...] = (), at_mean: bool = 
     system = equations.system(noise=False, totals=totals)
     whole = equations.system(noise=by_chance, totals=totals)
     flows = system.flows[: len(declared.flows)] if by_chance else system.flows
+    flows = tuple(_above_the_ripple(equations, system, flow) for flow in flows) if system.memories else flows
     pulses = {**declared.pulses, **declared.shocks}
     transfers = {name: _transfer(equations, name, len(system.flows) + place) for place, name in enumerate(pulses)}
     shocks = {clock: tuple(map(transfers.__getitem__, names)) for clock, names in declared.clocks.items() if by_chance}
@@ -49,6 +52,26 @@ def culprits(equations: Equations) -> list[tuple[str, str | None]]:
     return list(zip(titles, sources, strict=True))
 
 
+def _blank_values(equations: Equations) -> Values:
+    like = {key: np.zeros(shape) for key, shape in equations.structure.shapes.items()}
+    recalled = (recall.key for recall in equations.delayed.recalls)
+    return like | dict.fromkeys([*map(key_of, equations.declared.environment), *recalled, SIZE], np.zeros(()))
+
+
+def _above_the_ripple(equations: Equations, system: System, flow: Transition) -> Transition:
+    """A memory's kernel ripples around zero where the true one vanishes, so a rate that reads one is kept above."""
+    y = tuple(map(np.zeros, system.shapes))
+    size = len(system.shown)
+
+    def rate(memories: State, shown: State, values: Values) -> Array:
+        return flow.rate(jnp.zeros(()), shown + memories, system.steady_reads(shown), values)
+
+    graph = Graph.of(rate, y[size:], y[:size], _blank_values(equations))
+    if graph.downstream(graph.inputs[: len(y) - size]).isdisjoint(graph.outputs):
+        return flow
+    return replace(flow, rate=lambda *given: jnp.maximum(flow.rate(*given), 0))
+
+
 def _transfer(equations: Equations, name: str, number: int) -> Transfer:
     declared = equations.declared
     route = equations.route({**declared.pulses, **declared.shocks}[name])
@@ -56,10 +79,8 @@ def _transfer(equations: Equations, name: str, number: int) -> Transfer:
     def amount(t: Array, y: State, values: Values) -> Array:
         return equations.evaluate(("amount", name), t, y, (), values)
 
-    like = {key: np.zeros(shape) for key, shape in equations.structure.shapes.items()}
-    like |= dict.fromkeys([*map(key_of, declared.environment), SIZE], np.zeros(()))
     y = (np.zeros(declared.axis.shape),) * len(declared.names)
-    graph = Graph.of(lambda y, t, values: amount(t, y, values), y, np.zeros(()), like)
+    graph = Graph.of(lambda y, t, values: amount(t, y, values), y, np.zeros(()), _blank_values(equations))
 
     def is_proportional(end: int) -> bool:
         """Whether the compartment itself is a factor, and no other factor reads it."""

@@ -3,14 +3,18 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.engine.individuals.counting import Fault
 from jaxepi.engine.loops.gillespie import MOST_EVENTS
 from jaxepi.engine.observers.faults import FirstFault
+from jaxepi.engine.observers.passage import Condition
 from jaxepi.engine.planner import individuals as planner
 from jaxepi.engine.planner import steps
-from jaxepi.engine.schemes import Counts, Scheme
+from jaxepi.engine.schemes import MEAN_LEAP, Counts, Scheme
+from jaxepi.engine.structure.graph import Graph
+from jaxepi.engine.system import System
 from jaxepi.engine.values import Sets
 from jaxepi.errors import InputError
 from jaxepi.model.groups import Groups
@@ -29,6 +33,10 @@ _LARGEST_COUNT = 2.0**53
 _SAMPLES = 128
 """The expected path is looked at this many times."""
 _REFINEMENTS = 3
+_OF_A_MEMORY = (
+    "A distributed delay is followed by a filter, which may dip below zero after a single case. A rate that reads it "
+    "is then taken as zero. A gamma delay with a whole shape has no such dip."
+)
 
 
 class Choice(NamedTuple):
@@ -78,15 +86,17 @@ def choose(local: Local, sets: Sets, request: Request) -> Choice:
     dt = steps.for_windows(dt, windows_of(local, sets, horizon), planner.LEAP_SHARE, horizon)
     grid = 2 * dt * np.unique(np.ceil(np.linspace(0, horizon, _SAMPLES) / (2 * dt)))
     grid = np.append(grid, np.repeat(grid[-1], _SAMPLES - len(grid)))
-    expected = FixedRuns(local, sets, Request(grid, scheme=planner.MEAN_LEAP, individuals=True, incidental=True))
+    expected = FixedRuns(local, sets, Request(grid, scheme=MEAN_LEAP, individuals=True, incidental=True))
     events = _expected_events(local, sets, grid, expected, dt)
     driven = planner.is_driven(system)
+    timed_passage = not driven and _reads_the_time(system, sets, request.passage)
     scheme = asked or planner.scheme_for(system, events, horizon / (request.dt or dt), request.paths)
     if scheme.counts is Counts.EVENTS and events > MOST_EVENTS:
         raise InputError(f"a path is expected to have {events:.3g} events. Use --scheme leap, or lower --until")
     if request.dt:
+        planner.check_step(request.dt, local.lengths(sets).memory[0])
         return Choice(scheme, request.dt, events, None)
-    if scheme.counts is Counts.EVENTS and not driven:
+    if scheme.counts is Counts.EVENTS and not (driven or timed_passage):
         return Choice(scheme, planner.step_between_stops(request.times, events), events, None)
     pilots = [expected, FixedRuns(local, sets, replace(request, scheme=scheme))][: 1 + (scheme.counts is Counts.LEAPS)]
     shortest = steps.shortest_affordable(dt, horizon, planner.LEAP_COST * request.paths * system.size)
@@ -97,7 +107,16 @@ def choose(local: Local, sets: Sets, request: Request) -> Choice:
             break
         dt = finer
     bounds = np.max([error.bounds[: len(local.declared.names)] for error in errors], axis=0)
-    return Choice(scheme, dt, events, worst._replace(bounds=bounds, passage=errors[-1].passage))
+    # Between events, a condition on the time is seen only at the next node.
+    passage = dt if timed_passage and scheme.counts is Counts.EVENTS else errors[-1].passage
+    return Choice(scheme, dt, events, worst._replace(bounds=bounds, passage=passage))
+
+
+def _reads_the_time(system: System, sets: Sets, condition: Condition | None) -> bool:
+    if condition is None:
+        return False
+    graph = Graph.of(lambda t: condition(t, tuple(map(jnp.zeros, system.shown)), sets.values(0)), np.zeros(()))
+    return not graph.downstream(graph.inputs).isdisjoint(graph.outputs)
 
 
 def _expected_events(local: Local, sets: Sets, times: np.ndarray, expected: FixedRuns, dt: float) -> float:
@@ -127,7 +146,8 @@ def run_individuals(local: Local, sets: Sets, request: Request) -> Outcome:
     negative = np.zeros((len(local.declared.names), len(summary.survived)), bool)
     settings = {"scheme": scheme.name, "dt": dt, "expected_events": events}
     passage = summary.notes[-1] if request.passage else None
-    return Outcome(summary, negative, passage, settings, warnings=tuple(warnings), step_error=bounds)
+    notes = (_OF_A_MEMORY,) * bool(counted(local.equations).memories)
+    return Outcome(summary, negative, passage, settings, warnings=tuple(warnings), notes=notes, step_error=bounds)
 
 
 def refuse_faults(local: Local, faults: FirstFault) -> None:
@@ -139,10 +159,13 @@ def refuse_faults(local: Local, faults: FirstFault) -> None:
     fault, number = Fault.of(int(codes[first]))
     title, source = culprits(local.equations)[number]
     problems = {
-        Fault.NEGATIVE_RATE: f"the rate of {title} is negative or undefined, and an event cannot run backwards. Write "
-        "each direction as a flow of its own, and guard a rate as in max(rate, 0) or where(N > 0, I / N, 0)",
+        Fault.NEGATIVE_RATE: f"the rate of {title} is negative, and an event cannot run backwards. Write each "
+        "direction as a flow of its own, or guard the rate as in max(rate, 0)",
+        Fault.UNDEFINED_RATE: f"the rate of {title} is undefined, as I / N is once no one is left. Guard it, as in "
+        "I / max(N, 1)",
         Fault.EMPTY_SOURCE: f"the {title} would take from {source} what is not there. Let it vanish with {source}, as "
         f"by a factor ({source} > 0) in a rate, or by min(amount, {source}) in a pulse",
-        Fault.TOO_FAST: f"the {title} has more than {MOST_EVENTS:.0e} events in a step. Use --scheme leap",
+        Fault.TOO_FAST: f"the {title} has more than {MOST_EVENTS:.0e} events in a step. Unless the model "
+        "explodes, use --scheme leap",
     }
-    raise InputError(f"near t = {times[first]:.6g} {problems[fault]}")
+    raise InputError(f"on some path, by t = {times[first]:.6g}, {problems[fault]}")

@@ -40,6 +40,8 @@ def obstacle(local: Local) -> str | None:
         return "over age or space a compartment is a density"
     if local.system.timed or declared.pulses or local.equations.system().chances:
         return "with seasons, switches, pulses or environments it depends on when the case comes"
+    if any(callable(flow.noise) for flow in declared.flows.values()):
+        return "white noise on a rate has no meaning for single cases"
     return None
 
 

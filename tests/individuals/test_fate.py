@@ -71,6 +71,18 @@ def test_the_quasi_stationary_law(scheme, widest):
     assert "quasi-stationary" in str(found)
 
 
+def test_the_law_holds_no_strain_that_the_start_lacks():
+    """The fitter strain has the only stable endemic state, and no case."""
+    rival = """
+        flows.rival = { from = "S", to = "J", rate = "3 * S * J / N" }
+        flows.rival_ends = { from = "J", to = "S", rate = "J" }
+    """
+    strains = model(SIS.replace('["I"]', '["I", "J"]').replace('I = "first"', 'I = "first", J = 0') + rival)
+    law = je.stability(strains.set(N=30, beta=1.5), individuals=True, until=1).quasi_stationary
+    assert law["mean"]["J"]["value"] == 0
+    assert holds(law["time_to_extinction"], quasi_stationary(30, 1.5)[2])
+
+
 def test_an_epidemic_that_burns_out_has_no_such_law():
     found = je.stability(case("one_case"), individuals=True, paths=256)
     assert found.quasi_stationary is None

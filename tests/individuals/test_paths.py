@@ -4,7 +4,7 @@ from pytest import approx
 from scipy import stats
 
 import jaxepi as je
-from tests.individuals.models import near, sis
+from tests.individuals.models import extinct_by, near, sis
 from tests.support import case, model
 
 PATHS = 8192
@@ -101,6 +101,27 @@ def test_a_path_depends_on_its_seed_and_index_alone(scheme, monkeypatch):
     assert np.array_equal(ends(sis(first=5), [1, 2], 40, **settings)["I"], first)
 
 
+def test_a_passage_that_reads_the_time():
+    found = je.simulate(sis(), individuals=True, times=[10], passage="t > 3.3 and t < 4 and I == 0")
+    assert found.to_json()["passage"]["probability"] == approx(extinct_by(4, 100, 2), abs=0.03)
+
+
+@pytest.mark.parametrize("wait", ["2.3", "wait"])
+def test_a_past_of_few_cases_is_never_negative(wait):
+    """Each of three people, while alive, causes events at the rate 1 after the delay."""
+    late = model(f"""
+        compartments = {{ X = 3, Y = 0 }}
+        history.X = "0"
+        delays.wait = {{ kind = "uniform", low = 1, high = 3 }}
+        flows.death = {{ from = "X", rate = "X" }}
+        flows.echo = {{ to = "Y", rate = "X(t - {wait})" }}
+    """)
+    assert near(ends(late, [7.77, 20], 1024, dt=0.02)["Y"][-1], 3)
+    if wait == "wait":
+        with pytest.raises(je.InputError, match="cannot follow the distributed delays"):
+            ends(late, [7.77, 20], dt=0.1)
+
+
 def test_the_planner_leaps_where_events_are_many():
     assert je.simulate(sis(), individuals=True, until=10).run["scheme"] == "exact"
     large = je.simulate(sis(N=1e9, first=1e6), individuals=True, times=[5], paths=256)
@@ -116,6 +137,7 @@ def test_the_planner_leaps_where_events_are_many():
     [
         (2.5, 'rate = "X"', "X starts at 2.5"),
         (3, 'rate = "X - 2.5"', "rate of flow 'out' is negative"),
+        (3, 'rate = "X * X / X"', "rate of flow 'out' is undefined"),
         (3, 'rate = "1"', "flow 'out' would take from X"),
         (3, 'rate = "X", noise = "X"', "flow 'out' has white noise"),
     ],

@@ -52,6 +52,7 @@ class Fault(IntEnum):
     NEGATIVE_RATE = 1
     EMPTY_SOURCE = 2
     TOO_FAST = 3
+    UNDEFINED_RATE = 4
 
     def where(self, condition: Array, number: int) -> Array:
         """For one path, the code if the condition holds in any group, and else 0."""
@@ -62,6 +63,11 @@ class Fault(IntEnum):
         """The Fault and the number in a code."""
         number, kind = divmod(code - 1, len(Fault))
         return Fault(kind + 1), number
+
+
+def rate_fault(rate: Array, number: int) -> Array:
+    """For one path, the code of a flow's rate that is undefined or negative, and else 0."""
+    return first_fault(Fault.UNDEFINED_RATE.where(jnp.isnan(rate), number), Fault.NEGATIVE_RATE.where(rate < 0, number))
 
 
 def first_fault(*codes: Array) -> Array:

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxepi.engine.arrays import State, combine
 from jaxepi.engine.flows import Route, net
-from jaxepi.engine.individuals.counting import Fault, first_fault
+from jaxepi.engine.individuals.counting import Fault, first_fault, rate_fault
 from jaxepi.engine.individuals.samplers import binomial, poisson
 
 Rates = Callable[[State], list[Array]]
@@ -44,7 +44,7 @@ def leap(routes: Sequence[Route], rates: Rates, y: State, h: Array, draws: Draws
     """For one path: what a step of length h changes, and the code of any fault at its start."""
     shapes = tuple(part.shape for part in y)
     now = rates(y)
-    faults = [Fault.NEGATIVE_RATE.where(~(rate >= 0), place) for place, rate in enumerate(now)]
+    faults = [rate_fault(rate, place) for place, rate in enumerate(now)]
     for place, (route, rate) in enumerate(zip(routes, now, strict=True)):
         if route.source is not None:
             faults.append(Fault.EMPTY_SOURCE.where((rate > 0) & (y[route.source] <= 0), place))

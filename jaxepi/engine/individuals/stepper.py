@@ -125,7 +125,9 @@ class CountingStepper(Stepper):
 
         def arguments(shown: State, own: tuple[State, State, Values]) -> tuple[Array, State, State, Values]:
             memories, past, around = own
-            return middle, shown + memories, self.lag(past, present)(shown), {**self.values, **around}
+            # Between two nodes, rounding can put a count of the past just below zero.
+            lagged = tuple(jnp.maximum(part, 0) for part in self.lag(past, present)(shown))
+            return middle, shown + memories, lagged, {**self.values, **around}
 
         def rates(shown: State, own: Any) -> list[Array]:
             return [jnp.broadcast_to(flow.rate(*arguments(shown, own)), shown[0].shape) for flow in system.flows]

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxepi.engine.arrays import State, across, combine, product, row_of
 from jaxepi.engine.drivers.normals import Normals
 from jaxepi.engine.flows import Route, net
-from jaxepi.engine.individuals.counting import Fault, first_fault
+from jaxepi.engine.individuals.counting import Fault, first_fault, rate_fault
 from jaxepi.engine.loops.plan import Cadence
 
 MOST_EVENTS = 1e9
@@ -111,7 +111,7 @@ def _fault(process: Process, h: Array, y: State, own: Any) -> Array:
     for place, (route, rate) in enumerate(zip(process.routes, rates, strict=True)):
         if route.source is not None:
             codes.append(Fault.EMPTY_SOURCE.where((y[route.source] < 0) & (rate > 0), place))
-        codes.append(Fault.NEGATIVE_RATE.where(~(rate >= 0), place))
+        codes.append(rate_fault(rate, place))
     fastest = functools.reduce(jnp.maximum, (rate.sum() for rate in rates))
     exploded = sum(rate.sum() for rate in rates) * h >= MOST_EVENTS
     codes += [Fault.TOO_FAST.where(exploded & (rate.sum() == fastest), place) for place, rate in enumerate(rates)]

@@ -7,18 +7,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.engine.loops.stepper import Paths, Stepper
-from jaxepi.engine.observers.observer import Step, Watch
+from jaxepi.engine.observers.observer import Observer, Step, Stop
 
 
 class FirstFault(NamedTuple):
-    """For each path, the code of its first fault or 0, and the start of the step that had it."""
+    """For each path, the code of its first fault or 0, and the end of the step that had it."""
 
     code: Array
     time: Array
 
 
 @dataclass(frozen=True)
-class Faults(Watch[FirstFault]):
+class Faults(Observer[FirstFault]):
     """Keeps the first. A path that has failed has every other fault too."""
 
     def start(self, stepper: Stepper, paths: Paths) -> FirstFault:
@@ -27,4 +27,8 @@ class Faults(Watch[FirstFault]):
     def after_step(self, notes: FirstFault, stepper: Stepper, step: Step) -> FirstFault:
         assert step.record.fault is not None
         known = notes.code > 0
-        return FirstFault(jnp.where(known, notes.code, step.record.fault), jnp.where(known, notes.time, step.tick.t))
+        end = step.tick.t + step.tick.h
+        return FirstFault(jnp.where(known, notes.code, step.record.fault), jnp.where(known, notes.time, end))
+
+    def at_stop(self, notes: FirstFault, stepper: Stepper, paths: Paths, stop: Stop) -> tuple[FirstFault, Paths]:
+        return notes if stop.partial is None else self.after_step(notes, stepper, stop.partial), paths

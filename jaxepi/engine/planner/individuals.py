@@ -6,11 +6,9 @@ import numpy as np
 
 from jaxepi.engine.drivers.driver import Driver
 from jaxepi.engine.planner.steps import aligned
-from jaxepi.engine.schemes import COUNTING_SCHEMES, EXACT, LEAP, MEAN_LEAP, Scheme
+from jaxepi.engine.schemes import COUNTING_SCHEMES, EXACT, LEAP, Scheme
 from jaxepi.engine.system import System
 from jaxepi.errors import InputError
-
-__all__ = ["LEAP_COST", "LEAP_SHARE", "MEAN_LEAP", "is_driven", "scheme_for", "scheme_named", "step_between_stops"]
 
 LEAP_SHARE = 0.1
 """The first step, as a share of the fastest time scale."""
@@ -20,6 +18,8 @@ _EVENTS_A_LEAP = 12
 """For each flow, a leap costs about as much as three exact events, and its step is usually cut to a quarter."""
 _CHEAP_EVENTS = 5e8
 """So many events of single scalars, over all paths, take a few seconds. Up to that, exactness is worth the wait."""
+_LONGEST_WITH_A_MEMORY = 0.4
+"""In units of its filters' time. At twice this the midpoint rule is no longer stable on them."""
 _EVENTS_A_STEP = 1e6
 """A step of exact events is expected to hold no more, so that a path far above that has exploded."""
 
@@ -44,6 +44,13 @@ def scheme_for(system: System, events: float, leaps: float, paths: int) -> Schem
     cells = math.prod(system.shapes[0])
     cheap = events * paths * cells <= _CHEAP_EVENTS
     return EXACT if cheap or events <= _EVENTS_A_LEAP * len(system.flows) * leaps else LEAP
+
+
+def check_step(dt: float, memory: float) -> None:
+    """Refuses a step at which a memory with this rate would swing, since rates that read it are kept above zero."""
+    if dt * memory > _LONGEST_WITH_A_MEMORY:
+        longest = _LONGEST_WITH_A_MEMORY / memory
+        raise InputError(f"a step of {dt:g} cannot follow the distributed delays. Lower dt to {longest / 2:.2g}")
 
 
 def step_between_stops(times: np.ndarray, events: float) -> float:
