@@ -91,16 +91,23 @@ def gillespy2(groups: int) -> Run:
     return lambda: np.array([path["R"][-1] for path in run()])
 
 
-def pypomp(_: int) -> Run:
-    """Its sampler, in the step that its models take, under `scan` in single precision."""
+def pypomp(_: int, bare: bool = False) -> Run:
+    """Its Euler-multinomial step, or if `bare` only its binomial sampler, under `scan` in single precision."""
     import jax
     import jax.numpy as jnp
+    from pypomp.models.ctmc_multinom import reulermultinom
     from pypomp.random import fast_binomial
+
+    def leaving(key: Any, members: Any, rate: Any) -> Any:
+        if bare:
+            return fast_binomial(key, members, -jnp.expm1(-rate * _LEAP))
+        each = jax.vmap(lambda key, members, rate: reulermultinom(key, members, rate[None], _LEAP)[1])
+        return each(jax.random.split(key, _PATHS), members, rate)
 
     def step(state: Any, keys: Any) -> Any:
         susceptible, ill = state
-        infected = fast_binomial(keys[0], susceptible, -jnp.expm1(-_BETA / _PEOPLE * _LEAP * ill))
-        recovered = fast_binomial(keys[1], ill, jnp.full_like(ill, -np.expm1(-_GAMMA * _LEAP)))
+        infected = leaving(keys[0], susceptible, _BETA / _PEOPLE * ill)
+        recovered = leaving(keys[1], ill, jnp.full_like(ill, _GAMMA))
         return (susceptible - infected, ill + infected - recovered), None
 
     @jax.jit
@@ -123,12 +130,12 @@ def _on_one_core(arguments: str) -> list[float]:
     return json.loads(in_new_process(f"{pinned}; from benchmarks.individuals import *; report({arguments})"))
 
 
-def _compared(name: str, groups: int, scheme: str, peers: list[str]) -> list[list[Any]]:
+def _compared(name: str, groups: int, scheme: str, peers: list[str], options: str = "") -> list[list[Any]]:
     own, size, error, _ = _on_one_core(f"ours({groups}, {scheme!r})")
     units = 2 * size - _FIRST_CASES if scheme == "exact" else _UNTIL / _LEAP
     rows = [[name, "jaxepi", f"{size:,.0f}", 1e9 * own / units, 1.0]]
     for peer in filter(importlib.util.find_spec, peers):
-        seconds, found, spread, _ = _on_one_core(f"{peer}({groups})")
+        seconds, found, spread, _ = _on_one_core(f"{peer}({groups}, {options})")
         agree(peer, found, size, _STANDARD_ERRORS * np.hypot(error, spread) + _EULER_BIAS * size * (scheme == "leap"))
         version = importlib.metadata.version(peer)
         rows.append([name, f"{peer} {version}", f"{found:,.0f}", 1e9 * seconds / units, seconds / own])
@@ -140,6 +147,7 @@ def run() -> Report:
         *_compared("an exact event", 1, "exact", ["rebop", "gillespy2"]),
         *_compared("an exact event, 16 groups", 16, "exact", ["rebop", "gillespy2"]),
         *_compared("a leap", 1, "leap", ["pypomp"]),
+        *_compared("a leap, beside the peer's bare sampler", 1, "leap", ["pypomp"], "bare=True"),
     ]
     memory = []
     for people in (10**4, 10**6):

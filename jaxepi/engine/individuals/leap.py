@@ -68,15 +68,16 @@ def _counts(routes: Sequence[Route], y: State, middle: State, expected: list[Arr
         entries = [place for place, route in enumerate(routes) if route.target == source]
         arrived = sum(counts[place] for place in entries if place in counts)
         to_come = sum(expected[place] for place in entries if place not in counts)
-        hazard = sum(expected[place] for place in exits) / jnp.where(middle[source] > 0, middle[source], jnp.inf)
+        total = sum(expected[place] for place in exits)
+        hazard = total / jnp.where(middle[source] > 0, middle[source], jnp.inf)
         of_members, of_arrivals = _chances_of_leaving(hazard)
         present = y[source] + arrived
-        leaving = jnp.minimum(y[source] * of_members + (arrived + to_come) * of_arrivals, present)
-        each = leaving / _or_one(sum(expected[place] for place in exits))
+        leaving = y[source] * of_members + ((arrived + to_come) * of_arrivals if entries else 0)
+        leaving = jnp.minimum(leaving, present)
         # Given who took the exits before it, each exit is binomial among the rest.
         undecided = present
         for place in exits:
-            mean = each * expected[place]
+            mean = leaving * expected[place] / _or_one(total) if len(exits) > 1 else leaving
             counts[place] = draws.binomial(place, present, jnp.minimum(mean / _or_one(undecided), 1))
             present = present - counts[place]
             undecided = undecided - mean

@@ -5,15 +5,26 @@ correction for continuity, in the way of Giles (2016). Neither rejects anything,
 takes one normal. And since a count rises with its normal, a step and its two halves can share their chance.
 """
 
+import functools
 import math
+from collections.abc import Sequence
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 _SUMMED = 16
 """Counts below this are found by adding up. Above it the expansion moves no probability by more than 3e-5."""
 _LEAST_EXPANDED = 3.0
 """Below this mean the expansion diverges. Such a count passes 16 once in 50 million draws, and is then 16."""
+_RARE = 0.25
+_EXPM1_SERIES = [1 / math.factorial(power + 1) for power in range(6)]
+_ATANH_SERIES = [1 / (2 * power + 1) for power in range(7)]
+"""Both are exact to single precision where they are used: below `_RARE`, and for chances up to a half."""
+_TAIL_SCALE = 0.25
+_TAIL_DEGREE = 9
+_FARTHEST_NORMAL = 9
+"""The normal's tail is a polynomial in 1 / (1 + scale · z) times its density, to 1e-6 of itself up to this z."""
 
 
 def poisson(mean: Array, z: Array) -> Array:
@@ -28,7 +39,9 @@ def binomial(trials: Array, chance: Array, z: Array) -> Array:
     rarer = jnp.where(turned, 1 - chance, chance)
     n, p = trials.astype(jnp.float32), rarer.astype(jnp.float32)
     odds = p / (1 - p)
-    count = jnp.minimum(_count(trials * rarer, p, n * jnp.log1p(-p), n * odds, odds, jnp.where(turned, -z, z)), trials)
+    count = jnp.minimum(
+        _count(trials * rarer, p, n * _log_of_complement(p), n * odds, odds, jnp.where(turned, -z, z)), trials
+    )
     return jnp.where(turned, trials - count, count)
 
 
@@ -36,27 +49,26 @@ def _count(mean: Array, p: Array, log_none: Array, first: Array, fall: Array, z:
     """For the law with P(0) = exp(log_none) and P(k + 1) = P(k) (first − k fall) / (k + 1). Poisson's has p = 0."""
     z = z.astype(jnp.float32)
     small = mean.astype(jnp.float32)
-    expanded = jnp.floor(mean + _beyond_the_mean(small, p, z).astype(mean.dtype))
-    summed = _summed(small, log_none, first, fall, z).astype(mean.dtype)
-    return jnp.where((small >= _LEAST_EXPANDED) & (expanded >= _SUMMED), expanded, summed)
+    beyond = _beyond_the_mean(small, p, z)
+    expanded = (small >= _LEAST_EXPANDED) & (small + beyond >= _SUMMED)
+    beyond = jnp.where(expanded, beyond, _summed(small, log_none, first, fall, z) + 0.5 - small)
+    # XLA would repeat all this for each compartment that the count enters, but it never repeats a division.
+    scale = small + 1
+    return jnp.floor(mean + (beyond * scale / scale).astype(mean.dtype))
 
 
 def _summed(mean: Array, log_none: Array, first: Array, fall: Array, z: Array) -> Array:
-    """How many of the law's first tails exceed the normal's.
-
-    XLA would repeat this sum for each compartment that the count enters, but it never repeats a square root. So the
-    loop finds the count's square.
-    """
-    above = lax.erfc(z / math.sqrt(2)) / 2
+    """How many of the law's first tails exceed the normal's."""
+    above = _normal_tail(z)
     term = jnp.exp(log_none)
-    tail = -jnp.expm1(log_none)
-    square = jnp.zeros_like(above)
+    tail = jnp.where(log_none > -_RARE, -log_none * _polynomial(_EXPM1_SERIES, log_none), 1 - term)
+    count = jnp.zeros_like(above)
     for k in range(_SUMMED):
         term *= (first - k * fall) * (1 / (k + 1))
         # Far out, the tail would be mostly rounding. It is then at most twice its first term.
-        square = jnp.where(above < jnp.where(2 * mean < k, jnp.minimum(tail, 2 * term), tail), (k + 1) ** 2, square)
+        count = jnp.where(above < jnp.where((2 * mean < k) & (2 * term < tail), 2 * term, tail), k + 1, count)
         tail -= term
-    return jnp.round(jnp.sqrt(square))
+    return count
 
 
 def _beyond_the_mean(mean: Array, p: Array, z: Array) -> Array:
@@ -69,3 +81,36 @@ def _beyond_the_mean(mean: Array, p: Array, z: Array) -> Array:
     second = z * (14 * pq - 2 - (1 + 2 * pq) * square) * (1 / 72)
     third = skew * (2 + pq) * ((3 * square + 7) * square - 16) * (1 / 1620)
     return variance * inverse * z + (2 + 2 * p + skew * square) * (1 / 6) + inverse * (second + inverse * third)
+
+
+# XLA's own log1p, expm1 and erfc serve every argument, and took a fifth of a leap's time.
+
+
+def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * x + coefficient
+    return total
+
+
+def _log_of_complement(p: Array) -> Array:
+    """log(1 − p)."""
+    ratio = p / (2 - p)
+    return -2 * ratio * _polynomial(_ATANH_SERIES, ratio * ratio)
+
+
+@functools.cache
+def _tail_series() -> list[float]:
+    def over_the_density(near: float) -> float:
+        z = (1 / near - 1) / _TAIL_SCALE
+        return math.erfc(z / math.sqrt(2)) / 2 * math.exp(z * z / 2)
+
+    domain = 1 / (1 + _TAIL_SCALE * _FARTHEST_NORMAL), 1
+    series = np.polynomial.Chebyshev.interpolate(np.vectorize(over_the_density), _TAIL_DEGREE, domain)
+    return np.asarray(series.convert(kind=np.polynomial.Polynomial).coef, float).tolist()
+
+
+def _normal_tail(z: Array) -> Array:
+    """The chance that a standard normal exceeds z."""
+    smaller = jnp.exp(-z * z / 2) * _polynomial(_tail_series(), 1 / (1 + _TAIL_SCALE * jnp.abs(z)))
+    return jnp.where(z > 0, smaller, 1 - smaller)

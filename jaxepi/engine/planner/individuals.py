@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from jaxepi.engine.drivers.driver import Driver
-from jaxepi.engine.planner.steps import aligned
-from jaxepi.engine.schemes import COUNTING_SCHEMES, EXACT, LEAP, Scheme
+from jaxepi.engine.planner.steps import MEMORY_DECAY, aligned, stable_limit
+from jaxepi.engine.schemes import COUNTING_SCHEMES, EULER, EXACT, LEAP, Scheme
 from jaxepi.engine.system import System
 from jaxepi.errors import InputError
 
@@ -18,8 +18,6 @@ _EVENTS_A_LEAP = 12
 """For each flow, a leap costs about as much as three exact events, and its step is usually cut to a quarter."""
 _CHEAP_EVENTS = 5e8
 """So many events of single scalars, over all paths, take a few seconds. Up to that, exactness is worth the wait."""
-_LONGEST_WITH_A_MEMORY = 0.4
-"""In units of its filters' time. At twice this the midpoint rule is no longer stable on them."""
 _EVENTS_A_STEP = 1e6
 """A step of exact events is expected to hold no more, so that a path far above that has exploded."""
 
@@ -48,8 +46,7 @@ def scheme_for(system: System, events: float, leaps: float, paths: int) -> Schem
 
 def check_step(dt: float, memory: float) -> None:
     """Refuses a step at which a memory with this rate would swing, since rates that read it are kept above zero."""
-    if dt * memory > _LONGEST_WITH_A_MEMORY:
-        longest = _LONGEST_WITH_A_MEMORY / memory
+    if memory and dt > (longest := stable_limit(EULER) / (MEMORY_DECAY * memory)):
         raise InputError(f"a step of {dt:g} cannot follow the distributed delays. Lower dt to {longest / 2:.2g}")
 
 
