@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from jaxepi.engine.drivers.driver import Driver
-from jaxepi.engine.planner.steps import MEMORY_DECAY, aligned, stable_limit
-from jaxepi.engine.schemes import COUNTING_SCHEMES, EULER, EXACT, LEAP, Scheme
+from jaxepi.engine.planner.steps import aligned, longest_with_memory
+from jaxepi.engine.schemes import COUNTING_SCHEMES, EXACT, LEAP, Scheme
 from jaxepi.engine.system import System
 from jaxepi.errors import InputError
 
@@ -46,7 +46,7 @@ def scheme_for(system: System, events: float, leaps: float, paths: int) -> Schem
 
 def check_step(dt: float, memory: float) -> None:
     """Refuses a step at which a memory with this rate would swing, since rates that read it are kept above zero."""
-    if memory and dt > (longest := stable_limit(EULER) / (MEMORY_DECAY * memory)):
+    if dt > (longest := longest_with_memory(memory)):
         raise InputError(f"a step of {dt:g} cannot follow the distributed delays. Lower dt to {longest / 2:.2g}")
 
 

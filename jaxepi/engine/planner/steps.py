@@ -50,13 +50,18 @@ def with_chance(rate: Any, variance: Any, changes: Any, firings: Any) -> Any:
     return np.maximum(np.maximum(rate, firings), np.minimum(changes, _FELT_CHANGES * (rate + variance)))
 
 
-MEMORY_DECAY = 4
+_MEMORY_DECAY = 4
 """The filters of a memory pass an error on with gain, so a stable step is that of a decay this many times as fast."""
 
 
 def with_memory(pace: Pace, rate: np.ndarray) -> Pace:
     """The pace where memories have this rate."""
-    return pace._replace(fastest=np.maximum(pace.fastest, rate), decay=np.maximum(pace.decay, MEMORY_DECAY * rate))
+    return pace._replace(fastest=np.maximum(pace.fastest, rate), decay=np.maximum(pace.decay, _MEMORY_DECAY * rate))
+
+
+def longest_with_memory(rate: float) -> float:
+    """The longest step that is stable on memories with this rate."""
+    return stable_limit(EULER) / (_MEMORY_DECAY * rate) if rate else math.inf
 
 
 # Schemes
