@@ -79,6 +79,14 @@ def sum_by_path(array: Array) -> Array:
     return array.sum(axis=tuple(range(array.ndim - 1)))
 
 
+def polynomial_at(coefficients: Sequence[float], x: Array) -> Array:
+    """Horner's rule, written out so that it fuses. The constant term comes first."""
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * x + coefficient
+    return total
+
+
 def take_paths(tree: Tree, chosen: Array) -> Tree:
     """Some entries along the last axis of every array."""
     return jax.tree.map(lambda part: jnp.take(part, chosen, axis=-1, mode="clip"), tree)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxepi.engine.arrays import polynomial_at
 from jaxepi.engine.values import Values
 
 AFFINE, SMOOTH, ROUGH = 1, 40, 1024
@@ -120,10 +121,7 @@ class Normal(_Scaled):
 
     def of_uniform(self, share: Array) -> Array:
         depth = jnp.sqrt(-jnp.log(4 * share * (1 - share)))
-        total = jnp.zeros_like(depth)
-        for term in _normal_series():
-            total = total * (depth - 2) + term
-        return (2 * share - 1) * total
+        return (2 * share - 1) * polynomial_at(_normal_series()[::-1], depth - 2)
 
     def objection(self, *numbers: float) -> str | None:
         return "its sd is negative" if numbers[1] < 0 else None

@@ -46,9 +46,9 @@ def assessed(local: Local, base: Base, groups: Groups, powers: Sequence[float], 
 
 def with_discretisation_errors(model: Model, at: str, groups: Groups, found: Assessment) -> Assessment:
     """Widens each interval by the errors of an axis and of distributed delays."""
-    (widened,) = with_quadrature_error(model, Sets.of(model.values), at, groups, [found])
-    assert not isinstance(widened, ComputationError)
-    return _with_axis_error(model, at, groups, widened)
+    (resolved,) = with_quadrature_error(model, Sets.of(model.values), at, groups, [found])
+    assert not isinstance(resolved, ComputationError)
+    return _with_axis_error(model, at, groups, resolved)
 
 
 def _with_axis_error(model: Model, at: str, groups: Groups, found: Assessment) -> Assessment:

@@ -33,8 +33,9 @@ def estimate_of_individuals(
 ) -> tuple[Estimate, Scheme]:
     """Starts from the better of u and the model's own values. Also gives the scheme that was used."""
     errors = np.sqrt(np.maximum(np.diag(covariance_of(problem, u)[0]), _FIRST_ERROR**2))
-    request = Request(problem.observations.times, True, particles, dt, scheme, seed=seed, devices=problem.devices)
-    problem, chosen = _planned(problem, u, replace(request, individuals=True))
+    times = problem.observations.times
+    request = Request(times, True, particles, dt, scheme, seed=seed, devices=problem.devices, individuals=True)
+    problem, chosen = _planned(problem, u, request)
     layout = chosen_layout(problem.devices).on_first(_RUNS_A_CALL)
     rng = generator(seed)
 
@@ -57,7 +58,7 @@ def estimate_of_individuals(
     covariance, warnings = inverted(problem.unknowns.names, top.information, top.information)
     gained, mean, sd, failed = runs(np.tile(u, (FINAL_RUNS, 1)))
     if failed.any():
-        _planned(problem, u, replace(request, individuals=True, scheme=chosen, dt=problem.dt))
+        _planned(problem, u, replace(request, scheme=chosen, dt=problem.dt))
         warnings.append("Some particles met a negative rate or an empty compartment, and were left out.")
     last = gained.sum(axis=1), mean, sd
     return estimate_from_runs(problem, u, last, covariance + top.wobble, top.converged, warnings), chosen

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxepi.engine.observers.passage import Condition
-from jaxepi.engine.planner.individuals import is_driven
-from jaxepi.engine.schemes import EXACT
+from jaxepi.engine.planner.individuals import has_step_error
+from jaxepi.engine.schemes import COUNTING_SCHEMES
 from jaxepi.engine.values import Sets
 from jaxepi.model.individuals import counted
 from jaxepi.simulation.individuals import run_individuals
@@ -39,7 +39,7 @@ def of_individuals(
     sets = with_level(one, level)
     fine = coarse = run_individuals(local, sets, request)
     scheme, dt = fine.settings["scheme"], fine.settings["dt"]
-    stepped = scheme != EXACT.name or is_driven(counted(local.equations))
+    stepped = has_step_error(counted(local.equations), COUNTING_SCHEMES[scheme])
     if stepped:
         coarse = run_individuals(local, sets, replace(request, scheme=scheme, dt=2 * dt))
     found = chance_and_time(local, variables, level, (fine, coarse), request.times[-1], dt * stepped, order=1)

@@ -16,7 +16,6 @@ from jaxepi.engine.layout import Spacing, power_above
 from jaxepi.engine.observers.survivors import Census
 from jaxepi.engine.planner import individuals as planner
 from jaxepi.engine.runs.islands import Islands, Rhythm, run_islands
-from jaxepi.engine.schemes import Counts
 from jaxepi.engine.seeds import split
 from jaxepi.engine.values import Sets
 from jaxepi.errors import ComputationError
@@ -113,7 +112,7 @@ def quasi_stationary_law(local: Local, one: Sets, variables: tuple[int, ...], re
     until = default_horizon(local, sets)
     request = replace(request, times=np.linspace(0, until, _WINDOWS + 1)[1:])
     scheme, dt, events, _ = choose(local, sets, request)
-    stepped = scheme.counts is Counts.LEAPS or planner.is_driven(counted(local.equations))
+    stepped = planner.has_step_error(counted(local.equations), scheme)
     runs = FixedRuns(local, sets, replace(request, scheme=scheme, events=events))
     width = power_above(max(_NARROWEST, request.paths / _ISLANDS))
     plan = runs.plan([dt], Spacing(_WINDOWS, math.ceil(until / _WINDOWS / dt)))

@@ -7,11 +7,12 @@ takes one normal. And since a count rises with its normal, a step and its two ha
 
 import functools
 import math
-from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jaxepi.engine.arrays import polynomial_at
 
 _SUMMED = 16
 """Counts below this are found by adding up. Above it the expansion moves no probability by more than 3e-5."""
@@ -61,7 +62,7 @@ def _summed(mean: Array, log_none: Array, first: Array, fall: Array, z: Array) -
     """How many of the law's first tails exceed the normal's."""
     above = _normal_tail(z)
     term = jnp.exp(log_none)
-    tail = jnp.where(log_none > -_RARE, -log_none * _polynomial(_EXPM1_SERIES, log_none), 1 - term)
+    tail = jnp.where(log_none > -_RARE, -log_none * polynomial_at(_EXPM1_SERIES, log_none), 1 - term)
     count = jnp.zeros_like(above)
     for k in range(_SUMMED):
         term *= (first - k * fall) * (1 / (k + 1))
@@ -83,20 +84,13 @@ def _beyond_the_mean(mean: Array, p: Array, z: Array) -> Array:
     return variance * inverse * z + (2 + 2 * p + skew * square) * (1 / 6) + inverse * (second + inverse * third)
 
 
-# XLA's own log1p, expm1 and erfc serve every argument, and took a fifth of a leap's time.
-
-
-def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
-    total = jnp.full_like(x, coefficients[-1])
-    for coefficient in reversed(coefficients[:-1]):
-        total = total * x + coefficient
-    return total
+# XLA's own log1p, expm1 and erfc serve every argument, and these shorter series are faster.
 
 
 def _log_of_complement(p: Array) -> Array:
     """log(1 − p)."""
     ratio = p / (2 - p)
-    return -2 * ratio * _polynomial(_ATANH_SERIES, ratio * ratio)
+    return -2 * ratio * polynomial_at(_ATANH_SERIES, ratio * ratio)
 
 
 @functools.cache
@@ -112,5 +106,5 @@ def _tail_series() -> list[float]:
 
 def _normal_tail(z: Array) -> Array:
     """The chance that a standard normal exceeds z."""
-    smaller = jnp.exp(-z * z / 2) * _polynomial(_tail_series(), 1 / (1 + _TAIL_SCALE * jnp.abs(z)))
+    smaller = jnp.exp(-z * z / 2) * polynomial_at(_tail_series(), 1 / (1 + _TAIL_SCALE * jnp.abs(z)))
     return jnp.where(z > 0, smaller, 1 - smaller)

@@ -37,6 +37,11 @@ def is_driven(system: System) -> bool:
     return system.timed or system.keeps_history or bool(system.memories) or by_chance
 
 
+def has_step_error(system: System, scheme: Scheme) -> bool:
+    """Whether the law of a run depends on its step."""
+    return scheme is not EXACT or is_driven(system)
+
+
 def scheme_for(system: System, events: float, leaps: float, paths: int) -> Scheme:
     """For paths that are expected to have this many events, or else would first take this many leaps."""
     cells = math.prod(system.shapes[0])
