@@ -29,7 +29,8 @@ from jaxepi.model.chances import Chances
 from jaxepi.model.declaration import Declaration
 from jaxepi.model.delayed import Delayed, steady_call
 from jaxepi.model.parts import Flow, Pulse, Rate
-from jaxepi.model.tracing import Beyond, Key, Structure, beyond_the_state, discover, points_for
+from jaxepi.model.tracing import Beyond, Key, Structure, beyond_the_state, discover
+from jaxepi.model.traits import points_for
 
 _SWITCHES_OF_A_HISTORY = 24
 """A memory starts from an integral over the history, which is split at this many of its latest switches."""
@@ -181,7 +182,7 @@ class Equations:
 
     def beyond_the_state(self, function: Rate) -> Beyond:
         """What a function of (x, p) reads that `observe` cannot know."""
-        like = {name: np.zeros(shape) for name, shape in self.structure.shapes.items()}
+        like = self.structure.blank_values
         return beyond_the_state(self.declared, function, like)
 
     def refuse_past(self, function: Rate) -> None:
@@ -298,7 +299,7 @@ class Equations:
             return ()
         flows = self._flows(noise=True, totals=())
         shapes = (declared.axis.shape,) * len(declared.names) + self.delayed.shapes
-        like = {name: np.zeros(shape) for name, shape in self.structure.shapes.items()}
+        like = self.structure.blank_values
         like |= dict.fromkeys([*map(key_of, declared.environment), SIZE], np.zeros(()))
         return boundaries_of(flows, shapes, [read.variable for read in self.delayed.reads], like)
 

@@ -53,7 +53,7 @@ def culprits(equations: Equations) -> list[tuple[str, str | None]]:
 
 
 def _blank_values(equations: Equations) -> Values:
-    like = {key: np.zeros(shape) for key, shape in equations.structure.shapes.items()}
+    like = equations.structure.blank_values
     recalled = (recall.key for recall in equations.delayed.recalls)
     return like | dict.fromkeys([*map(key_of, equations.declared.environment), *recalled, SIZE], np.zeros(()))
 

@@ -180,7 +180,7 @@ class Local:
     @functools.cached_property
     def firings(self) -> dict[str, slice]:
         """For each clock, its nodes among those of `shocks`."""
-        like = {name: np.zeros(shape) for name, shape in self.equations.structure.shapes.items()}
+        like = self.equations.structure.blank_values
         counts = [len(jax.eval_shape(clock.nodes, like)[0]) for clock in self._clocks]
         edges = itertools.pairwise(itertools.accumulate(counts, initial=0))
         return {clock.name: slice(*ends) for clock, ends in zip(self._clocks, edges, strict=True)}
