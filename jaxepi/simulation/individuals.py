@@ -28,7 +28,8 @@ from jaxepi.theory.conservation import sample_states
 from jaxepi.theory.local import Local
 
 _WHOLE = 1e-9
-"""A start may miss a whole number by this share of the population, as 0.07 * 100 does."""
+_LARGEST_MISS = 0.01
+"""A start may miss a whole number by the first share of the population, as 0.07 * 100 does, up to the second."""
 _LARGEST_COUNT = 2.0**53
 _SAMPLES = 128
 """The expected path is looked at this many times."""
@@ -57,7 +58,8 @@ def check_individuals(local: Local, one: Sets) -> None:
         if pulse.compensated:
             raise InputError(f"pulse {name!r}: compensation is no event, and so has no meaning for individuals")
     start = start_of(local, one)
-    odd = (np.abs(start - np.round(start)) > _WHOLE * np.abs(start).max()) | (start < 0) | (start > _LARGEST_COUNT)
+    allowed = min(_WHOLE * np.abs(start).max(), _LARGEST_MISS)
+    odd = (np.abs(start - np.round(start)) > allowed) | (start < 0) | (start > _LARGEST_COUNT)
     if odd.any():
         raise InputError(
             f"{declared.names[odd.argmax() // local.cells]} starts at {start[odd.argmax()]:g}, and individuals need a "

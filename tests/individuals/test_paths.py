@@ -146,3 +146,8 @@ def test_what_has_no_meaning_is_named(start, flow, message):
     bad = model(f'compartments = {{ X = {start} }}\nflows.out = {{ from = "X", {flow} }}')
     with pytest.raises(je.InputError, match=message):
         je.simulate(bad, individuals=True, until=20, paths=64)
+
+
+def test_half_a_case_is_refused_however_large_the_population():
+    with pytest.raises(je.InputError, match=r"I starts at 0\.5"):
+        je.simulate(sis(N=1e9 + 0.5, first=0.5), individuals=True, until=1)
