@@ -4,7 +4,7 @@ import argparse
 import math
 from pathlib import Path
 
-from jaxepi.cli import options, session
+from jaxepi.cli import options, session, tables
 from jaxepi.errors import InputError
 
 
@@ -23,13 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.repeated(parser, "--prior NAME=normal(2,1)", "sample the posterior, with this prior")
     options.valued(parser, "--draws N", "samples of the posterior (default 4000)", options.count, default=4000)
     options.valued(parser, "--dt DT", "the step", float)
-    table = parser.add_argument_group("reading the table")
-    options.valued(table, "--time COLUMN", "the column of dates or times, or YEAR,WEEK")
-    options.valued(table, "--start DATE", "the date of t = 0 (default the first row)")
-    options.repeated(table, "--where COLUMN=VALUE", "keep only these rows")
-    options.valued(table, "--dates dmy|mdy|ymd", "the order in dates that do not show it")
-    options.valued(table, "--decimal .|,", "the decimal mark of numbers that do not show it")
-    options.valued(table, "--sheet NAME", "the sheet of a workbook")
+    tables.add_arguments(parser)
     options.add_output(parser)
 
 
@@ -42,15 +36,14 @@ def _bounds(name: str, text: str) -> list[float]:
 
 
 def run(given: argparse.Namespace) -> None:
-    observe, derived, where, priors = (
+    observe, derived, priors = (
         options.assignments(f"--{flag}", getattr(given, flag), lambda _, text: text)
-        for flag in ("observe", "derived", "where", "prior")
+        for flag in ("observe", "derived", "prior")
     )
     bounds = options.assignments("--bounds", given.bounds, _bounds)
     model = session.model_of(given)
     from jaxepi.api.fit import fit
-    from jaxepi.files.table import Table
 
-    table = Table(given.data, where=where, **options.picked(given, "time start dates decimal sheet"))
+    table = tables.table_of(given)
     rest = options.picked(given, "free likelihood scale_each starts particles individuals scheme draws dt seed devices")
     session.report(fit(model, table, observe=observe, derived=derived, priors=priors, bounds=bounds, **rest), given)
