@@ -18,6 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.valued(table, "--dates dmy|mdy|ymd", "the order in dates that do not show it")
     options.valued(table, "--decimal .|,", "the decimal mark of numbers that do not show it")
     options.valued(table, "--sheet NAME", "the sheet of a workbook")
+    options.valued(table, "--absent missing|carried|zero", "what it means that a day, week or month has no row")
 
 
 def table_of(given: argparse.Namespace) -> "Table":
@@ -25,4 +26,4 @@ def table_of(given: argparse.Namespace) -> "Table":
     from jaxepi.files.table import Table
 
     where = options.assignments("--where", given.where, lambda _, text: text)
-    return Table(given.data, where=where, **options.picked(given, "time start dates decimal sheet"))
+    return Table(given.data, where=where, **options.picked(given, "time start dates decimal sheet absent"))

@@ -51,15 +51,33 @@ class Columns:
         """The cells of a column."""
         return [row[place] for row in self.rows]
 
-    def keep(self, name: str, value: Any) -> None:
+    def texts(self, name: str) -> list[str]:
+        """The cells of a column, as they would be typed."""
+        return list(map(text_of, self.cells(self.place(name))))
+
+    def labels(self, name: str) -> list[str]:
+        """The distinct texts of a column, each in the case and spacing in which it first appears."""
+        first: dict[str, str] = {}
+        for text in dict.fromkeys(self.texts(name)):
+            first.setdefault(_folded(text), text)
+        return list(first.values())
+
+    def matching(self, name: str, value: object) -> list[int]:
+        """The rows in which a column has this value. Case and spacing do not count."""
+        wanted = text_of(value) if isinstance(value, float) else str(value)
+        texts = self.texts(name)
+        distinct = dict.fromkeys(texts)
+        fitting = {text for text in distinct if _folded(text) == _folded(wanted)}
+        if not fitting:
+            raise unknown(f"value of {name}", wanted, distinct)
+        return [index for index, text in enumerate(texts) if text in fitting]
+
+    def keep(self, name: str, value: object) -> None:
         """Keeps only the rows in which a column has this value."""
-        wanted = text_of(float(value) if type(value) is int else str(value))
-        texts = list(map(text_of, self.cells(self.place(name))))
-        kept = [index for index, text in enumerate(texts) if _folded(text) == _folded(wanted)]
-        if not kept:
-            raise unknown(f"value of {name}", wanted, dict.fromkeys(texts))
-        self.rows, self.lines = [self.rows[index] for index in kept], [self.lines[index] for index in kept]
-        self.remarks.append(f"where {name} is {wanted!r}")
+        kept = self.matching(name, value)
+        self.rows = [self.rows[index] for index in kept]
+        self.lines = [self.lines[index] for index in kept]
+        self.remarks.append(f"where {name} is {str(value)!r}")
 
     def numbers(self, place: int, rows: Iterable[int] | None = None) -> np.ndarray:
         """The values of a column in some rows, by default all, with NaN for those that are missing."""

@@ -1,7 +1,7 @@
 """A table of data in time, and the series in it."""
 
 from collections.abc import Mapping
-from datetime import date
+from datetime import date, datetime
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,12 @@ from jaxepi.errors import InputError, choose, located
 from jaxepi.files import numbers
 from jaxepi.files.columns import Columns, name_of
 from jaxepi.files.dates import ORDERS
-from jaxepi.files.layout import WIDE_VALUE
+from jaxepi.files.layout import WIDE_VALUE, text_of
+from jaxepi.files.spacing import DAY, full_grid, spacing_of
 from jaxepi.files.times import read_times
 from jaxepi.model.series import Series
+
+ABSENT = ("missing", "carried", "zero")
 
 
 class Table:
@@ -26,6 +29,8 @@ class Table:
         dates: "dmy", "mdy" or "ymd", where the dates do not show their order.
         decimal: "." or ",", where the numbers do not show their decimal mark.
         sheet: The sheet of a workbook that has several.
+        absent: What it means that a time on the table's regular grid has no row. "missing": it was not observed.
+            "carried": its count is in the next row. "zero": its count is 0.
     """
 
     def __init__(
@@ -38,9 +43,11 @@ class Table:
         dates: str | None = None,
         decimal: str | None = None,
         sheet: str | None = None,
+        absent: str | None = None,
     ) -> None:
         order = dates and choose("order of dates", dates, ORDERS)
         mark = decimal and choose("decimal mark", decimal, ".,")
+        self._absent = absent and choose("meaning of absent rows", absent, ABSENT)
         self._name = name_of(data)
         with located(self._name):
             self._table = Columns(data, sheet, mark)
@@ -53,18 +60,48 @@ class Table:
         """The names of the columns."""
         return list(self._table.header)
 
-    def series(self, column: str) -> Series:
-        """The numbers of a column in order of time. In a wide or long table, the label of some rows also names one."""
-        times = self._times.values
+    @property
+    def start(self) -> datetime | None:
+        """The date of t = 0, or None where the times are plain numbers."""
+        return self._times.start
+
+    def labels(self, column: str) -> list[str]:
+        """The distinct texts of a column among the kept rows, in the file's order."""
         with located(self._name):
-            rows, place = self._rows_of(column)
-            rows = rows[np.argsort(times[rows], kind="stable")]
+            return self._table.labels(column)
+
+    def series(self, column: str, where: Mapping[str, Any] | None = None) -> Series:
+        """The numbers of a column in order of time. In a wide or long table, the label of some rows also names one.
+
+        `where` picks the rows of this one series from a long table, and leaves t = 0 as it is.
+        """
+        with located(self._name):
+            found = self._written(column, where or {})
+            if self._absent in (None, "carried"):
+                return found
+            # A group that had no case yet has no row yet, so zeros span the whole table.
+            zero = self._absent == "zero"
             with located(f"column {column!r}"):
-                values = self._table.numbers(place, rows)
-                if np.isnan(values).all():
-                    raise InputError("it holds no numbers")
-            if len(again := np.flatnonzero(np.diff(times[rows]) == 0)):
-                raise self._same_time(rows[again[0]], rows[again[0] + 1])
+                times = full_grid(np.unique(self._times.values) if zero else found.times, self.start)
+        values = np.full(len(times), 0.0 if zero else np.nan)
+        values[np.searchsorted((times[1:] + times[:-1]) / 2, found.times)] = found.values
+        return Series(times, values)
+
+    def _written(self, column: str, where: Mapping[str, Any]) -> Series:
+        """A series with only the rows that the table has."""
+        times = self._times.values
+        rows, place = self._rows_of(column)
+        for name, value in where.items():
+            rows = np.intersect1d(rows, self._table.matching(name, value))
+        if not len(rows):
+            raise InputError(f"no row of {column!r} has {' and '.join(f'{k} = {v}' for k, v in where.items())}")
+        rows = rows[np.argsort(times[rows], kind="stable")]
+        with located(f"column {column!r}"):
+            values = self._table.numbers(place, rows)
+            if np.isnan(values).all():
+                raise InputError("it holds no numbers")
+        if len(again := np.flatnonzero(np.diff(times[rows]) == 0)):
+            raise self._same_time(rows[again[0]], rows[again[0] + 1])
         return Series(times[rows], values)
 
     def __str__(self) -> str:
@@ -89,3 +126,21 @@ class Table:
         labels = [f"--where '{name}={a}'" for name, a, b in cells if a != b and not numbers.readings(a)]
         advice = f"Choose one series, as with {labels[0]}" if labels else "Keep one row for each time"
         return InputError(f"lines {table.lines[one]} and {table.lines[other]} have the same time. {advice}")
+
+
+def gap_warning(table: Table, column: str, where: Mapping[str, Any] | None = None) -> str | None:
+    """The warning for a series of counts that lacks rows of its regular grid, unless the user said what that means."""
+    if table._absent:
+        return None
+    times = table.series(column, where).times
+    spacing = spacing_of(times, table.start)
+    if spacing is None or not spacing.absent or not spacing.is_evident:
+        return None
+    before = times[np.argmax(np.diff(spacing.places) > 1)]
+    after = f"t = {before:g}" if table.start is None else text_of(table.start + before * DAY)
+    name = " ".join([column, *(f"({key} = {value})" for key, value in (where or {}).items())])
+    return (
+        f"{name} has a gap after {after}, and {spacing.absent:,} of its {spacing.places[-1] + 1:,} regular times are "
+        "absent in all. The row after a gap was taken to count the whole gap. If it does, say --absent carried. If "
+        "the absent rows are missing, say --absent missing, and if they had no cases, --absent zero."
+    )

@@ -17,11 +17,12 @@ _TIME = r"(abs)?(t|times?|days?|weeks?|months?|years?|hours?|tag|zeit|woche|jour
 
 
 class Times(NamedTuple):
-    """The time of each row, the columns that gave it, and how it was read."""
+    """The time of each row, the columns that gave it, how it was read, and the date of t = 0."""
 
     values: np.ndarray
     places: list[int]
     remark: str
+    start: datetime | None = None
 
 
 def read_times(table: Columns, time: str | None, start: str | date | None, order: str | None) -> Times:
@@ -50,7 +51,7 @@ def read_times(table: Columns, time: str | None, start: str | date | None, order
         moments, name = days, f"{name} (hours left out)"
     origin = min(moments) if start is None else _origin(start, order)
     remark = f"time from {name}, {text_of(min(moments))} to {text_of(max(moments))}, in days since {text_of(origin)}"
-    return Times(np.array([(moment - origin).total_seconds() / 86400 for moment in moments]), places, remark)
+    return Times(np.array([(moment - origin).total_seconds() / 86400 for moment in moments]), places, remark, origin)
 
 
 def _given(table: Columns, time: str) -> list[int]:
