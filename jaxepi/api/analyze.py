@@ -92,6 +92,7 @@ def analyze(
             outbreak=outbreak,
             _thresholds=thresholds,
             _front=front,
+            _labels=equations_of(model).declared.axis.labels,
             discretisation_error=None if uniform else _axis_error(model, found, rtol),
             quadrature_error=quadrature_error,
             notes=(*found.notes, *quiet),

@@ -1,6 +1,6 @@
 """The result of `analyze`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +8,9 @@ import numpy as np
 
 from jaxepi.exponents.exponent import known
 from jaxepi.results import text
+from jaxepi.results.display import Section, Tabulated
 from jaxepi.results.result import Result
+from jaxepi.results.tidy import cells_of
 from jaxepi.simulation.front import Front
 from jaxepi.theory.survey import Steady, Survey
 from jaxepi.theory.thresholds import Threshold
@@ -63,6 +65,7 @@ class Analysis(Result):
     _survey: Survey
     _thresholds: list[tuple[str, Threshold]]
     _front: Front | None
+    _labels: Mapping[str, np.ndarray]
 
     @property
     def r0(self) -> float | None:
@@ -173,7 +176,32 @@ class Analysis(Result):
             rows.append([own["kind"], *own["state"].values(), own["nonnegative"], *parts, own["verdict"], self.r0])
         return rows
 
-    def _sections(self) -> list[str]:
+    def _tidy(self) -> dict[str, list[Any]]:
+        records = list(self._records())
+        columns = "quantity", "equilibrium", "kind", "name", *self._labels, "value", "verdict"
+        return {column: [record.get(column) for record in records] for column in columns}
+
+    def _records(self) -> Iterator[dict[str, Any]]:
+        """Each number, with what it is of."""
+        for quantity in ("r0", "growth_rate", "doubling_time"):
+            yield {"quantity": quantity, "value": getattr(self, quantity)}
+        for name, value in self.elasticities.items():
+            yield {"quantity": "elasticity", "name": name, "value": value}
+        for name, chances in (self.outbreak or {}).items():
+            yield from _by_cell({"quantity": "outbreak", "name": name}, self._labels, chances)
+        for number, state in enumerate(self._survey.states, 1):
+            yield from _state_records(number, state)
+        for own in self.thresholds:
+            yield {"quantity": "threshold", "kind": own["at"], "name": own["name"], "value": own["value"]}
+        if orbit := self.periodic:
+            for quantity in ("floquet_multiplier", "log_multiplier", "period"):
+                yield {"quantity": quantity, "value": orbit[quantity], "verdict": orbit["verdict"]}
+            for name, value in orbit["state"].items():
+                yield {"quantity": "orbit_start", "name": name, "value": value, "verdict": orbit["verdict"]}
+        if wave := self.wave:
+            yield from ({"quantity": key, "value": wave[key]} for key in ("linear_speed", "measured_speed"))
+
+    def _sections(self) -> list[Section]:
         headline = {"R0": self.r0, "growth rate": self.growth_rate, "doubling time": self.doubling_time}
         existing = {name: value for name, value in headline.items() if value is not None}
         return [
@@ -189,14 +217,32 @@ class Analysis(Result):
         ]
 
 
-def _equilibria_text(states: Sequence[Steady]) -> str:
+def _state_records(number: int, state: Steady) -> Iterator[dict[str, Any]]:
+    described = _described(state)
+    shared = {"equilibrium": number, "kind": _label(state), "verdict": described["verdict"]}
+    labels, values = state.profile or ({}, state.totals.values())
+    for name, value in zip(state.totals, values, strict=True):
+        yield from _by_cell(shared | {"quantity": "state", "name": name}, labels, value)
+    if (root := described["rightmost_root"]) is not None:
+        yield shared | {"quantity": "root_real", "value": root.real}
+        yield shared | {"quantity": "root_imag", "value": root.imag}
+
+
+def _by_cell(record: dict[str, Any], labels: Mapping[str, np.ndarray], values: Any) -> Iterator[dict[str, Any]]:
+    """The record once for each cell of the axis, with its labels and its value."""
+    cells = cells_of(labels) if np.ndim(values) else {}
+    for place, value in enumerate(np.ravel(values).tolist()):
+        yield record | {name: own[place] for name, own in cells.items()} | {"value": value}
+
+
+def _equilibria_text(states: Sequence[Steady]) -> Section:
     if not states:
         return ""
     rows = []
     for state in states:
         entry = _described(state)
         rows.append([_label(state), *state.totals.values(), entry["rightmost_root"], entry["verdict"]])
-    return text.table(["equilibrium", *states[0].totals, "rightmost root", "verdict"], rows)
+    return Tabulated(["equilibrium", *states[0].totals, "rightmost root", "verdict"], rows)
 
 
 def _orbit_text(orbit: dict[str, Any] | None) -> str:
@@ -210,17 +256,17 @@ def _orbit_text(orbit: dict[str, Any] | None) -> str:
     )
 
 
-def _thresholds_text(found: list[dict[str, Any]]) -> str:
+def _thresholds_text(found: list[dict[str, Any]]) -> Section:
     rows = [[f"{own['name']} = {own['value']:.7g}", own["at"], own["stable"], own["frequency"]] for own in found]
-    return text.table(["threshold", "at", "stable", "Hopf frequency"], rows) if rows else ""
+    return Tabulated(["threshold", "at", "stable", "Hopf frequency"], rows) if rows else ""
 
 
-def _wave_text(wave: dict[str, Any] | None) -> str:
+def _wave_text(wave: dict[str, Any] | None) -> Section:
     if wave is None:
         return ""
     kind = {True: "pushed", False: "pulled", None: None}[wave["pushed"]]
     speeds = text.number(wave["linear_speed"], 7), text.number(wave["measured_speed"], 5), text.number(wave["error"], 2)
-    return text.table(["front", "linear speed", "measured speed", "its error"], [[kind, *speeds]])
+    return Tabulated(["front", "linear speed", "measured speed", "its error"], [[kind, *speeds]])
 
 
 def _outbreak_text(outbreak: dict[str, Any] | None) -> str:

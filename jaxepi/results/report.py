@@ -14,7 +14,7 @@ from jaxepi import runtime
 from jaxepi.claims.counterexample import Picture
 from jaxepi.claims.finding import Finding
 from jaxepi.files.text import atomically
-from jaxepi.results import text
+from jaxepi.results.display import Section, Tabulated
 from jaxepi.results.result import Result, plain
 
 _COLUMNS = ("id", "verdict", "tried", "met", "undecided", "source", "statement", "evidence")
@@ -65,9 +65,12 @@ class Report(Result):
         rows = [[*map(claim.get, _COLUMNS), (claim["counterexample"] or {}).get("command")] for claim in self.claims]
         return [[*_COLUMNS, "command"], *rows]
 
-    def _sections(self) -> list[str]:
+    def _tidy(self) -> dict[str, list[Any]]:
+        return super()._tidy() | {key: [claim[key] for claim in self.claims] for key in ("unknown", "reason")}
+
+    def _sections(self) -> list[Section]:
         claims = self.claims
         rows = [[own["id"], own["verdict"], own["statement"] or own["then"], own["evidence"]] for own in claims]
         commands = [claim["counterexample"]["command"] for claim in claims if claim["counterexample"]]
         again = "\n".join(["To reproduce each counterexample:", *commands]) if commands else ""
-        return [text.table(["claim", "verdict", "statement", "evidence"], rows, wrap=True), again, self._tally()]
+        return [Tabulated(["claim", "verdict", "statement", "evidence"], rows, wrap=True), again, self._tally()]

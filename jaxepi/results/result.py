@@ -1,17 +1,24 @@
 """What all results share."""
 
+import html
 import json
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxepi.files import stored
 from jaxepi.files.text import check_writable
 from jaxepi.plots.figure import save_figure
+from jaxepi.results.display import Section, Tabulated, notebook_html, section_html
 from jaxepi.results.text import paragraph
+
+if TYPE_CHECKING:
+    import pandas
+
+_ROWS_IN_A_NOTEBOOK = 30
 
 
 def plain(value: Any) -> Any:
@@ -52,6 +59,14 @@ class Result:
         variables, coordinates = self._arrays()
         return xarray.Dataset(variables, coordinates, {"model": self.run.get("model", "")})
 
+    def to_pandas(self) -> "pandas.DataFrame":
+        """A tidy table: one observation a row, and one variable a column. docs/results.md lists the columns."""
+        import pandas
+
+        frame = pandas.DataFrame(self._tidy())
+        # pandas leaves a column of nothing but None as objects.
+        return frame.astype({name: float for name in frame if frame[name].isna().all()})
+
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """A matplotlib Figure, which is also written to `path` if that is given."""
         figure = self._figure()
@@ -70,9 +85,25 @@ class Result:
             stored.write_netcdf(dataset, path, self.run["command"], self.run)
 
     def __str__(self) -> str:
-        return "\n\n".join([*filter(None, self._sections()), *map(paragraph, self.notes)])
+        return "\n\n".join([*map(str, filter(None, self._sections())), *map(paragraph, self.notes)])
 
     __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        """What a notebook shows. A result that prints no `Tabulated` shows its tidy table beneath its text."""
+        sections = list(filter(None, self._sections()))
+        if any(isinstance(section, Tabulated) for section in sections):
+            parts = [section_html(section) for section in sections]
+        else:
+            parts = [f"<pre>{html.escape(str(section))}</pre>" for section in sections]
+            parts.append(self.to_pandas().to_html(index=False, na_rep="-", max_rows=_ROWS_IN_A_NOTEBOOK))
+        remarks = [*self.notes, *(f"Warning: {warning}" for warning in self.warnings)]
+        return notebook_html([*parts, *map(section_html, remarks)])
+
+    def _tidy(self) -> Any:
+        """What `pandas.DataFrame` takes: columns by name, or a list of records. By default the table of the CSV."""
+        header, *rows = self._rows()
+        return {name: [row[place] for row in rows] for place, name in enumerate(header)}
 
     def _json(self) -> dict[str, Any]:
         raise NotImplementedError
@@ -91,5 +122,5 @@ class Result:
     def _rows(self) -> list[list[Any]]:
         raise NotImplementedError
 
-    def _sections(self) -> list[str]:
+    def _sections(self) -> Sequence[Section]:
         raise NotImplementedError

@@ -8,7 +8,9 @@ import numpy as np
 
 from jaxepi.model.declaration import Declaration
 from jaxepi.results import text
+from jaxepi.results.display import Section, Tabulated
 from jaxepi.results.result import Result
+from jaxepi.results.tidy import series_table
 from jaxepi.simulation.request import LEVELS, Negativity, Outcome, Request
 
 Arrays = dict[str, np.ndarray]
@@ -52,6 +54,7 @@ class Simulation(Result):
     step_error: dict[str, float] | None
     _alive: np.ndarray
     _negativity: dict[str, Negativity]
+    _group_quantiles: Arrays
 
     def _passage(self) -> dict[str, Any] | None:
         if self.passage is None:
@@ -120,7 +123,23 @@ class Simulation(Result):
         columns |= {f"{flow} total {key}": part for flow, total in self.totals.items() for key, part in total.items()}
         return [[*columns, "paths alive"], *map(list, zip(*columns.values(), self._alive, strict=True))]
 
-    def _sections(self) -> list[str]:
+    def _tidy(self) -> Any:
+        import pandas
+
+        parts = []
+        for name in self.mean:
+            if self.profiles and name in self.profiles["mean"]:
+                moments = self.profiles["mean"][name], self.profiles["sd"][name]
+                labels = self.profiles["axis"]
+                parts.append(series_table(name, self.times, labels, *moments, self._group_quantiles.get(name)))
+            else:
+                parts.append(series_table(name, self.times, {}, self.mean[name], self.sd[name], self.quantiles[name]))
+        for flow, total in self.totals.items():
+            parts.append(series_table(f"total({flow})", self.times, {}, total["mean"], total["sd"], None))
+        frame = pandas.concat(map(pandas.DataFrame, parts), ignore_index=True)
+        return frame.assign(alive=self._alive[np.searchsorted(self.times, frame["time"])])
+
+    def _sections(self) -> list[Section]:
         run, noisy = self.run, self.run["noise"]
         step = f"dt {run['dt']:.6g}" if run["dt"] else f"rtol {run['rtol']:g}, {run['steps']:,} steps"
         paths = "paths of individuals" if "individuals" in run else "paths"
@@ -135,7 +154,7 @@ class Simulation(Result):
         rows = [[self.times[i], *(cell(mean[i], sd[i]) for mean, sd in series.values())] for i in shown]
         return [
             f"{run['model']}: {ensemble}, {run['scheme']}, {step}, until {run['until']:g}",
-            text.table(["t", *series], rows),
+            Tabulated(["t", *series], rows),
             text.paragraph(" ".join(self._remarks(len(shown)))),
         ]
 
@@ -183,6 +202,7 @@ def summarised(
     failed = summary.survived < len(request.times)
     flows = zip(request.totals, summary.mean[first + size :], summary.sd[first + size :], strict=False)
     profiles = {"axis": declared.axis.labels, "mean": named(summary.mean, 0), "sd": named(summary.sd, 0)}
+    by_group = named(summary.kept, 0) if "group" in declared.axis.labels else {}
     return Simulation(
         times=request.times,
         mean=named(summary.mean, first),
@@ -200,6 +220,7 @@ def summarised(
         step_error=outcome.step_error,
         _alive=summary.alive,
         _negativity=outcome.negativity,
+        _group_quantiles={name: _quantiles(paths[..., :4096]) for name, paths in by_group.items()},
         run=run,
         notes=outcome.notes,
         warnings=warnings,
@@ -208,7 +229,7 @@ def summarised(
 
 def _quantiles(paths: np.ndarray) -> np.ndarray:
     """As `np.nanquantile` along the last axis, but one sort is ten times as fast."""
-    ordered = np.sort(paths, axis=1)
+    ordered = np.sort(paths.reshape(-1, paths.shape[-1]), axis=1)
     places = np.outer(LEVELS, np.maximum(np.isfinite(ordered).sum(axis=1) - 1, 0))
-    below, above = (ordered[np.arange(len(paths)), rounded(places).astype(int)] for rounded in (np.floor, np.ceil))
-    return below + places % 1 * (above - below)
+    below, above = (ordered[np.arange(len(ordered)), rounded(places).astype(int)] for rounded in (np.floor, np.ceil))
+    return (below + places % 1 * (above - below)).reshape(len(LEVELS), *paths.shape[:-1])

@@ -9,6 +9,7 @@ import numpy as np
 from jaxepi.exponents.assessment import ALMOST_SURE, MEAN_SQUARE, Assessment
 from jaxepi.exponents.exponent import INCONCLUSIVE, STABLE, UNSTABLE, Exponent
 from jaxepi.results import text
+from jaxepi.results.display import Section, Tabulated
 from jaxepi.results.result import Result
 
 _KINDS = {ALMOST_SURE: "almost_sure", MEAN_SQUARE: "mean_square"}
@@ -129,15 +130,18 @@ class Stability(Result):
         ]
         return [["of", "exponent", "value", "low", "high", "exact", "verdict", "method"], *rows]
 
-    def _sections(self) -> list[str]:
+    def _tidy(self) -> dict[str, list[Any]]:
+        return super()._tidy() | {"power": [float(power) for _, power, _ in self._each()]}
+
+    def _sections(self) -> list[Section]:
         return [
             self._title(),
             self._verdict_text(),
             self._table(),
             _full_model_text(self.full_model),
-            _stationary_text(self.stationary) if self.stationary else "",
+            *(_stationary_sections(self.stationary) if self.stationary else ()),
             _extinction_text(self.extinction) if self.extinction else "",
-            _quasi_stationary_text(self.quasi_stationary) if self.quasi_stationary else "",
+            *(_quasi_stationary_sections(self.quasi_stationary) if self.quasi_stationary else ()),
         ]
 
     @property
@@ -159,7 +163,7 @@ class Stability(Result):
         place = places.get(self.solution, f"along the {run} from")
         return text.paragraph(f"{self.run['model']}, {place} {text.assignments(self.at)}")
 
-    def _table(self) -> str:
+    def _table(self) -> Tabulated:
         def named(group: str) -> str:
             return group if group == "all" else f"{group}: {', '.join(self._compartments[group])}"
 
@@ -168,7 +172,7 @@ class Stability(Result):
         ]
         rows += [[named(group), "none", *"-----"] for group, own in self._by_power.items() if own is None]
         subject = "perturbations of" if self._words else "of"
-        return text.table([subject, "exponent", "value", "95% interval", "exact", "verdict", "method"], rows)
+        return Tabulated([subject, "exponent", "value", "95% interval", "exact", "verdict", "method"], rows)
 
 
 def _cells(exponent: Exponent, words: dict[str, str]) -> list[str]:
@@ -199,7 +203,7 @@ def _full_model_text(full: dict[str, Any] | None) -> str:
     )
 
 
-def _law_table(title: str, law: dict[str, Any]) -> str:
+def _law_sections(title: str, law: dict[str, Any], remark: str) -> list[Section]:
     header = [title, "mean", "95% interval", "variance", "95% interval", "central 95%"]
     linear = law.get("linear_noise")
     rows = []
@@ -208,18 +212,18 @@ def _law_table(title: str, law: dict[str, Any]) -> str:
         moments = [cell for own in (mean, variance) for cell in (own["value"], text.interval(own["interval"], 6))]
         beside = [linear["mean"][name], linear["variance"][name]] if linear else []
         rows.append([name, *moments, text.interval(quantiles[[0, -1]]), *beside])
-    table = text.table(header + (["linear-noise mean", "and variance"] if linear else []), rows)
-    return f"{table}\nFrom {law['paths']:,} paths with dt {law['dt']:.3g}, until {law['until']:.4g}."
+    table = Tabulated(header + (["linear-noise mean", "and variance"] if linear else []), rows)
+    return [table, f"From {law['paths']:,} paths with dt {law['dt']:.3g}, until {law['until']:.4g}.{remark}"]
 
 
-def _stationary_text(law: dict[str, Any]) -> str:
-    return _law_table("stationary", law) + (f" They mix in about {law['mixing_time']:.2g}." if law["settled"] else "")
+def _stationary_sections(law: dict[str, Any]) -> list[Section]:
+    return _law_sections("stationary", law, f" They mix in about {law['mixing_time']:.2g}." if law["settled"] else "")
 
 
-def _quasi_stationary_text(law: dict[str, Any]) -> str:
+def _quasi_stationary_sections(law: dict[str, Any]) -> list[Section]:
     time = law["time_to_extinction"]
     wait = _estimate(time) if np.isfinite(time["value"]) else f"more than {time['interval'][0]:.3g}"
-    return f"{_law_table('quasi-stationary', law)} From that law, extinction takes {wait} on average."
+    return _law_sections("quasi-stationary", law, f" From that law, extinction takes {wait} on average.")
 
 
 def _estimate(own: dict[str, Any]) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxepi.exponents.counted_fate import MAPPED
 from jaxepi.exponents.sweeping import REGIONS, VERDICTS, Cells, regions_of
 from jaxepi.results import text
+from jaxepi.results.display import Section, Tabulated
 from jaxepi.results.result import Result
 
 _KINDS = ("almost_sure", "mean_square")
@@ -109,21 +110,26 @@ class Sweep(Result):
         rows = zip(*self._varied(), *(part.ravel() for part in columns.values()), strict=True)
         return [[*self.axes, *columns], *map(list, rows)]
 
-    def _sections(self) -> list[str]:
+    def _tidy(self) -> Any:
+        columns = {name: part.ravel() for name, part in self._columns().items()}
+        names = (f"{name}_varied" if name in columns else name for name in self.axes)
+        return dict(zip(names, self._varied(), strict=True)) | columns
+
+    def _sections(self) -> list[Section]:
         columns, size = {key: part.ravel() for key, part in self._columns().items()}, self.r0.size
         title = f"{self.run['model']}: {size:,} sets over {', '.join(self.axes)}, measuring {', '.join(self.run['of'])}"
         if size > 64:
             counts = Counter(columns["region"])
-            summary = text.table(["region", "sets"], [[region, counts[region]] for region in REGIONS])
+            summary = Tabulated(["region", "sets"], [[region, counts[region]] for region in REGIONS])
             return [title, summary, "--json, --out and --plot give every set."]
         header, cells = [*self.axes, "R0"], [*self._varied(), columns["r0"]]
         for kind in _KINDS:
             header += [kind.replace("_", " "), "95% interval"]
             cells.append([text.number(value, 4) for value in columns[kind]])
             cells.append([text.interval(ends, 3) for ends in self.intervals[kind].reshape(-1, 2)])
-        return [title, text.table([*header, "region"], zip(*cells, columns["region"], strict=True)), self._fates_text()]
+        return [title, Tabulated([*header, "region"], zip(*cells, columns["region"], strict=True)), self._fates_text()]
 
-    def _fates_text(self) -> str:
+    def _fates_text(self) -> Section:
         if self.individuals is None:
             return ""
         header, cells = [*self.axes], self._varied()
@@ -132,4 +138,4 @@ class Sweep(Result):
             header += [title, "95% interval"]
             cells.append([text.number(value, 4) for value in own["value"].ravel()])
             cells.append([text.interval(ends, 3) for ends in own["interval"].reshape(-1, 2)])
-        return text.table(header, zip(*cells, strict=True))
+        return Tabulated(header, zip(*cells, strict=True))
