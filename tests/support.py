@@ -3,11 +3,14 @@
 import functools
 import json
 import os
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
 import pytest
+import xarray
 
 import jaxepi as je
 
@@ -26,6 +29,23 @@ class Run(NamedTuple):
     def json(self):
         assert self.status == 0, self.err
         return json.loads(self.out, parse_constant=lambda word: pytest.fail(f"{word} is not strict JSON"))
+
+
+def limited(*arguments, **limits):
+    """The command in a process of its own, under limits of the kernel such as `FSIZE=2000` or `CPU=5`."""
+    caps = "".join(f"resource.setrlimit(resource.RLIMIT_{name}, ({own}, {own}));" for name, own in limits.items())
+    # Python would store a truncated module where the limit is on the size of a file.
+    python = [sys.executable, "-B", "-c", f"import resource; {caps} from jaxepi.cli.main import run; run()"]
+    done = subprocess.run([*python, *map(str, arguments)], capture_output=True, text=True, check=False)
+    return Run(done.returncode, done.stdout, done.stderr)
+
+
+def planted(checkpoint, value):
+    """Puts a value in place of the first R0 in a sweep's checkpoint. Only a run that goes on from it can give that."""
+    dataset = xarray.load_dataset(checkpoint)
+    dataset["array0"][0] = value
+    dataset.to_netcdf(checkpoint, engine="h5netcdf")
+    return checkpoint
 
 
 def shared(name):

@@ -17,8 +17,9 @@ import jaxepi as je
 from jaxepi import catalog
 from jaxepi.cli.main import parsers
 from jaxepi.exponents.exponent import Exponent
+from jaxepi.files.stored import read_netcdf
 from jaxepi.results import analysis, fit, report, simulation, stability, sweep
-from tests.support import ROOT
+from tests.support import ROOT, planted
 
 FORMAT_1 = ROOT / "tests/fixtures/format1"
 RESULTS = simulation.Simulation, stability.Stability, analysis.Analysis, sweep.Sweep, report.Report, fit.Fit, Exponent
@@ -56,18 +57,37 @@ def test_the_public_surface_is_the_pinned_one():
 
 
 @pytest.mark.parametrize("kind", ["simulate", "stability", "analyze", "sweep", "check", "fit", "checkpoint"])
-def test_files_of_format_1_open_in_plain_xarray(kind):
-    dataset = xarray.load_dataset(FORMAT_1 / f"{kind}.nc")
-    assert (dataset.attrs["jaxepi_format"], dataset.attrs["jaxepi_kind"]) == (1, kind)
+def test_files_of_format_1_open_whole_in_jaxepi_and_in_plain_xarray(kind):
+    dataset = read_netcdf(FORMAT_1 / f"{kind}.nc", kind)
+    xarray.testing.assert_identical(dataset, xarray.load_dataset(FORMAT_1 / f"{kind}.nc"))
     assert len(dataset) > 0 < len(json.loads(dataset.attrs["run"]))
+
+
+@pytest.mark.parametrize(
+    ("kind", "model", "settings"),
+    [
+        ("analyze", "sir", "threshold rtol until"),
+        ("stability", "sir", "at of moments noise paths until dt seed"),
+        ("simulate", FORMAT_1 / "model.toml", "times paths dt noise scheme totals keep seed passage float32"),
+    ],
+)
+def test_the_run_that_a_file_of_format_1_records_still_saves_all_that_the_file_holds(tmp_path, kind, model, settings):
+    old = read_netcdf(FORMAT_1 / f"{kind}.nc", kind)
+    run = json.loads(old.attrs["run"])
+    result = getattr(je, kind)(je.load(model).set(**run["values"]), **{name: run[name] for name in settings.split()})
+    result.save(tmp_path / "new.nc")
+    new = read_netcdf(tmp_path / "new.nc", kind)
+    xarray.testing.assert_allclose(new[list(old)], old, rtol=1e-4)
+    for attribute in ("run", "result"):
+        assert set(json.loads(old.attrs[attribute])) <= set(json.loads(new.attrs[attribute]))
 
 
 def test_a_model_a_claim_a_fit_and_a_checkpoint_of_format_1_still_work(tmp_path):
     model = FORMAT_1 / "model.toml"
     assert je.check(FORMAT_1 / "claims.toml").claims[0]["verdict"] == "supported"
     assert je.load("sir", fitted=FORMAT_1 / "fit.nc").parameters["beta"] == approx(1.669226, abs=1e-3)
-    shutil.copy(FORMAT_1 / "checkpoint.nc", tmp_path / "c.nc")
-    assert je.sweep(model, {"beta": [0.1, 0.4]}, checkpoint=tmp_path / "c.nc", resume=True).r0 == approx([0.5, 2])
+    path = planted(shutil.copy(FORMAT_1 / "checkpoint.nc", tmp_path), 77)
+    assert je.sweep(model, {"beta": [0.1, 0.4]}, checkpoint=path, resume=True).r0 == approx([77, 2])
 
 
 def test_an_ensemble_goes_on_from_a_checkpoint_of_format_1(tmp_path):

@@ -14,8 +14,9 @@ from jaxepi.engine.planner.individuals import scheme_named
 from jaxepi.engine.schemes import COUNTING_SCHEMES, SCHEMES, Scheme
 from jaxepi.errors import InputError, choose, finite, located, positive, whole
 from jaxepi.exponents.settings import Effort
-from jaxepi.files.stored import Checkpoint
-from jaxepi.model.model import Model, fingerprint
+from jaxepi.files.stored import Checkpoint, Structure
+from jaxepi.model import identity
+from jaxepi.model.model import Model
 
 MOST_TIMES = 1_000_000
 PLACES = ("disease-free", "endemic", "trajectory")
@@ -87,14 +88,26 @@ def each_value(model: Model, name: str, values: Iterable[float]) -> None:
             model.set(**{name: value})
 
 
-def checkpoint(path: PathLike | None, resume: bool, model: Model, settings: Mapping[str, Any]) -> Checkpoint | None:
-    """The checkpoint of a run, if one is wanted. Of many processes, only the first touches the file."""
+def checkpoint(
+    path: PathLike | None, resume: bool, model: Model, settings: Mapping[str, Any], given: Iterable[Any] = ()
+) -> Checkpoint | None:
+    """The checkpoint of a run, if one is wanted. Of many processes, only the first touches the file.
+
+    Args:
+        path: The file.
+        resume: Whether to go on from it.
+        model: The model.
+        settings: All else that decides the result, as JSON can hold it.
+        given: The arguments that may be functions of (x, p), which the settings can only name.
+    """
     if path is None:
         if resume:
             raise InputError("--resume needs the file to go on from, as --checkpoint FILE")
         return None
     values = {name: np.asarray(value).tolist() for name, value in model.values.items()}
-    store = Checkpoint(Path(path), {"equations": fingerprint(model), "values": values, **settings})
+    digest = identity.structure_of(model, _wording(settings), list(filter(callable, given)))
+    run = {"equations": identity.fingerprint(model), "values": values, **settings}
+    store = Checkpoint(Path(path), run, Structure(digest, identity.METHOD))
     refusal = None
     try:
         if cluster.leads():
@@ -104,3 +117,10 @@ def checkpoint(path: PathLike | None, resume: bool, model: Model, settings: Mapp
     if refusal := cluster.gather(refusal)[0]:
         raise InputError(refusal)
     return store
+
+
+def _wording(setting: Any) -> str:
+    """All the text that a user gave in some settings."""
+    if isinstance(setting, Mapping | list | tuple):
+        return " ".join(filter(None, map(_wording, setting.values() if isinstance(setting, Mapping) else setting)))
+    return setting if isinstance(setting, str) else ""

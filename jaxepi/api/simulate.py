@@ -109,7 +109,7 @@ def simulate(
     settings |= {"scheme": getattr(scheme, "name", scheme), "totals": flows, "keep": kept, "seed": effort.seed}
     settings |= {"passage": getattr(passage, "__name__", passage), "float32": float32, "precise_noise": precise_noise}
     settings |= {"individuals": True} if individuals else {}
-    store = checks.checkpoint(checkpoint, resume, model, {"command": "simulate", **settings})
+    store = checks.checkpoint(checkpoint, resume, model, {"command": "simulate", **settings}, [passage])
     request = replace(request, store=store, keep=max(kept, min(_BAND_PATHS, max(32, 200_000_000 // each))))
 
     resolved, outcome, quadrature_error = run_resolved(model, request)

@@ -28,5 +28,3 @@ def run(given: argparse.Namespace) -> None:
     only = given.only[0] if given.only and len(given.only) == 1 else given.only
     report = check(given.claims, only=only, values=values, **options.picked(given, "samples seed devices"))
     session.report(report, given)
-    if given.html:
-        report.save_html(given.html)

@@ -2,8 +2,10 @@
 
 import argparse
 import codecs
+import contextlib
 import difflib
 import gc
+import io
 import os
 import sys
 import warnings
@@ -85,6 +87,27 @@ def _in_ascii(error: UnicodeError) -> tuple[str, int]:
     return lacking.encode("ascii", "backslashreplace").decode(), error.end
 
 
+class _Remarks(io.FileIO):
+    """Standard error. A run goes on when its progress and warnings have no reader, or no room on the disk."""
+
+    def write(self, content: Any, /) -> int:
+        with contextlib.suppress(OSError):
+            return super().write(content)
+        return len(content)
+
+
+def _prepare_streams() -> None:
+    """Nothing that is printed may end a run through its encoding, and no remark through its fate."""
+    codecs.register_error("jaxepi", _in_ascii)
+    # A console of Windows has a stream of its own kind, and neither fills up nor goes away.
+    if not (os.name == "nt" and sys.stderr.isatty()):
+        remarks = _Remarks(sys.stderr.fileno(), "w", closefd=False) if sys.stderr else _Remarks(os.devnull, "w")
+        sys.stderr = io.TextIOWrapper(remarks, getattr(sys.stderr, "encoding", None), write_through=True)
+    sys.stdout = sys.stdout or io.StringIO()
+    for stream in (sys.stdout, sys.stderr):
+        getattr(stream, "reconfigure", dict)(errors="jaxepi")
+
+
 def run() -> NoReturn:
     """The entry point. It skips JAX's shutdown, which would wait for running programs and for other processes."""
     # Importing and tracing make many lasting objects, and the usual collections cost a tenth of a short run.
@@ -93,9 +116,8 @@ def run() -> NoReturn:
     # Level 1 is JAX's own default, which a parent process that imported it passes on.
     if os.getenv("TF_CPP_MIN_LOG_LEVEL", "1") == "1":
         os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
-    codecs.register_error("jaxepi", _in_ascii)
-    for stream in (sys.stdout, sys.stderr):
-        getattr(stream, "reconfigure", dict)(errors="jaxepi")
+    _prepare_streams()
+    status = 0
     try:
         status = main(sys.argv[1:])
         sys.stdout.flush()
@@ -103,6 +125,10 @@ def run() -> NoReturn:
         print("\nStopped. No partial result was written.", file=sys.stderr)
         status = 130
     except BrokenPipeError:
-        status = 141
+        status = status or 141
+    except OSError as error:
+        if not status:
+            print(f"error: cannot write to standard output: {error.strerror}", file=sys.stderr)
+        status = status or 2
     sys.stderr.flush()
     os._exit(status)

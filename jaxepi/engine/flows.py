@@ -77,7 +77,8 @@ def net(
         if losses > 0:
             add(route.source, moved)
         elif losses < 0 and route.source is not None:
-            gains[route.source] = jnp.subtract(gains.get(route.source, 0), moved)
+            # Not a difference from 0, which would lose the sign of a zero. A checkpoint's fingerprint holds that sign.
+            add(route.source, jnp.negative(moved))
     return tuple(jnp.broadcast_to(jnp.asarray(gains.get(v, 0), dtype), shape) for v, shape in enumerate(shapes))
 
 

@@ -8,7 +8,8 @@ from pathlib import Path
 from jaxepi import catalog
 from jaxepi.errors import InputError, choose, located
 from jaxepi.files.model_file import read_model
-from jaxepi.files.stored import read_fitted
+from jaxepi.files.stored import describe, read_fitted
+from jaxepi.files.text import NETCDF, begins_with
 from jaxepi.model.model import Model
 from jaxepi.runtime import claim_cores
 
@@ -43,9 +44,24 @@ def _found(model: ModelLike) -> Model:
             return _from_python(Path(file), name)
         if given.endswith(".py"):
             raise InputError(f"say which model of the file to use, as {given}:NAME")
+        if begins_with(Path(given), NETCDF):
+            _refuse_result(given)
         if Path(given).suffix or os.sep in given or os.path.isfile(given):
             return read_model(Path(given))
     return catalog.build(choose("model", given, catalog.MODELS))
+
+
+def _refuse_result(given: str) -> None:
+    """A saved file names its model, but a name does not say which equations were meant."""
+    kind, name = describe(Path(given))
+    if kind == "fit":
+        raise InputError(
+            f"this is a saved fit, which holds the values of the model {name!r} but not its equations. Give that model "
+            f"too: MODEL --fitted {given}, or in Python load(MODEL, fitted={given!r})"
+        )
+    if kind is not None:
+        what = "a checkpoint" if kind == "checkpoint" else f"a saved result of {kind}"
+        raise InputError(f"this is {what}, and no model. It opens with xarray.load_dataset")
 
 
 def _from_python(path: Path, name: str) -> Model:

@@ -2,24 +2,42 @@
 
 import csv
 import json
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxepi.errors import InputError, located
+from jaxepi.errors import InputError, ResultWarning, located
 from jaxepi.files.text import atomically, check_writable
 
 FORMAT = 1
 SUFFIXES = (".nc", ".csv")
+_DAMAGE = OSError, ValueError, KeyError, RuntimeError
+"""What reading a damaged netCDF file may raise."""
 
 
 def write_netcdf(dataset: Any, path: Path, kind: str, run: Mapping[str, Any]) -> None:
-    """Writes an xarray Dataset with the format's version, the kind of content and the settings as attributes."""
+    """Writes an xarray Dataset with the format's version, the kind of content and the settings as attributes.
+
+    The file is made in memory, since HDF5 crashes the process when one of its own writes fails.
+    """
+    labelled = dataset.assign_attrs(jaxepi_format=FORMAT, jaxepi_kind=kind, run=json.dumps(run))
+    content = labelled.to_netcdf(engine="h5netcdf")
     with atomically(path) as scratch:
-        labelled = dataset.assign_attrs(jaxepi_format=FORMAT, jaxepi_kind=kind, run=json.dumps(run))
-        labelled.to_netcdf(scratch, engine="h5netcdf")
+        scratch.write_bytes(content)
+
+
+def describe(path: Path) -> tuple[str | None, str | None]:
+    """The kind of a netCDF file and the name of its model, or None for what it does not say. No array is read."""
+    import xarray
+
+    try:
+        with xarray.open_dataset(path, engine="h5netcdf", decode_times=False, phony_dims="sort") as dataset:
+            return dataset.attrs.get("jaxepi_kind"), dataset.attrs.get("model")
+    except _DAMAGE:
+        return None, None
 
 
 def read_netcdf(path: Path, kind: str) -> Any:
@@ -30,7 +48,7 @@ def read_netcdf(path: Path, kind: str) -> Any:
         raise InputError("the file does not exist")
     try:
         dataset = xarray.load_dataset(path, engine="h5netcdf", decode_times=False, phony_dims="sort")
-    except (OSError, ValueError, KeyError, RuntimeError):
+    except _DAMAGE:
         raise InputError(f"the file is damaged, or is no {kind} file of jaxepi in netCDF") from None
     if dataset.attrs.get("jaxepi_kind") != kind:
         raise InputError(f"this is no {kind} file of jaxepi")
@@ -58,12 +76,22 @@ def write_csv(rows: list[list[Any]], path: Path) -> None:
         csv.writer(file, lineterminator="\n").writerows([cell(value) for value in row] for row in rows)
 
 
-class Checkpoint:
-    """The Store of a run, in a file. `identity` holds everything that decides the result."""
+class Structure(NamedTuple):
+    """A digest of a model's structure. It can be compared only with one that was made by the same method."""
 
-    def __init__(self, path: Path, identity: Mapping[str, Any]) -> None:
-        self._path, self._identity = path, json.loads(json.dumps(identity))
+    digest: str
+    method: str
+
+
+class Checkpoint:
+    """The Store of a run, in a file. `identity` and `structure` hold everything that decides the result."""
+
+    def __init__(self, path: Path, identity: Mapping[str, Any], structure: Structure) -> None:
+        self._path = path
+        self._identity = json.loads(json.dumps(identity))
+        self._structure = structure
         self._loaded: tuple[int, list[np.ndarray]] = (0, [])
+        self._has_warned = False
         self.step: float | None = None
 
     def open(self, resume: bool) -> None:
@@ -78,8 +106,19 @@ class Checkpoint:
     def _read(self) -> tuple[int, list[np.ndarray]]:
         dataset = read_netcdf(self._path, "checkpoint")
         stored = json.loads(dataset.attrs["run"])
-        if differing := [key for key in self._identity if stored.get(key) != self._identity[key]]:
+        differing = [key for key in self._identity | stored if stored.get(key) != self._identity.get(key)]
+        is_alike = dataset.attrs.get("structure") == self._structure.digest
+        if not (is_alike or differing) and dataset.attrs.get("structure_method") == self._structure.method:
+            differing = ["equations"]
+        if differing:
             raise InputError(f"the checkpoint belongs to another run, which differs in: {', '.join(differing)}")
+        if not is_alike:
+            warnings.warn(
+                f"{self._path} was written by another version of jaxepi or JAX, so its model was compared with this "
+                "one only at a few states. If you have changed the model since, delete the file and start again.",
+                ResultWarning,
+                stacklevel=2,
+            )
         self.step = float(dataset.attrs["step"]) if "step" in dataset.attrs else None
         return int(dataset.attrs["done"]), [dataset[f"array{index}"].to_numpy() for index in range(len(dataset))]
 
@@ -88,9 +127,16 @@ class Checkpoint:
         return self._loaded
 
     def save(self, done: int, arrays: list[np.ndarray]) -> None:
-        """Replaces the file, whole or not at all."""
+        """Replaces the file, whole or not at all. If that fails the run goes on, and tries again next time."""
         import xarray
 
         variables = {f"array{i}": ([f"array{i}_dim{d}" for d in range(a.ndim)], a) for i, a in enumerate(arrays)}
-        attributes = {"done": done} | ({} if self.step is None else {"step": self.step})
-        write_netcdf(xarray.Dataset(variables, attrs=attributes), self._path, "checkpoint", self._identity)
+        attributes = {"done": done, "structure": self._structure.digest, "structure_method": self._structure.method}
+        attributes |= {} if self.step is None else {"step": self.step}
+        try:
+            write_netcdf(xarray.Dataset(variables, attrs=attributes), self._path, "checkpoint", self._identity)
+        except InputError as error:
+            if not self._has_warned:
+                message = f"The run goes on, but its checkpoint has fallen behind: {error}."
+                warnings.warn(message, ResultWarning, stacklevel=2)
+            self._has_warned = True

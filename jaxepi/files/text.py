@@ -2,9 +2,11 @@
 
 import codecs
 import os
+import secrets
+import shutil
 import tomllib
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,13 @@ from jaxepi.errors import InputError, choose
 LARGEST_TOML = 5_000_000
 """The most bytes in a model or claim file."""
 
+NETCDF = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
+"""How a netCDF file begins."""
+
+files_read: set[Path] = set()
+"""Every input so far. The command overwrites none of them."""
+
+_NOT_TEXT = {NETCDF: "a netCDF file, such as a saved result", (b"PK\x03\x04",): "a workbook or a zip archive"}
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -23,6 +32,7 @@ _MARKS = [
 
 def read_bytes(path: Path, limit: int) -> bytes:
     """The content of a file of at most `limit` bytes."""
+    files_read.add(path.absolute())
     try:
         with path.open("rb") as file:
             content = file.read(limit + 1)
@@ -31,6 +41,15 @@ def read_bytes(path: Path, limit: int) -> bytes:
     if len(content) > limit:
         raise InputError(f"the file is larger than the limit of {limit / 1e6:g} MB")
     return content
+
+
+def begins_with(path: Path, marks: tuple[bytes, ...]) -> bool:
+    """Whether a file begins with any of these. A pipe is not looked into, since that would use it up."""
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return file.read(max(map(len, marks))).startswith(marks)
+    return False
 
 
 def unicode_encoding(content: bytes) -> str:
@@ -46,6 +65,9 @@ def unicode_encoding(content: bytes) -> str:
 
 def read_toml(path: Path) -> dict[str, Any]:
     """The tables of a TOML file."""
+    for marks, kind in _NOT_TEXT.items():
+        if begins_with(path, marks):
+            raise InputError(f"this is {kind}, where a TOML file is needed")
     content = read_bytes(path, LARGEST_TOML)
     try:
         text = content.decode(unicode_encoding(content))
@@ -88,27 +110,64 @@ def typed(content: Mapping[str, Any], key: str, kind: type, default: Any = None)
     return content.get(key, default)
 
 
+def same_file(one: Path, other: Path) -> bool:
+    """Whether two names lead to one file, which need not exist yet."""
+    try:
+        return one.samefile(other)
+    except OSError:
+        return os.path.realpath(one) == os.path.realpath(other)
+
+
 def check_writable(path: Path, suffixes: Collection[str] | None = None) -> None:
     """Refuses a file that cannot be written, before any time is spent on its content."""
     if suffixes is not None and path.suffix.lower() not in suffixes:
         raise InputError(f"cannot write {path}: the name must end in {' or '.join(suffixes)}")
-    if not path.parent.is_dir():
-        raise InputError(f"cannot write {path}: the folder {path.parent} does not exist")
-    if path.is_dir() or not os.access(path.parent, os.W_OK):
-        raise InputError(f"cannot write {path}: {'it is a folder' if path.is_dir() else 'permission denied'}")
+    with _writing(path):
+        target = _target(path)
+        if not target.parent.is_dir():
+            raise InputError(f"cannot write {path}: the folder {target.parent} does not exist")
+        if target.is_dir():
+            raise InputError(f"cannot write {path}: it is a folder")
+        if not os.access(target if _is_stream(target) else target.parent, os.W_OK):
+            raise InputError(f"cannot write {path}: permission denied")
 
 
 @contextmanager
 def atomically(path: Path) -> Iterator[Path]:
-    """Gives a scratch name to write to, and moves it over `path` once the writing has succeeded."""
+    """Gives a scratch name to write to, and moves it over `path` once the writing has succeeded.
+
+    A link stays a link, and a file keeps its permissions. A device or a named pipe is written to as it is.
+    """
     check_writable(path)
-    scratch = path.with_name(f".{path.stem}.{os.getpid()}.partial{path.suffix}")
+    target = _target(path)
+    with _writing(path):
+        if _is_stream(target):
+            yield path
+            return
+        scratch = target.with_name(f".jaxepi-{secrets.token_hex(4)}.partial{path.suffix}")
+        try:
+            yield scratch
+            with scratch.open("rb+") as file:
+                os.fsync(file.fileno())
+            # There may be no earlier file, and some file systems have no permissions.
+            with suppress(OSError):
+                shutil.copymode(target, scratch)
+            scratch.replace(target)
+        finally:
+            scratch.unlink(missing_ok=True)
+
+
+def _target(path: Path) -> Path:
+    return Path(os.path.realpath(path)) if path.is_symlink() else path
+
+
+def _is_stream(path: Path) -> bool:
+    return path.exists() and not path.is_file()
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
     try:
-        yield scratch
-        with scratch.open("rb+") as file:
-            os.fsync(file.fileno())
-        scratch.replace(path)
+        yield
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror or error}") from None
-    finally:
-        scratch.unlink(missing_ok=True)

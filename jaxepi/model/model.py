@@ -1,20 +1,16 @@
 """The model: a declaration, and the numbers that go with it."""
 
 import copy
-import hashlib
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from types import MappingProxyType
-from typing import Any, cast
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxepi import cache
-from jaxepi.engine.arrays import State
-from jaxepi.engine.drivers.driver import SIZE
-from jaxepi.engine.drivers.environment import key_of
+from jaxepi.engine.structure.graph import Graph
 from jaxepi.engine.values import Values
 from jaxepi.errors import InputError, choose, finite, positive
 from jaxepi.model.axes import Axis
@@ -216,7 +212,10 @@ def check_values(model: Model, values: Values) -> None:
     for (key, *_), delay in zip(equations.structure.origins, equations.delayed.delays, strict=True):
         for lag in map(float, delay.lags(values)):
             if not 0 <= lag < np.inf:
-                raise InputError(f"{place(key)}: a delay must be zero or more, and this one is {lag:g}")
+                causes = " and ".join(f"{name} = {values[name]}" for name in _read_by(delay.lags, values))
+                raise InputError(
+                    f"{place(key)}: a delay must be zero or more, and this one is {lag:g}{causes and ', from '}{causes}"
+                )
     for name, schedule in zip(declared.pulses, equations.schedules(values), strict=True):
         if schedule.every is not None:
             positive(f"`every` of pulse {name!r}", schedule.every)
@@ -229,31 +228,11 @@ def check_values(model: Model, values: Values) -> None:
     refuse_overdrafts(equations, values)
 
 
-def fingerprint(model: Model) -> str:
-    """A digest of what the equations compute at one odd state. It does not depend on how they are written."""
-    equations = equations_of(model)
-    system = equations.system()
-    rng = np.random.default_rng(0)
-    states = [
-        tuple(rng.uniform(0.5, 1.5, shape) for shape in shapes)
-        for shapes in (system.shapes, [system.shapes[read.variable] for read in system.reads], system.brownians)
-    ]
-
-    def probe(t: Any, y: State, lagged: State, dw: State) -> Any:
-        # As the time runs through its samples, these run through the regimes.
-        drawn = [*map(key_of, equations.declared.environment), SIZE]
-        values = model.values | dict.fromkeys(drawn, jnp.floor(jnp.log2(1 + t)))
-        fires = jnp.ones(len(system.schedules(values)), bool)
-        rest = system.jump(t, y, values, fires), system.spread and system.spread(y, t, values)
-        start = system.initial(values), system.past(-t, values), system.lags(values), system.schedules(values)
-        shocks = [effect(t, y, values) for effect in system.shocks.values()]
-        laws = equations.chances.numbers(values)
-        return system.drift(t, y, lagged, values), system.noise(t, y, lagged, values, dw), rest, start, shocks, laws
-
-    times: Any = np.geomspace(0.37, 3700, 13)
-    numbers = jax.tree.leaves(jax.jit(jax.vmap(lambda t: probe(t, *cast(list[State], states))))(times))
-    text = " ".join([*model.compartments, *model.infected, *(f"{x:.9g}" for part in numbers for x in np.ravel(part))])
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
+def _read_by(function: Callable[[Values], Any], values: Values) -> list[str]:
+    """The names of the values that a function is computed from."""
+    graph = Graph.of(function, dict(values))
+    sources = graph.sources(sorted(values))
+    return sorted({name for output in graph.outputs for name in sources[output]})
 
 
 def _check_start(declared: Declaration, values: Values) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 _WIDTH = 116
+_UNWRAPPED = 10_000
 
 
 def number(value: Any, digits: int = 6) -> str:
@@ -50,5 +51,8 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]], wrap: bool = Fal
         grid.add_column(Text(name), overflow="fold")
     for row in rows:
         grid.add_row(*(Text(number(cell)) for cell in row))
-    Console(file=(out := io.StringIO()), width=_WIDTH if wrap else 10_000, color_system=None).print(grid)
+    out = io.StringIO()
+    # Left to itself, rich would display the table in a notebook, and shape it to suit a terminal that it detects.
+    plain: dict[str, Any] = {"force_jupyter": False, "force_terminal": False, "legacy_windows": False}
+    Console(file=out, width=_WIDTH if wrap else _UNWRAPPED, color_system=None, **plain).print(grid)
     return "\n".join(line.rstrip().replace("\xa0", " ") for line in out.getvalue().splitlines())

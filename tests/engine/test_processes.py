@@ -15,6 +15,7 @@ from pytest import approx
 
 import jaxepi as je
 from jaxepi.files.stored import Checkpoint
+from tests.support import planted
 
 SWEEP = ["sweep", "sis", "--vary", "beta=0.3:0.6:48", "--vary", "noise=0.01:0.04:16", "--fast", "--json"]
 
@@ -38,6 +39,11 @@ def wait_for(path, process):
     while not path.exists():
         assert process.poll() is None, process.communicate()
         time.sleep(0.01)
+
+
+def assert_resumes(command, path, unbroken):
+    resumed = command(*SWEEP, "--checkpoint", planted(path, 77), "--resume").json
+    assert (resumed["r0"][0][0], np.array(resumed["almost_sure"])) == (77, approx(unbroken, rel=1e-7))
 
 
 @pytest.fixture(scope="module")
@@ -70,7 +76,7 @@ def test_a_killed_sweep_resumes_to_the_unbroken_result(command, tmp_path, unbrok
     process.kill()
     process.communicate()
     assert 0 < xarray.load_dataset(path).attrs["done"] < 16
-    assert np.array(command(*SWEEP, "--checkpoint", path, "--resume").json["almost_sure"]) == approx(unbroken, rel=1e-7)
+    assert_resumes(command, path, unbroken)
 
 
 def test_when_one_process_dies_the_other_stops_and_the_checkpoint_is_whole(command, tmp_path, unbroken):
@@ -81,7 +87,7 @@ def test_when_one_process_dies_the_other_stops_and_the_checkpoint_is_whole(comma
     out, err = first.communicate(timeout=200)
     assert (first.returncode, out) == (1, "")
     assert "another process of this run has stopped" in err
-    assert np.array(command(*SWEEP, "--checkpoint", path, "--resume").json["almost_sure"]) == approx(unbroken, rel=1e-7)
+    assert_resumes(command, path, unbroken)
 
 
 def test_an_ensemble_resumes_and_another_run_is_refused(tmp_path, monkeypatch):
@@ -96,9 +102,10 @@ def test_an_ensemble_resumes_and_another_run_is_refused(tmp_path, monkeypatch):
         patch.setattr(Checkpoint, "save", save_and_stop)
         with pytest.raises(KeyboardInterrupt):
             je.simulate("sis", **options, checkpoint=path)
-    assert je.simulate("sis", **options, checkpoint=path, resume=True).sd["I"] == approx(
-        je.simulate("sis", **options).sd["I"], rel=1e-12
-    )
+    saved = []
+    monkeypatch.setattr(Checkpoint, "save", lambda store, done, arrays: saved.append(done))
+    resumed = je.simulate("sis", **options, checkpoint=path, resume=True)
+    assert (saved, resumed.sd["I"]) == ([2, 3], approx(je.simulate("sis", **options).sd["I"], rel=1e-12))
     for model, changes, message in (
         ("sis", {"resume": False}, "exists already"),
         ("sis", {"seed": 1}, "seed"),

@@ -6,7 +6,7 @@ from scipy import linalg, optimize, stats
 
 import jaxepi as je
 from tests.individuals.models import SIS, extinct_by, generator, holds, quasi_stationary, sis
-from tests.support import case, model, verdicts
+from tests.support import case, model, planted, verdicts
 
 VECTORS = """
 infected = ["H", "V"]
@@ -101,7 +101,10 @@ def test_a_sweep_maps_the_fate(tmp_path):
     for name, values in right.items():
         own = found.individuals[name]
         assert (np.abs(own["value"] - values) < np.ptp(own["interval"], axis=1)).all(), name
-    again = je.sweep(sis(N=50), {"beta": betas}, individuals=True, until=5, checkpoint=tmp_path / "kept", resume=True)
+    again = je.sweep(
+        sis(N=50), {"beta": betas}, individuals=True, until=5, checkpoint=planted(tmp_path / "kept", 77), resume=True
+    )
+    assert again.r0[0] == 77
     assert again.to_json()["individuals"] == found.to_json()["individuals"]
     found.plot(tmp_path / "map.png")
 
