@@ -12,10 +12,13 @@ if TYPE_CHECKING:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Adds the flags, as one group of the help."""
     table = parser.add_argument_group("reading the table")
-    options.valued(table, "--time COLUMN", "the column of dates or times, or YEAR,WEEK")
+    options.valued(table, "--time COLUMN", "the column of dates or times, or several, as in YEAR,WEEK")
     options.valued(table, "--start DATE", "the date of t = 0 (default the first row)")
     options.repeated(table, "--where COLUMN=VALUE", "keep only these rows")
-    options.valued(table, "--dates dmy|mdy|ymd", "the order in dates that do not show it")
+    readings = "dmy, mdy, ymd, iso-weeks, mmwr-weeks, months, quarters, days-of-year or numbers"
+    options.valued(table, "--dates READING", f"how to read times that do not show it: {readings}")
+    options.valued(table, "--year YEAR", "the year of the first row, where dates or weeks lack one", options.count)
+    options.valued(table, "--count day|week|mmwr-week|month", "count the rows of a line list, as the column count")
     options.valued(table, "--decimal .|,", "the decimal mark of numbers that do not show it")
     options.valued(table, "--sheet NAME", "the sheet of a workbook")
     options.valued(table, "--absent missing|carried|zero", "what it means that a day, week or month has no row")
@@ -26,4 +29,4 @@ def table_of(given: argparse.Namespace) -> "Table":
     from jaxepi.files.table import Table
 
     where = options.assignments("--where", given.where, lambda _, text: text)
-    return Table(given.data, where=where, **options.picked(given, "time start dates decimal sheet absent"))
+    return Table(given.data, where=where, **options.picked(given, "time start dates decimal sheet absent year count"))

@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxepi.errors import InputError, located, unknown
 from jaxepi.files import numbers
-from jaxepi.files.grid import Cell, Grid, grid_of, read_grid
-from jaxepi.files.layout import find_layout, text_of
+from jaxepi.files.grid import Cell, Grid, SeveralSheets, grid_of, read_grid
+from jaxepi.files.layout import WIDE_VALUE, find_layout, text_of
 
 
 class Columns:
@@ -27,9 +27,9 @@ class Columns:
         remarks: What was set aside.
     """
 
-    def __init__(self, data: Any, sheet: str | None = None, decimal: str | None = None) -> None:
+    def __init__(self, data: Any, sheet: str | None = None, decimal: str | None = None, listed: bool = False) -> None:
         grid = read_grid(Path(data), sheet) if isinstance(data, str | os.PathLike) else _frame_grid(data)
-        self.header, self.rows, self.lines, self.remarks = find_layout(grid)
+        self.header, self.rows, self.lines, self.remarks = find_layout(grid, listed)
         self.all_rows, self.form = self.rows, grid.form
         self.separator, self._decimal = grid.separator, decimal
 
@@ -74,10 +74,13 @@ class Columns:
 
     def keep(self, name: str, value: object) -> None:
         """Keeps only the rows in which a column has this value."""
-        kept = self.matching(name, value)
+        self.keep_rows(self.matching(name, value))
+        self.remarks.append(f"where {name} is {str(value)!r}")
+
+    def keep_rows(self, kept: list[int]) -> None:
+        """Keeps only the rows with these indices."""
         self.rows = [self.rows[index] for index in kept]
         self.lines = [self.lines[index] for index in kept]
-        self.remarks.append(f"where {name} is {str(value)!r}")
 
     def numbers(self, place: int, rows: Iterable[int] | None = None) -> np.ndarray:
         """The values of a column in some rows, by default all, with NaN for those that are missing."""
@@ -99,7 +102,10 @@ def name_of(data: Any) -> str:
 def read_columns(data: Any) -> dict[str, np.ndarray]:
     """Every column of a table that has no time and holds only numbers."""
     with located(name_of(data)):
-        table = Columns(data)
+        try:
+            table = Columns(data)
+        except SeveralSheets as error:
+            raise SeveralSheets(error.titles, "and save it in a file of its own") from None
         if len(set(table.header)) < len(table.header):
             raise InputError("two columns have the same name")
         mark = numbers.decimal_mark([cell for row in table.rows for cell in row], set(), table.separator)
@@ -113,9 +119,30 @@ def _folded(text: str) -> str:
 
 
 def _frame_grid(frame: Any) -> Grid:
+    if hasattr(frame, "to_frame") and hasattr(frame, "reset_index"):
+        frame = frame.to_frame(WIDE_VALUE if frame.name is None else frame.name)
     if not hasattr(frame, "reset_index") or not hasattr(frame, "columns"):
         raise InputError(f"expected a path or a pandas DataFrame, not a {type(frame).__name__}")
-    if frame.index.name is not None or frame.index.dtype.kind == "M":
-        frame = frame.reset_index()
+    frame = _with_index(frame)
     rows = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
-    return grid_of(enumerate([list(map(str, frame.columns)), *rows]), ",", "in memory")
+    # As text, a pandas Period would no longer say whether it is a week or a month.
+    for place in [place for place, dtype in enumerate(frame.dtypes) if str(dtype).startswith("period")]:
+        for row in rows:
+            row[place] = row[place] and row[place].start_time
+    header = [str(getattr(name, "start_time", name)) for name in frame.columns]
+    return grid_of(enumerate([header, *rows]), ",", "in memory")
+
+
+def _with_index(frame: Any) -> Any:
+    """A DataFrame with each level of its index as a column, if it has a name or dates and is no column already."""
+    whole = frame.reset_index(drop=True)
+    for level in reversed(range(frame.index.nlevels)):
+        labels = frame.index.get_level_values(level)
+        values = labels.to_series().reset_index(drop=True)
+        dated = labels.inferred_type in ("datetime64", "datetime", "date", "period")
+        copies = (frame.iloc[:, place] for place, name in enumerate(frame.columns) if name == labels.name)
+        if (labels.name is not None or dated) and not any(
+            copy.reset_index(drop=True).equals(values) for copy in copies
+        ):
+            whole.insert(0, "index" if labels.name is None else labels.name, labels, allow_duplicates=True)
+    return whole

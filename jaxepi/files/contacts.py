@@ -1,50 +1,173 @@
 """Reads a contact matrix from a table."""
 
 import os
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxepi.errors import InputError, located
 from jaxepi.files import numbers
-from jaxepi.files.grid import Cell, read_grid
-from jaxepi.files.layout import text_of
+from jaxepi.files.grid import Cell, Grid, SeveralSheets, read_grid
+from jaxepi.files.layout import TOTALS, text_of
+from jaxepi.files.words import plain
 from jaxepi.model.groups import Groups
 
+_PLACEHOLDER = re.compile(r"(?i)(?:[vx]|var|col|column|row|unnamed:|\.\.\.)?[ _.]?(\d+)")
+"""What R, pandas and spreadsheets call a row or column that has no name."""
 
-def read_groups(path: str | os.PathLike[str], names: int | Sequence[str] | None = None) -> Groups:
+
+class _Parts(NamedTuple):
+    """The cells of the matrix, the names over its columns, and each column of names beside its rows."""
+
+    cells: list[list[Cell]]
+    columns: list[str]
+    sides: list[list[str]]
+
+
+def read_groups(
+    path: str | os.PathLike[str], names: int | Sequence[str] | None = None, *, sheet: str | None = None
+) -> Groups:
     """The groups of a contact matrix in a CSV, TSV or xlsx file. Each row is that of a susceptible group.
 
-    The file may name the groups in its first row, its first column, or both. Rows and columns are matched by those
-    names, and put in the order of `names` if that is given.
+    The file may name the groups in its first row, in a column, or both. Rows and columns are matched by those names,
+    and put in the order of `names` if that is given. Placeholders such as V1, V2 or 1, 2 are taken in their order.
+    `sheet` chooses among the sheets of a workbook.
     """
     with located(Path(path).name):
-        grid = read_grid(Path(path))
-        rows = [row for row in grid.rows if len(row) > 1] or grid.rows
-        filled = {place for row in rows for place, cell in enumerate(row) if cell != ""}
-        columns, sides, cells = _parts([[cell for place, cell in enumerate(row) if place in filled] for row in rows])
-        matrix = _matrix(cells, grid.separator)
-        if not sides or (names is not None and not isinstance(names, Sequence) and names != len(sides)):
+        try:
+            grid = read_grid(Path(path), sheet)
+        except SeveralSheets as error:
+            remedy = f'with sheet = "{error.titles[0]}", under [groups] or in read_groups'
+            raise SeveralSheets(error.titles, remedy) from None
+        wanted = [str(name) for name in names] if isinstance(names, Sequence) else None
+        parts = _parts(_table_rows(grid), wanted)
+        matrix = _matrix(parts.cells, grid.separator)
+        labels = [own for own in (*parts.sides, parts.columns) if own]
+        if any(own[-1].casefold() in TOTALS for own in labels):
+            raise InputError("the contact matrix ends in totals, which are no group. Remove them")
+        if not labels or (names is not None and len(wanted or ()) != len(matrix) != names):
             return Groups(len(matrix) if names is None else names, matrix)
-        wanted = [str(name) for name in names] if isinstance(names, Sequence) else sides
-        for found in (sides, columns):
-            if sorted(found) != sorted(wanted):
-                raise InputError(f"the contact matrix names the groups {', '.join(found)}, and not {', '.join(wanted)}")
-        return Groups(wanted, matrix[np.ix_(list(map(sides.index, wanted)), list(map(columns.index, wanted)))])
+        wanted = wanted or _own_names(parts)
+        rows = _places(parts.sides, wanted)
+        columns = _places([parts.columns] if parts.columns else [], wanted)
+        # Names on one side serve for both.
+        unnamed = list(range(len(matrix)))
+        return Groups(wanted, matrix[np.ix_(rows or columns or unnamed, columns or rows or unnamed)])
 
 
-def _parts(rows: list[list[Cell]]) -> tuple[list[str], list[str], list[list[Cell]]]:
-    """The names of the columns, those of the rows, and the numbers. Names on one side serve for both."""
-    top, corner = rows[0], bool(numbers.readings(rows[0][0]))
-    counting = [text_of(cell) for cell in top] in ([str(first + i) for i in range(len(top))] for first in (0, 1))
-    headed = not all(map(numbers.readings, top[1:])) or (len(rows) == len(top) + 1 and counting)
-    headed = len(rows) > 1 and (headed or top[0] == "" or (not corner and bool(numbers.readings(rows[-1][0]))))
+def _table_rows(grid: Grid) -> list[list[Cell]]:
+    """The rows without titles, notes and comments, and without empty columns."""
+    rows = [row for row in grid.rows if sum(cell != "" for cell in row) > 1 or numbers.readings(row[-1])]
+    rows = [row for row in rows if len(row) > 1] or rows or grid.rows
+    uncommented = [row for row in rows if not str(row[0]).startswith("#")] or rows
+    numeric = [index for index, row in enumerate(uncommented) if any(map(numbers.readings, row))]
+    rows = uncommented[max(numeric[0] - 1, 0) : numeric[-1] + 1] if numeric else uncommented
+    filled = {place for row in rows for place, cell in enumerate(row) if cell != ""}
+    return [[cell for place, cell in enumerate(row) if place in filled] for row in rows]
+
+
+def _is_header(rows: list[list[Cell]], wanted: list[str] | None) -> bool:
+    """Whether the first row names the columns, in words, or in numbers such as the lower ends of age bands."""
+    top, last = rows[0], rows[-1]
+    over_numbers = [above for above, below in zip(top[::-1], last[::-1], strict=False) if numbers.readings(below)]
+    if any(not numbers.readings(cell) and not numbers.is_missing(cell) for cell in over_numbers):
+        return True
+    if len(rows) <= len(over_numbers) and top[0] != "":
+        return False
+    texts = list(map(text_of, top[1 - len(rows) :]))
+    return (
+        top[0] == "" or _are_ordinals(texts) or texts == wanted or set(texts) == {text_of(row[0]) for row in rows[1:]}
+    )
+
+
+def _parts(rows: list[list[Cell]], wanted: list[str] | None) -> _Parts:
+    """The matrix is square, so whatever else there is must be names."""
+    top = rows[0]
+    headed = len(rows) > 1 and _is_header(rows, wanted)
     body = rows[headed:]
-    sided = not numbers.readings(body[-1][0]) or (headed and not corner and len(body[-1]) == len(body) + 1)
-    columns = list(map(text_of, top[-len(body) :])) if headed else []
-    sides = [text_of(row[0]) for row in body] if sided else []
-    return columns or sides, sides or columns, [row[sided:] for row in body]
+    width = max(map(len, body))
+    header = [""] * (width - len(top)) + list(map(text_of, top))[-width:] if headed else []
+    named = _name_columns(body, width, header)
+    return _Parts(
+        cells=[[cell for place, cell in enumerate(row) if place not in named] for row in body],
+        columns=[name for place, name in enumerate(header) if place not in named],
+        sides=[[text_of(row[place]) if place < len(row) else "" for row in body] for place in named],
+    )
+
+
+def _name_columns(body: list[list[Cell]], width: int, header: list[str]) -> list[int]:
+    """The columns that hold no contacts: those of text, and a first one of numbers if there is one too many."""
+    columns = [[row[place] if place < len(row) else "" for row in body] for place in range(width)]
+    named = [
+        place for place, cells in enumerate(columns) if all(cell != "" and not numbers.readings(cell) for cell in cells)
+    ]
+    if width - len(named) == len(body) + 1 and 0 not in named:
+        first = list(map(text_of, columns[0]))
+        under_corner = bool(header) and (not header[0] or sorted(first) == sorted(header[-len(body) :]))
+        if under_corner or _are_ordinals(first) or not numbers.readings(columns[0][-1]):
+            named.insert(0, 0)
+    return named
+
+
+def _are_ordinals(texts: list[str]) -> bool:
+    """Whether some texts count from 1, or are whole numbers that rise from 0 as ages do."""
+    if not all(text.isdecimal() for text in texts):
+        return False
+    values = list(map(int, texts))
+    return values == list(range(1, len(values) + 1)) or (values[0] == 0 and values == sorted(set(values)))
+
+
+def _are_placeholders(names: list[str]) -> bool:
+    matches = [_PLACEHOLDER.fullmatch(name) for name in names]
+    counted = [int(match[1]) for match in matches if match]
+    return any(counted == list(range(first, first + len(names))) for first in (0, 1))
+
+
+def _tell_rows_apart(names: list[str]) -> bool:
+    """A column that names one country in every row does not."""
+    return len(set(names)) > 1 or len(names) == 1
+
+
+def _own_names(parts: _Parts) -> list[str]:
+    """The file's best names for the groups: real ones before placeholders, and the rows' before the columns'."""
+    labels = [own for own in (*parts.sides, parts.columns) if own and _tell_rows_apart(own)]
+
+    def rank(names: list[str]) -> tuple[bool, bool]:
+        as_in_columns = bool(_matched(parts.columns, names))
+        unnamed = _are_placeholders(parts.columns if as_in_columns else names)
+        return unnamed, not (unnamed or as_in_columns)
+
+    return min(labels, key=rank, default=[str(index + 1) for index in range(len(parts.cells))])
+
+
+def _places(labels: list[list[str]], wanted: list[str]) -> list[int] | None:
+    """Where each wanted group is on one side of the matrix, or None if that side has no real names."""
+    real = [own for own in labels if (_tell_rows_apart(own) or own[0] in wanted) and not _are_placeholders(own)]
+    for own in real or labels:
+        if places := _matched(own, wanted):
+            return places
+    if real:
+        raise InputError(f"the contact matrix names the groups {', '.join(real[0])}, and not {', '.join(wanted)}")
+    return None
+
+
+def _loosely(name: str) -> Hashable:
+    """The words and numbers of a name. R turns 0-4 into X0.4."""
+    pieces = re.findall(r"\d+|[^\W\d_]+", re.sub(r"^x(?=[\d.])", "", plain(name)))
+    return tuple(piece.lstrip("0") for piece in pieces)
+
+
+def _matched(found: list[str], wanted: list[str]) -> list[int] | None:
+    """The place of each wanted name, by the strictest comparison under which they pair off."""
+    keys: list[Callable[[str], Hashable]] = [str, plain, _loosely]
+    for key in keys:
+        place_of = {key(name): place for place, name in enumerate(found)}
+        if len(place_of) == len(found) == len(wanted) and place_of.keys() == set(map(key, wanted)):
+            return [place_of[key(name)] for name in wanted]
+    return None
 
 
 def _matrix(cells: list[list[Cell]], separator: str) -> np.ndarray:

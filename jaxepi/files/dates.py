@@ -1,123 +1,181 @@
-"""Reads dates as they are written, and weeks of the year."""
+"""Every moment that one cell could stand for. Which of them is meant is for `evidence` to say."""
 
 import re
-import unicodedata
-from collections.abc import Sequence
-from datetime import datetime, timedelta
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta, timezone
 
-from jaxepi.errors import InputError
 from jaxepi.files.grid import Cell
+from jaxepi.files.words import UNITS, WEEKDAYS, hints_in, month_of, plain
+
+Readings = dict[str, datetime]
+"""The moment under each reading that a cell allows. A week, month or quarter stands for its first day."""
+Reader = Callable[[Cell], Readings]
 
 ORDERS = {"dmy": (2, 1, 0), "mdy": (2, 0, 1), "ymd": (0, 1, 2)}
+"""The readings of a whole date, with the places of its year, month and day."""
+PERIODS = {"iso-weeks": "week", "mmwr-weeks": "week", "months": "month", "quarters": "quarter", "days-of-year": "day"}
+"""The readings of a year and one more number, with the unit of that number."""
 
-_MONTHS = [
-    "jan ene gen",
-    "feb fev",
-    "mar mrz maa",
-    "apr abr avr",
-    "may mai mag mei",
-    "jun juin giu",
-    "jul juil lug",
-    "aug ago aou",
-    "sep set",
-    "oct okt ott out",
-    "nov",
-    "dec dez dic",
-]
-_MONTH_OF = {prefix: month for month, prefixes in enumerate(_MONTHS, 1) for prefix in prefixes.split()}
-_CLOCK = re.compile(r"(?i)[T ,]+(\d{1,2}):(\d\d)(?::(\d\d)(?:\.\d+)?)? ?([ap]m)? ?(?:Z|UTC|[-+]\d\d:?\d\d)?$")
+YEAR = r"(?:1[5-9]|20)\d\d"
+_LONGER_THAN_DAYS = ("week", "month", "quarter")
+_LONGEST_DATE = 60
+_CENTURY_PIVOT = 69  # As in POSIX, 68 is 2068 and 69 is 1969.
+_CLOCK = re.compile(
+    r"(?i)[T ,]+(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:\.\d+)?)? ?(?P<half>[ap]m)? ?"
+    r"(?P<zone>Z|UTC|GMT)?(?:(?P<sign>[-+])(?P<ahead>[01]\d)(?::?(?P<and_minutes>\d\d))?)?$"
+)
 _NUMERIC = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
-_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[., ]+")
+_LETTERS = {"w": "week", "s": "week", "ew": "week", "cw": "week", "m": "month", "q": "quarter", "t": "quarter"}
+_FILLERS = {"st", "nd", "rd", "th", "er", "o", "of", "de", "del", "di", "r", "第"}
+_WEEK_OF = re.compile(r"^(?:week (?:of|ending|ended|beginning|commencing|starting)|w/[ce])\b")
+_SPELLED_OUT = re.compile(plain(r"(\d{4}) ?[年년] ?(\d\d?) ?[月월] ?(\d\d?) ?[日일]"))
 
 
-def readings(cell: Cell) -> dict[str, datetime]:
-    """The date in a cell under each order of day, month and year that it allows."""
+def readings(cell: Cell) -> Readings:
+    """The moments that a cell could be. They have a time zone if the cell gives its offset."""
     if not isinstance(cell, str):
         return dict.fromkeys(ORDERS, cell) if isinstance(cell, datetime) and cell == cell else {}
-    if not 5 <= len(cell) <= 48:
+    if len(cell) > _LONGEST_DATE or not re.search(r"\d\d", cell):
         return {}
-    clock, offset = _CLOCK.search(cell), timedelta()
-    if clock:
-        hour = int(clock[1]) % 12 + 12 * (clock[4].lower() == "pm") if clock[4] else int(clock[1])
-        cell, offset = cell[: clock.start()], timedelta(hours=hour, minutes=int(clock[2]), seconds=int(clock[3] or 0))
+    clock = _CLOCK.search(cell)
+    if clock is None:
+        return _days(cell)
+    hour = int(clock["hour"])
+    if clock["half"]:
+        hour = hour % 12 + 12 * (clock["half"].lower() == "pm")
+    since_midnight = timedelta(hours=hour, minutes=int(clock["minute"]), seconds=int(clock["second"] or 0))
+    zone = UTC if clock["zone"] else None
+    if clock["sign"]:
+        ahead = timedelta(hours=int(clock["ahead"]), minutes=int(clock["and_minutes"] or 0) % 60)
+        zone = timezone(ahead if clock["sign"] == "+" else -ahead)
     found = {}
-    for order, (year, month, day) in _fields(cell).items():
-        try:
-            found[order] = datetime(year + (2000 if year < 69 else 1900 if year < 100 else 0), month, day) + offset
-        except (ValueError, OverflowError):
-            continue
+    for name, day in _days(cell[: clock.start()]).items():
+        with suppress(OverflowError):
+            found[name] = (day + since_midnight).replace(tzinfo=zone)
     return found
 
 
-def _fields(text: str) -> dict[str, tuple[int, int, int]]:
-    """(year, month, day) for each order."""
+def packed_readings(cell: Cell) -> Readings:
+    """The readings of a cell that need not be a date at all, such as 201851, 2018.51, 1851, 200331 or Mar-20."""
+    text = str(cell)
+    found: Readings = {}
+    if match := re.fullmatch(rf"({YEAR})(\d{{1,3}}|[.,]\d\d)", text):
+        number = match[2].lstrip(".,")
+        found = _periods(int(match[1]), number, ["day"] if len(number) == 3 else _LONGER_THAN_DAYS)
+    elif match := re.fullmatch(rf"(\d\d?)\.({YEAR})", text):
+        found = _periods(int(match[2]), match[1], _LONGER_THAN_DAYS)
+    elif re.fullmatch(r"\d{4}", text):
+        found = _periods(_full_year(int(text[:2])), text[2:], _LONGER_THAN_DAYS)
+    elif (match := re.fullmatch(r"([a-z]+)\.?[-/ ']+(\d\d)", plain(text))) and (month := month_of(match[1])):
+        found = _periods(_full_year(int(match[2])), str(month), ["month"])
+    if re.fullmatch(r"\d{6}", text):
+        found |= _valid(["ymd"], lambda _: _date(int(text[:2]), int(text[2:4]), int(text[4:])))
+    elif match := re.fullmatch(rf"(\d\d?)(\d\d)({YEAR})", text):
+        found |= _numeric("/", *match.groups())
+    return found
+
+
+def in_year(text: str, year: int) -> Readings:
+    """The readings of a text that lacks its year, such as 12 Mar, 12/03, W51 or 51."""
+    if match := re.fullmatch(r"\d\d?([-/.])\d\d?", text.rstrip(".")):
+        return readings(f"{match[0]}{match[1]}{year}")
+    return _periods(year, text) if text.isdecimal() else readings(f"{text} {year}")
+
+
+def _days(text: str) -> Readings:
     if match := _NUMERIC.fullmatch(text):
         return _numeric(match[2], match[1], match[3], match[4])
-    if match := re.fullmatch(r"(1[6-9]\d\d|20\d\d)(?:(\d\d)(\d\d)|-(\d\d))", text):
-        return dict.fromkeys(ORDERS, (int(match[1]), int(match[2] or match[4]), int(match[3] or 1)))
-    if (match := re.fullmatch(r"(1[6-9]\d\d|20\d\d)-? ?K?W(\d\d?)", text)) and 1 <= int(match[2]) <= 53:
-        return dict.fromkeys(ORDERS, _week_start(int(match[1]), int(match[2]), 0).timetuple()[:3])
-    return dict.fromkeys(ORDERS, found) if (found := _with_month_name(text)) else {}
+    if match := re.fullmatch(rf"({YEAR})(\d\d)(\d\d)", text) or _SPELLED_OUT.fullmatch(plain(text)):
+        return _numeric("-", *match.groups())
+    if match := re.fullmatch(rf"({YEAR})-(\d{{3}})", text):
+        return _periods(int(match[1]), match[2], ["day"])
+    if match := re.fullmatch(rf"({YEAR})(?: ?[-/_] ?| )(\d\d?)", text):
+        return _periods(int(match[1]), match[2])
+    if match := re.fullmatch(rf"(\d\d?)(?: ?[-/_] ?| )({YEAR})", text):
+        return _periods(int(match[2]), match[1])
+    if match := re.fullmatch(rf"({YEAR})-?W(\d\d?)-([1-7])", text):
+        weeks = _periods(int(match[1]), match[2], ["week"])
+        return {name: first + timedelta(days=int(match[3]) - 1) for name, first in weeks.items()}
+    return _with_words(_WEEK_OF.sub("", plain(text)))
 
 
-def _numeric(separator: str, *digits: str) -> dict[str, tuple[int, int, int]]:
-    first, second, third = fields = tuple(map(int, digits))
+def _numeric(separator: str, *digits: str) -> Readings:
+    fields = tuple(map(int, digits))
     if len(digits[0]) == 4:
-        return dict.fromkeys(ORDERS, (first, second, third))
+        return _valid(ORDERS, lambda _: _date(*fields))
     if len(digits[2]) not in (2, 4):
         return {}
     # Dots go with the day first. Only dashes make a year of two digits likely to come first.
     allowed = {"dmy": True, "mdy": separator != ".", "ymd": separator == "-" and len(digits[2]) == 2}
-    return {order: (fields[y], fields[m], fields[d]) for order, (y, m, d) in ORDERS.items() if allowed[order]}
+    return _valid(filter(allowed.get, ORDERS), lambda order: _date(*(fields[place] for place in ORDERS[order])))
 
 
-def _with_month_name(text: str) -> tuple[int, int, int] | None:
-    plain = _WEEKDAY.sub("", unicodedata.normalize("NFKD", text.casefold()).encode("ascii", "ignore").decode())
-    words = [word for word in re.findall(r"[a-z]+", plain) if word not in ("st", "nd", "rd", "th", "of", "de")]
-    if len(words) != 1 or len(words[0]) > 10:
-        return None
-    month, numbers = _MONTH_OF.get(words[0][:4]) or _MONTH_OF.get(words[0][:3]), re.findall(r"\d+", plain)
-    if len(numbers) == 1 and len(numbers[0]) == 4:
-        numbers.insert(0, "1")
-    if month is None or len(numbers) != 2:
-        return None
-    day, year = map(int, numbers[::-1] if len(numbers[0]) == 4 else numbers)
-    return year, month, day
+def _with_words(text: str) -> Readings:
+    """A date with the name of its month, or a period with the name of its unit. "Sett. 10 2020" is both."""
+    words = [word for word in re.findall(r"[^\W\d_]+", text) if word not in _FILLERS and UNITS.get(word) != "year"]
+    numbers = re.findall(r"\d+", text)
+    if len(words) == 2 and any(name.startswith(words[0]) for name in WEEKDAYS) and month_of(words[1]):
+        words = words[1:]
+    if not words or not 1 <= len(numbers) <= 2:
+        return {}
+    *others, year = numbers[::-1] if len(numbers[0]) == 4 else numbers
+    found: Readings = {}
+    if len(words) == 1 and (month := month_of(words[0])):
+        if others:
+            found = _valid(ORDERS, lambda _: _date(int(year), month, int(others[0])))
+        elif len(year) == 4:
+            found = _periods(int(year), str(month), ["month"])
+    if others and re.fullmatch(YEAR, year) and not (found and text[0].isdigit()):
+        found |= _periods(int(year), others[0], _units_named(words, others[0]))
+    return found
 
 
-def read_dates(cells: Sequence[Cell], order: str | None) -> list[datetime]:
-    """Cells that all hold dates, in the one order that suits them all."""
-    found = {cell: readings(cell) for cell in cells}
-    orders = [name for name in ([order] if order else ORDERS) if all(name in dates for dates in found.values())]
-    if not orders:
-        if order:
-            wrong = next(cell for cell, dates in found.items() if order not in dates)
-            raise InputError(f"{wrong} is no date in the order {order}")
-        raise InputError("some dates have the day first, and some the month")
-    for cell, dates in found.items():
-        if len({dates[name] for name in orders}) > 1:
-            flags = " or ".join(f"--dates {name}" for name in orders)
-            raise InputError(f"{cell} could be read in more than one way. Say which with {flags}")
-    return [found[cell][orders[0]] for cell in cells]
+def _units_named(words: list[str], number: str) -> list[str]:
+    if words in (["s"], ["sem"]) and len(number) == 1:
+        return []  # S1 and S2 are semesters as often as weeks.
+    if len(words) == 1 and words[0] in _LETTERS:
+        return [_LETTERS[words[0]]]
+    hints = hints_in(words)
+    return [hints.unit] if hints.only_time and hints.unit else []
 
 
-def _week_start(year: int, week: int, early: int) -> datetime:
-    """Week 1 holds 4 January. It starts on a Monday (ISO), or with `early` = 1 on a Sunday (MMWR)."""
-    fourth = datetime(year, 1, 4)
-    return fourth + timedelta(days=7 * (week - 1) - (fourth.weekday() + early) % 7)
+def _periods(year: int, number: str, units: Iterable[str] = PERIODS.values()) -> Readings:
+    names = [name for name, unit in PERIODS.items() if unit in units]
+    return _valid(names, lambda name: period_start(name, year, int(number)))
 
 
-def read_weeks(years: Sequence[float], weeks: Sequence[float]) -> tuple[list[datetime], str]:
-    """The first day of each week, and the calendar: the one whose years of 53 weeks agree with the table."""
-    for year, week in zip(years, weeks, strict=True):
-        if not (1000 <= year <= 9000 and 1 <= week <= 53 and year % 1 == week % 1 == 0):
-            raise InputError(f"year {year:g}, week {week:g} is no week. A year needs four digits")
-    pairs = [(int(year), int(week)) for year, week in zip(years, weeks, strict=True)]
-    options = []
-    for early, name in enumerate(("ISO", "MMWR")):
-        starts = [_week_start(*pair, early) for pair in pairs]
-        if all(start < _week_start(year + 1, 1, early) for start, (year, _) in zip(starts, pairs, strict=True)):
-            options.append((max(starts) - min(starts), early, starts, name))
-    if not options:
-        raise InputError("it has a week 53 in a year that has none, in the ISO and the MMWR calendar alike")
-    return min(options)[2:]
+def period_start(reading: str, year: int, number: int) -> datetime:
+    """The first day of a week, month, quarter or day of a year. A ValueError if the year has no such one."""
+    if reading in ("months", "quarters"):
+        return datetime(year, number if reading == "months" else 3 * number - 2, 1)
+    if reading == "days-of-year":
+        first, following = (datetime(own, 1, 1) for own in (year, year + 1))
+    else:
+        # In both calendars week 1 is the one that holds 4 January.
+        first, following = (week_start(datetime(own, 1, 4), reading) for own in (year, year + 1))
+    start = first + (number - 1) * timedelta(days=1 if reading == "days-of-year" else 7)
+    if not first <= start < following:
+        raise ValueError(f"{year} has no {PERIODS[reading]} {number}")
+    return start
+
+
+def week_start(day: datetime, calendar: str) -> datetime:
+    """The Monday on or before a day, or in the MMWR calendar the Sunday."""
+    return day - timedelta(days=(day.weekday() + (calendar == "mmwr-weeks")) % 7)
+
+
+def _valid(names: Iterable[str], moment: Callable[[str], datetime]) -> Readings:
+    found = {}
+    for name in names:
+        with suppress(ValueError, OverflowError):
+            found[name] = moment(name)
+    return found
+
+
+def _date(year: int, month: int, day: int) -> datetime:
+    return datetime(_full_year(year), month, day)
+
+
+def _full_year(year: int) -> int:
+    return year + (2000 if year < _CENTURY_PIVOT else 1900 if year < 100 else 0)

@@ -17,16 +17,30 @@ LARGEST_TABLE = 100_000_000
 MOST_CELLS = 20_000_000
 
 Cell = str | float | datetime.datetime
+_SHEETS_LISTED = 30
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 
 
 class Grid(NamedTuple):
-    """The rows that hold anything, their numbers in the file, the separator if any, and how the file was read."""
+    """The rows that hold anything, their numbers in the file, the separator if any, and how the file was read.
+
+    `quoted` says that most lines begin with a quotation mark, as R's row names do.
+    """
 
     rows: list[list[Cell]]
     lines: list[int]
     separator: str
     form: str
+    quoted: bool = False
+
+
+class SeveralSheets(InputError):
+    """A workbook has more than one sheet, and none was chosen."""
+
+    def __init__(self, titles: list[str], remedy: str = "with --sheet") -> None:
+        self.titles = titles
+        listed = ", ".join(titles[:_SHEETS_LISTED]) + ", ..." * (len(titles) > _SHEETS_LISTED)
+        super().__init__(f"choose one of the sheets {listed} {remedy}")
 
 
 def read_grid(path: Path, sheet: str | None = None) -> Grid:
@@ -45,7 +59,8 @@ def read_grid(path: Path, sheet: str | None = None) -> Grid:
     declared = re.match(r'"?sep=(.)"?\n', text)
     separator = declared[1] if declared else _separator(text)
     numbered = _split("\n" + text[declared.end() :] if declared else text, separator)
-    return grid_of(numbered, separator, f"{encoding}, {_SEPARATORS.get(separator, separator)}")
+    grid = grid_of(numbered, separator, f"{encoding}, {_SEPARATORS.get(separator, separator)}")
+    return grid._replace(quoted=text.count('\n"') >= len(grid.rows) / 2)
 
 
 def grid_of(numbered: Any, separator: str, form: str) -> Grid:
@@ -71,7 +86,10 @@ def _cell(value: Any) -> Cell:
     if isinstance(value, str):
         return value.strip(" \t\n\xa0\u202f\u200b\ufeff")
     if isinstance(value, datetime.datetime):
-        return value.replace(tzinfo=None)
+        # Python subtracts two times of one zone by the wall clock, so each keeps only its offset.
+        offset = value.utcoffset()
+        zone = None if offset is None else datetime.timezone(offset)
+        return datetime.datetime.combine(value.date(), value.time(), zone)
     if isinstance(value, datetime.date):
         return datetime.datetime(value.year, value.month, value.day)
     return "" if value is None else float(value) if type(value) in (int, float) else str(value)
@@ -102,7 +120,9 @@ def _split(text: str, separator: str, strict: bool = True) -> Any:
 
 def _separator(text: str) -> str:
     """The separator that gives the most lines the same number of cells. A comma may be a decimal mark, so it yields."""
-    head = text[:200_000]
+    # What stands in leading comments or between quotation marks separates nothing.
+    head = re.sub(r"\A(?:#.*\n)+(?=.)", "", text[:200_000])
+    head = re.sub(r'"[^"\n]*"', "text", head)
 
     def regularity(separator: str) -> float:
         widths = Counter(len(row) for _, row in _split(head, separator, strict=False) if len(row) > 1)
@@ -112,7 +132,8 @@ def _separator(text: str) -> str:
 
 
 def _has_cells(page: Any) -> bool:
-    return any(any(row) for row in page.iter_rows(max_row=200, values_only=True))
+    page.reset_dimensions()  # Many programs store a wrong one.
+    return any(cell not in (None, "") for row in page.iter_rows(values_only=True) for cell in row)
 
 
 def _workbook(content: bytes, sheet: str | None) -> Grid:
@@ -128,9 +149,8 @@ def _workbook(content: bytes, sheet: str | None) -> Grid:
         if not filled:
             raise InputError("the table is empty")
         if sheet is None and len(filled) > 1:
-            raise InputError(f"choose one of the sheets {', '.join(filled)} with --sheet")
+            raise SeveralSheets(list(filled))
         page = filled[choose("sheet", sheet or next(iter(filled)), filled)]
-        page.reset_dimensions()
         return grid_of(enumerate(page.iter_rows(values_only=True), 1), "", f"xlsx, sheet {page.title}")
     except InputError:
         raise

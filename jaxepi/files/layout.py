@@ -2,14 +2,27 @@
 
 import itertools
 import math
+import re
 from typing import NamedTuple
+
+import numpy as np
 
 from jaxepi.errors import InputError
 from jaxepi.files import dates, numbers
 from jaxepi.files.grid import Cell, Grid
+from jaxepi.files.words import hints_in
 
 WIDE_TIME, WIDE_VALUE = "time", "value"
-_TOTALS = ("total", "sum", "gesamt", "grand total")
+ROW_NAMES = "row"
+TOTALS = ("total", "sum", "gesamt", "grand total")
+_TIME = re.compile(
+    r"(?i)(abs)?(t|times?|days?|weeks?|months?|years?|hours?|tag|zeit|woche|jour|d[ií]a|giorno)([ _(].*)?"
+)
+_TIME_ALONE = re.compile(r"(?i)kw|wk|tiempo|tempo|temps|tijd|(time[ _])?p[eé]riod[eo]?")
+_EVIDENT_RUN = 5
+"""So many numbers at equal steps are times, and not the whole parts of data."""
+_ROWS_BELOW = 20
+"""How many rows show the width of a table, and what lies below a cell."""
 
 
 class Layout(NamedTuple):
@@ -24,6 +37,14 @@ class Layout(NamedTuple):
 def text_of(cell: Cell) -> str:
     """A cell as it would be typed."""
     return f"{cell:.15g}" if isinstance(cell, float) else str(cell).removesuffix(" 00:00:00")
+
+
+def names_time(name: str) -> bool:
+    """Whether a column's name says that it counts time. Most words of two letters, such as "se", say too little."""
+    hints = hints_in([name])
+    return bool(
+        _TIME.fullmatch(name) or _TIME_ALONE.fullmatch(name) or (hints.unit and hints.only_time and len(name) > 2)
+    )
 
 
 def _kind(cell: Cell) -> str | None:
@@ -48,23 +69,42 @@ def _is_data(row: list[Cell], below: list[list[Cell]], at_top: bool) -> bool:
         return False
     kinds = list(map(_kind, row))
     words = [place for place, cell in enumerate(row) if not kinds[place] and not numbers.is_missing(cell)]
-    if at_top and any(all(_kind_at(other, place) for other in below) for place in words):
+    if at_top and any(all(_kinds_below(below, place, 3) or [None]) for place in words):
         return False
-    return any(kind and all(_kind_at(other, place) == kind for other in below[:2]) for place, kind in enumerate(kinds))
+    for place, kind in enumerate(kinds):
+        if kind == "number" and all(_kind_at(other, place) == kind for other in below[:2]):
+            return True
+        # In a line list dates are often left out, or given as NA. "X" means that too, but is more often a name.
+        undated = not at_top and numbers.is_missing(row[place]) and str(row[place]).casefold() not in ("", "x")
+        if (kind == "date" or undated) and set(_kinds_below(below, place, 2)) == {"date"}:
+            return True
+    return False
 
 
-def _header_row(rows: list[list[Cell]]) -> int:
-    """The fullest row above the data, and of equally full ones the last."""
+def _kinds_below(below: list[list[Cell]], place: int, count: int) -> list[str | None]:
+    """The kinds of the first few cells of a column that hold anything."""
+    cells = (row[place] for row in below if place < len(row) and not numbers.is_missing(row[place]))
+    return list(map(_kind, itertools.islice(cells, count)))
+
+
+def _header_row(rows: list[list[Cell]], grid: Grid) -> int:
+    """The fullest row above the data, and of equally full ones the last. A comment is one only for want of others."""
     for first, row in enumerate(rows):
-        below = [other for other in rows[first + 1 : first + 4] if not _is_comment(other)]
+        below = [other for other in rows[first + 1 : first + _ROWS_BELOW] if not _is_comment(other)]
         if _is_data(row, below or [row], first == 0):
             break
     else:
         raise InputError("found no rows of numbers in the table")
     if first == 0 and (len(rows) == 1 or _kind(row[0]) or not _ascending(row[1:])):
         raise InputError("the table has no header. Put a row with the names of the columns above it")
-    width = max(map(len, rows[first : first + 20]))
-    return max(range(max(first, 1)), key=lambda index: (min(_filled(rows[index]), width), index))
+    width = max(len(row) for row in rows[first : first + _ROWS_BELOW] if not str(row[0]).startswith("#"))
+    above = range(max(first, 1))
+    uncommented = [index for index in above if not str(rows[index][0]).startswith("#")]
+    # Over R's row names the header is one cell short, and between spaces a title has a cell for each word.
+    if above[-1] in uncommented and grid.separator == " " and _filled(rows[above[-1]]) == width - 1:
+        return above[-1]
+    wide_enough = [index for index in uncommented if len(rows[index]) >= max(width - 1, min(width, 2))]
+    return max(wide_enough or above, key=lambda index: (min(_filled(rows[index]), width), index))
 
 
 def _ascending(cells: list[Cell]) -> bool:
@@ -76,29 +116,82 @@ def _is_footnote(row: list[Cell], valued: list[int]) -> bool:
     """`valued` are the columns that hold numbers or dates."""
     lead = str(row[0])
     prose = len(lead.split()) > 1 and not lead[0].isdigit()
-    if 0 in valued and not _kind(row[0]) and (prose or lead.casefold().startswith(_TOTALS)):
+    if 0 in valued and not _kind(row[0]) and (prose or lead.casefold().startswith(TOTALS)):
         return True
     return not any(_kind_at(row, place) for place in valued)
 
 
-def find_layout(grid: Grid) -> Layout:
-    """The table in a grid."""
-    rows, top = grid.rows, _header_row(grid.rows)
+def find_layout(grid: Grid, listed: bool = False) -> Layout:
+    """The table in a grid. If it is `listed`, each row is a case, and may hold neither a number nor a date."""
+    margin = min(next(place for place, cell in enumerate(row) if cell != "") for row in grid.rows)
+    rows = [row[margin:] for row in grid.rows] if margin else grid.rows
+    top = _header_row(rows, grid)
     header = [text_of(rows[top][0]).lstrip("# "), *map(text_of, rows[top][1:])]
-    body = [index for index in range(top + 1, len(rows)) if not _is_comment(rows[index]) and rows[index] != rows[top]]
-    body = list(itertools.dropwhile(lambda index: not any(map(_kind, rows[index])), body))
-    valued = [place for place in range(len(header)) if any(_kind_at(rows[index], place) for index in body[:50])]
-    while body and _is_footnote(rows[body[-1]], valued):
-        body.pop()
+    if grid.separator == " " and rows[top][0] == "#":
+        header = header[1:]
+    below = [index for index in range(top + 1, len(rows)) if rows[index] != rows[top]]
+    body = _cases(rows, below) if listed else _numbered(rows, below, len(header))
     if not body:
         raise InputError("found no rows of numbers in the table")
-    for index in body:
-        if len(rows[index]) > len(header):
-            raise InputError(f"line {grid.lines[index]} has {len(rows[index])} cells, and the header has {len(header)}")
     skipped = len(rows) - len(body) - 1
     remarks = [f"{skipped} line{'s' * (skipped > 1)} of titles, notes or totals set aside"] if skipped else []
+    if _has_row_names(header, [rows[index] for index in body], grid):
+        header = [ROW_NAMES, *header]
+        remarks.append(f"the first column has no name, and is called {ROW_NAMES}")
+    for index in body:
+        if len(rows[index]) > len(header):
+            hint = ". If each row begins with its name, name that column too" * (len(rows[body[0]]) == len(header) + 1)
+            raise InputError(
+                f"line {grid.lines[index]} has {len(rows[index])} cells, and the header has {len(header)}{hint}"
+            )
     padded = [rows[index] + [""] * (len(header) - len(rows[index])) for index in body]
     return _lengthened(Layout(header, padded, [grid.lines[index] for index in body], remarks))
+
+
+def _numbered(rows: list[list[Cell]], below: list[int], width: int) -> list[int]:
+    """The rows from the first that holds a number or a date to the last, without comments."""
+    body = [index for index in below if not _is_comment(rows[index])]
+    body = list(itertools.dropwhile(lambda index: not any(map(_kind, rows[index])), body))
+    valued = [place for place in range(width + 1) if any(_kind_at(rows[index], place) for index in body[:50])]
+    while body and _is_footnote(rows[body[-1]], valued):
+        body.pop()
+    return body
+
+
+def _cases(rows: list[list[Cell]], below: list[int]) -> list[int]:
+    """Every row but comments, totals and sentences."""
+
+    def is_note(row: list[Cell]) -> bool:
+        lead = str(row[0]).casefold()
+        return lead in TOTALS or (lead.startswith("#") and not lead[1:].isdigit()) or (" " in lead and _is_comment(row))
+
+    return [index for index in below if not is_note(rows[index])]
+
+
+def _has_row_names(header: list[str], body: list[list[Cell]], grid: Grid) -> bool:
+    """Whether each row begins with a name of its own that the header leaves out, as R's write.table has it.
+
+    A header that lacks its last name looks alike, and so do decimal commas between commas.
+    """
+    longer = [row for row in body if len(row) == len(header) + 1]
+    if len(longer) <= len(body) / 2 or len({row[0] for row in body}) < len(body) or not grid.separator:
+        return False
+    second = [row[1] for row in longer]
+    timed_first = names_time(header[0]) or "date" in hints_in(header[:1]).units
+    if dates.readings(body[0][0]):
+        return grid.quoted and not timed_first
+    if grid.quoted or any(dates.readings(cell) for row in longer[:_ROWS_BELOW] for cell in row[1:]):
+        return True
+    if not numbers.readings(body[0][0]):
+        return timed_first or grid.separator != ","
+    if not all(str(row[0]).isdecimal() for row in body):
+        return False
+    # Only numbers are left. If the first name is that of the time, the second column must look like one.
+    times = np.array([numbers.readings(cell).get(".", math.nan) for cell in second])
+    steps = set(np.diff(times))
+    if grid.separator != ",":
+        return not timed_first or all(step > 0 for step in steps)
+    return timed_first and len(steps) == 1 and min(steps) > 0 and (times[0] <= 1 or len(times) >= _EVIDENT_RUN)
 
 
 def _lengthened(layout: Layout) -> Layout:

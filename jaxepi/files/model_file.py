@@ -82,9 +82,11 @@ def _axis(content: Mapping[str, Any], folder: Path) -> Axis:
 
 
 def _groups(given: Any, folder: Path) -> Groups:
-    keys = table(given, ["names", "contacts"])
+    keys = table(given, ["names", "contacts", "sheet"])
     if isinstance(keys.get("contacts"), str):
-        return read_groups(folder / keys["contacts"], keys.get("names"))
+        return read_groups(folder / keys["contacts"], keys.get("names"), sheet=typed(keys, "sheet", str))
+    if "sheet" in keys:
+        raise InputError("sheet goes with contacts that are the path of a workbook")
     return Groups(table(keys, required=["names"])["names"], keys.get("contacts"))
 
 
@@ -104,10 +106,16 @@ _AXES: dict[str, Callable[[Any, Path], Axis]] = {"groups": _groups, "age": _age,
 
 
 def _series(given: Any, folder: Path) -> Series:
-    keys = table(given, ["file", "column", "time", "start", "where", "dates", "decimal", "sheet"], ["file", "column"])
-    texts = {key: typed(keys, key, str) for key in ("time", "dates", "decimal", "sheet")}
-    data = Table(folder / typed(keys, "file", str), start=keys.get("start"), where=typed(keys, "where", dict), **texts)
-    return data.series(typed(keys, "column", str))
+    of_text = ["time", "dates", "decimal", "sheet", "absent", "count"]
+    keys = table(given, ["file", "column", "start", "where", "year", *of_text], ["file", "column"])
+    options = {key: typed(keys, key, str) for key in of_text} | {key: keys.get(key) for key in ("start", "year")}
+    path, column, where = folder / typed(keys, "file", str), typed(keys, "column", str), typed(keys, "where", dict)
+    try:
+        return Table(path, where=where, **options).series(column)
+    except InputError as error:
+        if " --" not in str(error):
+            raise
+        raise InputError(f'{error}. In a model file each flag is a key, as in dates = "dmy"') from None
 
 
 def _names(given: list[Any]) -> list[str]:

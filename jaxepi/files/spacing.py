@@ -1,7 +1,7 @@
 """The regular grid that the times of a series lie on, and the times that it lacks."""
 
 import calendar
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
@@ -14,6 +14,8 @@ MOST_TIMES = 5_000_000
 """The most rows that filling in a series may give."""
 _ROUNDING = 0.02
 """How far from the grid a time may lie, in steps. Times such as weeks in years are saved to a few digits."""
+MOSTLY_FULL = 0.75
+"""The coverage from which a series is a regular one with a few gaps."""
 
 
 class Spacing(NamedTuple):
@@ -52,6 +54,23 @@ def spacing_of(times: np.ndarray, start: datetime | None) -> Spacing | None:
     if (np.abs(gaps / step - steps) > _ROUNDING).any():
         return None
     return Spacing(np.append(0, np.cumsum(steps)).astype(np.int64), step, months is not None)
+
+
+def coverage(times: np.ndarray, start: datetime | None) -> float:
+    """The share of their grid that some rising times fill, or 0 if they lie on none."""
+    spacing = spacing_of(times, start)
+    return 0.0 if spacing is None else len(times) / (len(times) + spacing.absent)
+
+
+def coverage_of_dates(moments: Iterable[datetime]) -> float:
+    """The coverage of some dates, in any order, by the clock on the wall."""
+    rising = sorted({moment.replace(tzinfo=None) for moment in moments})
+    return coverage(days_since(rising[0], rising), rising[0])
+
+
+def is_clearly_fuller(one: float, other: float) -> bool:
+    """Whether one coverage is whole and the other is not, or one has a few gaps and the other is mostly gaps."""
+    return other < one == 1 or (one >= MOSTLY_FULL and other < one / 2)
 
 
 def full_grid(times: np.ndarray, start: datetime | None) -> np.ndarray:

@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi.errors import InputError, choose, located
+from jaxepi.errors import InputError, choose, located, whole
 from jaxepi.files import numbers
 from jaxepi.files.columns import Columns, name_of
-from jaxepi.files.dates import ORDERS
+from jaxepi.files.cycles import CYCLES
 from jaxepi.files.layout import WIDE_VALUE, text_of
+from jaxepi.files.line_list import COUNT, INTERVALS, count_cases
 from jaxepi.files.spacing import DAY, full_grid, spacing_of
-from jaxepi.files.times import read_times
+from jaxepi.files.time_columns import COUNTING, guessed_columns, named_columns
+from jaxepi.files.times import READINGS, TimeFlags, read_times
 from jaxepi.model.series import Series
 
 ABSENT = ("missing", "carried", "zero")
@@ -23,14 +25,17 @@ class Table:
 
     Args:
         data: A path or a pandas DataFrame.
-        time: The column of dates or times, or "YEAR,WEEK" for two. By default the one that holds them.
+        time: The column of dates or times, or several, as in "YEAR,WEEK". By default those that hold them.
         start: The date of t = 0. By default that of the first row.
         where: Keeps only the rows in which each of these columns has this value.
-        dates: "dmy", "mdy" or "ymd", where the dates do not show their order.
+        dates: How to read times that do not show it: "dmy", "mdy", "ymd", "iso-weeks", "mmwr-weeks", "months",
+            "quarters", "days-of-year" or "numbers".
         decimal: "." or ",", where the numbers do not show their decimal mark.
         sheet: The sheet of a workbook that has several.
         absent: What it means that a time on the table's regular grid has no row. "missing": it was not observed.
             "carried": its count is in the next row. "zero": its count is 0.
+        year: The year of the first row, where the dates or weeks lack one.
+        count: Counts the rows of a line list by "day", "week", "mmwr-week" or "month", as the series "count".
     """
 
     def __init__(
@@ -44,21 +49,32 @@ class Table:
         decimal: str | None = None,
         sheet: str | None = None,
         absent: str | None = None,
+        year: int | None = None,
+        count: str | None = None,
     ) -> None:
-        order = dates and choose("order of dates", dates, ORDERS)
+        reading = dates and choose("reading of dates", dates, READINGS)
+        flags = TimeFlags(start, reading, None if year is None else whole("year", year, 1500, 2099))
+        interval = count and choose("interval to count by", count, INTERVALS)
+        if count and absent:
+            raise InputError("--absent does not go with --count, which gives 0 to each interval without a case")
         mark = decimal and choose("decimal mark", decimal, ".,")
         self._absent = absent and choose("meaning of absent rows", absent, ABSENT)
         self._name = name_of(data)
         with located(self._name):
-            self._table = Columns(data, sheet, mark)
+            self._table = Columns(data, sheet, mark, listed=bool(count))
             for column, value in (where or {}).items():
                 self._table.keep(column, value)
-            self._times = read_times(self._table, time, start, order)
+            self._places = guessed_columns(self._table) if time is None else named_columns(self._table, time)
+            self._counted = count_cases(self._table, self._places, flags, interval) if interval else None
+            if self._counted:
+                self._times = self._counted.times
+            else:
+                self._times = read_times(self._table, self._places, flags, guessed=time is None)
 
     @property
     def columns(self) -> list[str]:
         """The names of the columns."""
-        return list(self._table.header)
+        return [*self._table.header, *([COUNT] if self._counted else [])]
 
     @property
     def start(self) -> datetime | None:
@@ -76,6 +92,10 @@ class Table:
         `where` picks the rows of this one series from a long table, and leaves t = 0 as it is.
         """
         with located(self._name):
+            if self._counted:
+                choose("series of a counted line list", column, [COUNT])
+                rows = self._among(np.arange(len(self._table.rows)), column, where or {})
+                return Series(self._counted.grid.copy(), self._counted.counts(rows))
             found = self._written(column, where or {})
             if self._absent in (None, "carried"):
                 return found
@@ -91,18 +111,24 @@ class Table:
         """A series with only the rows that the table has."""
         times = self._times.values
         rows, place = self._rows_of(column)
-        for name, value in where.items():
-            rows = np.intersect1d(rows, self._table.matching(name, value))
-        if not len(rows):
-            raise InputError(f"no row of {column!r} has {' and '.join(f'{k} = {v}' for k, v in where.items())}")
-        rows = rows[np.argsort(times[rows], kind="stable")]
+        in_file = self._among(rows, column, where)
+        rows = in_file[np.argsort(times[in_file], kind="stable")]
+        if len(again := np.flatnonzero(np.diff(times[rows]) == 0)):
+            raise self._same_time(rows[again[0]], rows[again[0] + 1])
+        self._times.check_sortable(in_file, self._table.lines)
         with located(f"column {column!r}"):
             values = self._table.numbers(place, rows)
             if np.isnan(values).all():
                 raise InputError("it holds no numbers")
-        if len(again := np.flatnonzero(np.diff(times[rows]) == 0)):
-            raise self._same_time(rows[again[0]], rows[again[0] + 1])
         return Series(times[rows], values)
+
+    def _among(self, rows: np.ndarray, column: str, where: Mapping[str, Any]) -> np.ndarray:
+        """Those of some rows that have the given values."""
+        for name, value in where.items():
+            rows = np.intersect1d(rows, self._table.matching(name, value))
+        if not len(rows):
+            raise InputError(f"no row of {column!r} has {' and '.join(f'{k} = {v}' for k, v in where.items())}")
+        return rows
 
     def __str__(self) -> str:
         remarks = "; ".join([self._times.remark, *self._table.remarks])
@@ -114,17 +140,33 @@ class Table:
         labelled = [] if table.has(column) else [index for index, row in enumerate(table.rows) if column in row]
         if labelled and WIDE_VALUE in table.header:
             return np.array(labelled), table.header.index(WIDE_VALUE)
-        others = [place for place in range(len(table.header)) if place not in self._times.places]
+        others = [place for place in range(len(table.header)) if place not in self._places]
         valued = [place for place in others if any(numbers.readings(table.rows[row][place]) for row in labelled)]
         if len(valued) == 1:
             return np.array(labelled), valued[0]
-        return np.arange(len(table.rows)), table.place(column)
+        try:
+            return np.arange(len(table.rows)), table.place(column)
+        except InputError as error:
+            if self.start is None or (len(set(self._times.values)) == len(table.rows) and self._has_counts()):
+                raise
+            raise InputError(f"{str(error).rstrip('.')}. {COUNTING}") from None
+
+    def _has_counts(self) -> bool:
+        """Whether the first row has a number beside its time."""
+        return any(
+            numbers.readings(cell) for place, cell in enumerate(self._table.rows[0]) if place not in self._places
+        )
 
     def _same_time(self, one: int, other: int) -> InputError:
         table = self._table
         cells = zip(table.header, table.rows[one], table.rows[other], strict=True)
         labels = [f"--where '{name}={a}'" for name, a, b in cells if a != b and not numbers.readings(a)]
         advice = f"Choose one series, as with {labels[0]}" if labels else "Keep one row for each time"
+        if self.start is not None:
+            advice += f". {COUNTING}"
+        elif self._times.unit in CYCLES:
+            advice += f". If the {self._times.unit}s start again, add a column for the year"
+            advice += ", and one for the month" * (self._times.unit == "day")
         return InputError(f"lines {table.lines[one]} and {table.lines[other]} have the same time. {advice}")
 
 

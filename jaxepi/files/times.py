@@ -1,98 +1,182 @@
-"""Finds which column of a table is the time, and reads it."""
+"""Reads the time of each row of a table.
 
-import re
-from datetime import date, datetime
+`time_columns` finds the columns, `forms` tells dates from numbers, `dates` lists what each cell could mean, `evidence`
+accepts the one reading that fits them all, and `cycles` deals with times that start again.
+"""
+
+from collections.abc import Sequence
+from datetime import date, datetime, tzinfo
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxepi.errors import InputError, located
-from jaxepi.files import dates, numbers
+from jaxepi.files import cycles, dates, forms, numbers
 from jaxepi.files.columns import Columns
+from jaxepi.files.evidence import choose_reading
 from jaxepi.files.layout import text_of
+from jaxepi.files.spacing import coverage_of_dates, days_since
+from jaxepi.files.time_columns import COUNTING, joiner
+from jaxepi.files.words import hints_in, number_in, words_in
 
-_YEAR = r"(iso|mmwr|epi|melde)?[ _]?(year|jahr|ano|año|anno|année)"
-_WEEK = r"(iso|mmwr|epi|melde|kalender)?[ _]?(week|woche|kw|semana|settimana|semaine)"
-_TIME = r"(abs)?(t|times?|days?|weeks?|months?|years?|hours?|tag|zeit|woche|jour|d[ií]a|giorno)([ _(].*)?"
+READINGS = (*dates.ORDERS, *dates.PERIODS, "numbers")
+"""What `--dates` may say."""
+
+
+class TimeFlags(NamedTuple):
+    """What the user said about the times: `--start`, `--dates` and `--year`."""
+
+    start: str | date | None = None
+    reading: str | None = None
+    year: int | None = None
 
 
 class Times(NamedTuple):
-    """The time of each row, the columns that gave it, how it was read, and the date of t = 0."""
+    """The time of each row, and how it was read.
+
+    Attributes:
+        values: Numbers as they are written, or days since `start`.
+        name: The columns that gave them.
+        remark: The reading, in words.
+        start: The date of t = 0, if they are dates.
+        unit: What they count, if they are numbers and a word says so.
+        sortable: Whether the user has said that the order of the rows means nothing.
+    """
 
     values: np.ndarray
-    places: list[int]
+    name: str
     remark: str
     start: datetime | None = None
+    unit: str | None = None
+    sortable: bool = False
+
+    def check_sortable(self, rows: np.ndarray, lines: Sequence[int]) -> None:
+        """Refuses the rows of a series, given in the file's order, if sorting might change what they mean."""
+        own_lines = [lines[row] for row in rows]
+        with located(f"column {self.name!r}"):
+            if self.start is not None:
+                cycles.check_sortable_dates(self.values[rows], self.start, own_lines)
+            elif not self.sortable:
+                cycles.check_sortable_numbers(self.values[rows], self.unit, own_lines)
 
 
-def read_times(table: Columns, time: str | None, start: str | date | None, order: str | None) -> Times:
-    """Numbers are used as they are. Dates and weeks become days since `start`, or since the first of them."""
-    places = _guessed(table) if time is None else _given(table, time)
-    name, cells = " and ".join(table.header[place] for place in places), table.cells(places[0])
+class Dated(NamedTuple):
+    """The moment of each row on one clock, which is that of `zone` if the table gives offsets, and their reading."""
+
+    moments: list[datetime]
+    reading: str
+    remarks: list[str]
+    zone: tzinfo | None = None
+
+
+def name_of_columns(table: Columns, places: list[int]) -> str:
+    """What messages call the time."""
+    return " and ".join(table.header[place] for place in places)
+
+
+def read_times(table: Columns, places: list[int], flags: TimeFlags, guessed: bool) -> Times:
+    """Numbers are used as they are. Dates become days since the start, or since the first of them."""
+    name = name_of_columns(table, places)
     with located(f"column {name!r}"):
-        dated = len(places) == 1 and _holds_dates(table, places[0])
-        kind = "date" if dated else "time"
-        for line, cell in zip(table.lines, cells, strict=True):
-            if numbers.is_missing(cell) or (dated and not dates.readings(cell)):
-                raise InputError(f"line {line} has {text_of(cell)!r} where its {kind} should be")
-        if dated:
-            others = {row[places[0]] for row in table.all_rows if dates.readings(row[places[0]])}
-            moments = dates.read_dates([*cells, *others], order)[: len(cells)]
-        elif len(places) == 2:
-            moments, calendar = dates.read_weeks(*(list(table.numbers(place)) for place in places))
-            name += f" ({calendar} weeks)"
-        else:
-            times = table.numbers(places[0])
-            if start is not None:
-                raise InputError("it holds numbers, which are used as they are. --start goes with dates")
-            return Times(times, places, f"time from {name}, {times.min():g} to {times.max():g}")
-    days = [datetime(*moment.timetuple()[:3]) for moment in moments]
-    if days != moments and len(set(days)) == len(set(moments)):
-        moments, name = days, f"{name} (hours left out)"
-    origin = min(moments) if start is None else _origin(start, order)
-    remark = f"time from {name}, {text_of(min(moments))} to {text_of(max(moments))}, in days since {text_of(origin)}"
-    return Times(np.array([(moment - origin).total_seconds() / 86400 for moment in moments]), places, remark, origin)
+        dated = read_dates(table, places, flags)
+        if dated is None:
+            return _numbers(table, places[0], flags, guessed)
+    return in_days(dated, name, flags)
 
 
-def _given(table: Columns, time: str) -> list[int]:
-    return [table.place(name) for name in ([time] if time in table.header else time.split(",", 1))]
+def in_days(dated: Dated, name: str, flags: TimeFlags) -> Times:
+    """Dates as times."""
+    first, last = min(dated.moments), max(dated.moments)
+    origin = first if flags.start is None else _origin(flags, dated)
+    how = f" ({'; '.join(dated.remarks)})" if dated.remarks else ""
+    remark = f"time from {name}{how}, {text_of(first)} to {text_of(last)}, in days since {text_of(origin)}"
+    return Times(days_since(origin, dated.moments), name, remark, origin)
 
 
-def _guessed(table: Columns) -> list[int]:
-    def named(pattern: str) -> list[int]:
-        return [place for place, name in enumerate(table.header) if re.fullmatch(pattern, name, re.IGNORECASE)]
+def read_dates(table: Columns, places: list[int], flags: TimeFlags) -> Dated | None:
+    """The date of each row, or None if the column holds plain numbers."""
+    stamp_of = joiner(table, places)
+    stamps = list(map(stamp_of, table.rows))
+    distinct = [stamp for stamp in dict.fromkeys(stamps) if stamp != ""]
+    if not distinct or (flags.reading == "numbers" and len(places) == 1):
+        return None
+    hints = hints_in(table.header[place] for place in places).with_calendar_of(str(distinct[0]))
+    if flags.year is not None:
+        found = forms.with_year(distinct, hints, flags.reading, flags.year)
+    elif read := forms.reader_for(distinct, hints, flags.reading, joined=len(places) > 1):
+        # The rows that were not kept show how dates are written, too.
+        others = map(stamp_of, table.all_rows) if len(table.all_rows) > len(stamps) else ()
+        found = {stamp: readings for stamp in dict.fromkeys([*distinct, *others]) if (readings := read(stamp))}
+    else:
+        return None
+    for line, stamp in zip(table.lines, stamps, strict=True):
+        if stamp == "":
+            raise InputError(f"line {line} has nothing where its date should be. {COUNTING}")
+        if not found.get(stamp):
+            raise InputError(f"line {line} has {text_of(stamp)!r} where its date should be")
+    choice = choose_reading(found, hints, flags.reading, anchored=flags.start is not None)
+    moments, zone, remarks = _on_one_clock([found[stamp][choice.reading] for stamp in stamps])
+    return Dated(moments, choice.reading, [*choice.remarks, *remarks], zone)
 
-    def rises(place: int) -> bool:
-        return len(set(table.cells(place))) == len(table.rows) and bool((np.diff(table.numbers(place)) > 0).all())
 
-    dated = [place for place in range(len(table.header)) if _holds_dates(table, place)]
-    found = dated or named("t|time")
-    if not found and len(named(_YEAR)) == len(named(_WEEK)) == 1:
-        return named(_YEAR) + named(_WEEK)
-    found = found or named(_TIME)
-    if not found and (undated := named("date|datum|fecha")):
-        name, first = table.header[undated[0]], text_of(table.rows[0][undated[0]])
+def _on_one_clock(moments: list[datetime]) -> tuple[list[datetime], tzinfo | None, list[str]]:
+    """Rows of one a day count whole days. Others count the time that passed, even if the clocks were changed."""
+    zoned = [moment for moment in moments if moment.tzinfo]
+    days = [datetime(moment.year, moment.month, moment.day) for moment in moments]
+    daily = len(set(days)) == len(set(moments))
+    if not daily and 0 < len(zoned) < len(moments):
+        raise InputError("some of its times have a time zone, and some have none")
+    zone = min(zoned).tzinfo if zoned else None
+    exact = [moment.astimezone(zone).replace(tzinfo=None) if moment.tzinfo else moment for moment in moments]
+    # Rows that are 36 hours apart also fall on different days, but evenly only with their hours.
+    if daily and (exact == days or not coverage_of_dates(exact) == 1 > coverage_of_dates(days)):
+        timed = any(moment.time() != day.time() for moment, day in zip(moments, days, strict=True))
+        return days, None, ["hours left out"] if timed else []
+    return exact, zone, [f"on the clock of {zone}"] if zone else []
+
+
+def _numbers(table: Columns, place: int, flags: TimeFlags, guessed: bool) -> Times:
+    name = table.header[place]
+    cells = table.cells(place)
+    hints = hints_in([name])
+    for line, cell in zip(table.lines, cells, strict=True):
+        if numbers.is_missing(cell):
+            raise InputError(f"line {line} has {text_of(cell)!r} where its time should be")
+    if guessed and "date" in hints.units and hints.unit is None and flags.reading != "numbers":
         raise InputError(
-            f"the column {name!r} holds {first!r}, which is no date. If it is a spreadsheet's day number, format the "
+            f"it holds {text_of(cells[0])!r}, which is no date. If it is a spreadsheet's day number, format the "
             "column as dates. To use numbers as they are, give --time"
         )
-    if len(found) > 1 and not dated:
-        found = list(filter(rises, found)) or found
-    if len(found) != 1:
-        names = ", ".join(table.header[place] for place in found) or ", ".join(table.header[:20])
-        raise InputError(f"cannot tell which column is the time. Name it with --time, from: {names}")
-    return found
+    labels = {tuple(words_in(text_of(cell))) for cell in set(cells)}
+    if (
+        len(labels) == 1
+        and any(labels)
+        and not numbers.readings(cells[0])
+        and None not in (counted := list(map(number_in, cells)))
+    ):
+        values = np.array(counted, float)
+        hints = hints_in([name, *labels.pop()])
+    else:
+        values = table.numbers(place)
+    if flags.start is not None:
+        raise InputError("it holds numbers, which are used as they are. --start goes with dates")
+    sortable = flags.reading == "numbers"
+    how = ""
+    if hints.unit and not sortable and (counted_on := cycles.unwrapped(values, hints.unit)) is not None:
+        values = counted_on
+        how = f" (counted on where the {hints.unit}s start again)"
+    remark = f"time from {name}{how}, {values.min():g} to {values.max():g}"
+    return Times(values, name, remark, unit=hints.unit, sortable=sortable)
 
 
-def _holds_dates(table: Columns, place: int) -> bool:
-    """A few bad dates are an error to report. But numbers such as 20200331 count as dates only if all are."""
-    cells = table.cells(place)[:200]
-    share = 0.99 if numbers.readings(cells[0]) else 0.5
-    return sum(bool(dates.readings(cell)) for cell in cells) > share * len(cells)
-
-
-def _origin(start: str | date, order: str | None) -> datetime:
+def _origin(flags: TimeFlags, dated: Dated) -> datetime:
+    """The date of `--start`, which may be written as the table's weeks or months are."""
+    text = str(flags.start)
     with located("start"):
-        if not dates.readings(str(start)):
-            raise InputError(f"{start!r} is not a date. Write it as 2020-03-31")
-        return dates.read_dates([str(start)], order)[0]
+        found = dates.readings(text) or (dates.packed_readings(text) if dated.reading in dates.PERIODS else {})
+        if not found:
+            raise InputError(f"{flags.start!r} is not a date. Write it as 2020-03-31")
+        reading = dated.reading if dated.reading in dates.PERIODS.keys() & found.keys() else None
+        order = flags.reading if flags.reading in dates.ORDERS else None
+        origin = found[reading or choose_reading({text: found}, hints_in(["date"]), order).reading]
+    return (origin.astimezone(dated.zone) if origin.tzinfo and dated.zone else origin).replace(tzinfo=None)

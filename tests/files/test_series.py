@@ -6,23 +6,17 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-import jaxepi as je
 from jaxepi.files.table import gap_warning
 
 NAN = np.nan
 
 
-def table(tmp_path, content, **options):
-    (path := tmp_path / "data.csv").write_text(content.replace(" / ", "\n"))
-    return je.Table(path, **options)
-
-
-def test_a_group_of_a_long_table_keeps_the_tables_start(tmp_path):
-    long = table(tmp_path, "date,age,n / 2020-03-01,young,1 / 2020-03-02,young,2 / 2020-03-02,old,3 / 2020-03-03,Old,4")
+def test_a_group_of_a_long_table_keeps_the_tables_start(table):
+    long = table("date,age,n / 2020-03-01,young,1 / 2020-03-02,young,2 / 2020-03-02,old,3 / 2020-03-03,Old,4")
     old = long.series("n", {"age": "old"})
     assert (long.start, long.labels("age")) == (datetime(2020, 3, 1), ["young", "old"])
     assert (list(old.times), list(old.values)) == ([1, 2], [3, 4])
-    assert table(tmp_path, "t,n / 1,5 / 2,6").start is None
+    assert table("t,n / 1,5 / 2,6").start is None
 
 
 @pytest.mark.parametrize(
@@ -35,10 +29,10 @@ def test_a_group_of_a_long_table_keeps_the_tables_start(tmp_path):
         ("date,n / 2021-01-31,5 / 2021-02-28,6 / 2021-04-30,7", [0, 28, 59, 89]),
     ],
 )
-def test_absent_rows_are_warned_of_until_the_user_says_what_they_mean(tmp_path, content, times):
-    assert "1 of its 4 regular times" in gap_warning(table(tmp_path, content), "n")
+def test_absent_rows_are_warned_of_until_the_user_says_what_they_mean(table, content, times):
+    assert "1 of its 4 regular times" in gap_warning(table(content), "n")
     for absent, values in {"missing": [5, 6, NAN, 7], "zero": [5, 6, 0, 7], "carried": [5, 6, 7]}.items():
-        told = table(tmp_path, content, absent=absent)
+        told = table(content, absent=absent)
         assert gap_warning(told, "n") is None
         assert_array_equal(told.series("n").values, values)
         assert list(told.series("n").times) == (times if len(values) == 4 else [*times[:2], times[3]])
@@ -52,5 +46,5 @@ def test_absent_rows_are_warned_of_until_the_user_says_what_they_mean(tmp_path, 
         "day,n / 1,5 / 4,6 / 9,7 / 12,1",
     ],
 )
-def test_whole_and_irregular_series_have_no_gaps(tmp_path, content):
-    assert gap_warning(table(tmp_path, content), "n") is None
+def test_whole_and_irregular_series_have_no_gaps(table, content):
+    assert gap_warning(table(content), "n") is None

@@ -152,9 +152,3 @@ def test_a_rate_reads_a_table(tmp_path):
     result = je.simulate(tmp_path / "m.toml", times=[2, 4])
     assert result.mean["V"] == approx([4, 12], rel=1e-6)
     assert "covers t = 0 to 3" in result.warnings[0]
-
-
-@pytest.mark.parametrize("content", ["2,3\n1,4", "young,old\n2,3\n1,4", ";old;young\nyoung;3;2\nold;4,0;1"])
-def test_contact_matrices(tmp_path, content):
-    (tmp_path / "c.csv").write_text(content)
-    assert je.read_groups(tmp_path / "c.csv", ["young", "old"]).contacts.tolist() == [[2, 3], [1, 4]]

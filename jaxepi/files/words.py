@@ -1,0 +1,150 @@
+"""The words for time in the common languages, and what a column's name says with them."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping
+from functools import lru_cache
+from typing import NamedTuple
+
+
+def plain(text: str) -> str:
+    """A text in lower case and without accents."""
+    return "".join(
+        letter for letter in unicodedata.normalize("NFKD", text.casefold()) if not unicodedata.combining(letter)
+    )
+
+
+def words_in(text: str) -> list[str]:
+    """The runs of letters in a text, made plain."""
+    return re.findall(r"[^\W\d_]+", plain(text))
+
+
+def _meanings(spellings: Mapping[str, str]) -> dict[str, str]:
+    return {word: meaning for meaning, text in spellings.items() for word in words_in(text)}
+
+
+UNITS = _meanings(
+    {
+        "year": "year years yr yyyy yy aaaa jjjj jahr año anio anho anno année an jaar år aar rok vuosi tahun 年 년",
+        "quarter": "quarter quarters qtr quartal trimestre trim kwartaal kvartal",
+        "month": "month months mth mon mm monat mes mese mois maand månad måned miesiąc měsíc kuukausi bulan 月 월",
+        "week": "week weeks wk ww woche kw semana sem se settimana sett semaine vecka uge uke tydzień týden viikko "
+        "hafta minggu 週 周 주",
+        "day": "day days dd doy tag día giorno jour dag dzień päivä 日 일",
+        "hour": "hour hours hr stunde hora ora heure uur",
+        "date": "date dates datum fecha data dato tarih tanggal 日期 日付",
+    }
+)
+"""The unit of time that each word names."""
+
+_NAMED_CALENDARS = _meanings({"iso-weeks": "iso", "mmwr-weeks": "mmwr cdc"})
+_CUSTOMARY_CALENDARS = _meanings(
+    {
+        "iso-weeks": "kw woche kalender vecka uge uke viikko",
+        "mmwr-weeks": "epi epid epidemiological epidemiologic epidemiológica epidemiológico se",
+    }
+)
+_QUALIFIERS = words_in(
+    "abs cal calendar calendario kalender melde report reported reporting notification notificación onset of the de "
+    "del da di du la no nr num number numero nummer épidémiologique 第"
+)
+_VOCABULARY = {*UNITS, *_NAMED_CALENDARS, *_CUSTOMARY_CALENDARS, *_QUALIFIERS}
+# Words of two letters would be found inside too many others, except for those of a pattern such as yyyyww.
+_JOINABLE = [word for word in _VOCABULARY if len(word) != 2 or word[0] == word[1] or word == "wk"]
+_PART = re.compile("|".join(sorted(_JOINABLE, key=len, reverse=True)))
+_ENDING = re.compile(r"(?:week|woche|vecka|month|monat|maand|year|jahr|jaar|date|datum)$")
+_PATTERNS = {"ymd": r"yy\W?mm\W?dd", "dmy": r"(dd|tt|jj|gg)\W?mm", "mdy": r"mm\W?dd"}
+
+MONTHS = [
+    words_in(names)
+    for names in (
+        "january januar jänner janvier enero gennaio janeiro januari januarie styczeń stycznia tammikuu ocak",
+        "february februar février febrero febbraio fevereiro februari februarie luty lutego helmikuu şubat",
+        "march märz maerz mrz mars marzo março maart mrt marts martie maret marzec marca maaliskuu",
+        "april avril abril aprile aprilie kwiecień kwietnia huhtikuu nisan",
+        "may mai mayo maggio maio mei maj maja toukokuu",
+        "june juni juin junio giugno junho iunie czerwiec czerwca kesäkuu haziran",
+        "july juli juillet julio luglio julho iulie lipiec lipca heinäkuu temmuz",
+        "august août agosto augustus augusti agustus sierpień sierpnia elokuu ağustos",
+        "september septembre septiembre setiembre settembre setembro septembrie wrzesień września syyskuu eylül",
+        "october oktober octobre octubre ottobre outubro octombrie październik października lokakuu ekim",
+        "november novembre noviembre novembro noiembrie marraskuu",
+        "december dezember décembre diciembre dicembre dezembro desember decembrie grudzień grudnia joulukuu",
+    )
+]
+"""The names of each month, English first."""
+WEEKDAYS = words_in(
+    "monday tuesday wednesday thursday friday saturday sunday montag dienstag mittwoch donnerstag freitag samstag "
+    "sonntag lundi mardi mercredi jeudi vendredi samedi dimanche lunes martes miércoles jueves viernes sábado domingo "
+    "lunedì martedì mercoledì giovedì venerdì sabato domenica"
+)
+_SHORTEST_ABBREVIATION = 3
+
+
+@lru_cache(maxsize=1024)
+def month_of(word: str) -> int | None:
+    """The month whose name a plain word is, or begins. "Settimana" only begins alike, and is none."""
+    if len(word) < _SHORTEST_ABBREVIATION:
+        return None
+    found = [month for month, names in enumerate(MONTHS, 1) if any(name.startswith(word) for name in names)]
+    english = [month for month in found if MONTHS[month - 1][0].startswith(word)]
+    return (english or found)[0] if len(english or found) == 1 else None
+
+
+def number_in(cell: object) -> int | None:
+    """The number in a cell such as 7, W07 or Week 7, or that of the month that it names."""
+    words = words_in(str(cell))
+    digits = re.fullmatch(r"(?:[^\W\d](?:[^\W\d]|[-. ])*)?(\d{1,9})(?:[^\W\d]|[. ])*", str(cell))
+    if digits:
+        return None if any(map(month_of, words)) and hints_in(words).unit is None else int(digits[1])
+    return month_of(words[0]) if len(words) == 1 and str(cell).rstrip(".").isalpha() else None
+
+
+class Hints(NamedTuple):
+    """What some words say about a column of times.
+
+    Attributes:
+        units: The units that they name.
+        named: The readings that they name outright, as "MMWR week" and "dd/mm/yyyy" do.
+        customary: The readings that they usually go with, as "epi week" does with weeks from Sunday.
+        only_time: Whether they speak of nothing but time, unlike "cases per week".
+    """
+
+    units: frozenset[str]
+    named: frozenset[str]
+    customary: frozenset[str]
+    only_time: bool
+
+    @property
+    def unit(self) -> str | None:
+        """The finest unit, which is what "year_week" and "day of year" count."""
+        return next((unit for unit in ("hour", "day", "week", "month", "quarter", "year") if unit in self.units), None)
+
+    def with_calendar_of(self, cell: str) -> "Hints":
+        """Adds what a cell such as "MMWR week 10 2020" says of the calendar. 2020-W10 is the notation of ISO 8601."""
+        own = hints_in([cell])
+        notation = {"iso-weeks"} if re.match(r"\d{4}-?W\d", cell) else set()
+        return self._replace(named=self.named | own.named, customary=self.customary | own.customary | notation)
+
+
+def hints_in(texts: Iterable[str]) -> Hints:
+    """The evidence in the names of some columns, and in any words of their cells."""
+    text = " ".join(texts)
+    words = [part for word in words_in(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text)) for part in _parts(word)]
+    orders = [order for order, pattern in _PATTERNS.items() if re.search(pattern, plain(text))]
+    return Hints(
+        units=frozenset(UNITS[word] for word in words if word in UNITS),
+        named=frozenset([*orders[:1], *(_NAMED_CALENDARS[word] for word in words if word in _NAMED_CALENDARS)]),
+        customary=frozenset(_CUSTOMARY_CALENDARS[word] for word in words if word in _CUSTOMARY_CALENDARS),
+        only_time=all(word in _VOCABULARY for word in words),
+    )
+
+
+def _parts(word: str) -> list[str]:
+    """A compound such as "epiweek" or "Berichtswoche", taken apart."""
+    if word in _VOCABULARY:
+        return [word]
+    if "".join(parts := _PART.findall(word)) == word:
+        return parts
+    ending = _ENDING.search(word)
+    return [word[: ending.start()], ending[0]] if ending else [word]
