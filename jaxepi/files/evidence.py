@@ -29,7 +29,7 @@ _NATURAL_STEPS = {1, 7, 28, 29, 30, 31}
 
 
 class Choice(NamedTuple):
-    """A reading. It is `assumed` if the other calendar of weeks fits too, and only custom or a gap speaks against it."""
+    """A reading. It is `assumed` if only custom or a gap speaks against the other calendar of weeks."""
 
     reading: str
     assumed: bool = False
@@ -52,7 +52,7 @@ def choose_reading(found: Candidates, hints: Hints, flag: str | None, anchored: 
     left = _by_words(found, left, hints)
     if set(left) == _WEEKS and hints.customary == {"iso-weeks"}:
         return Choice("iso-weeks")  # Unlike "epi week", a KW or a 2020-W10 hardly ever means the other calendar.
-    both_calendars = _WEEKS <= set(left)
+    both_calendars = set(left) >= _WEEKS
     left = _by_spacing(found, left)
     if "date" in hints.units and "months" in left and not ORDERS.keys() & left:
         left = ["months"]  # As a date, 2021-08 is a month by ISO 8601.
