@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxepi as je
 from benchmarks.timing import MODEL_FILE, Report, in_new_process, table, timed
-from jaxepi import runtime
+from jaxepi import machine, runtime
 from jaxepi.plots.figure import colour, legend, panels
 
 _PROGRAM = """
@@ -58,7 +58,7 @@ def run() -> Report:
         "## Peak memory of the whole process",
         table(["paths", "steps", "GB"], [[f"{p:,}", f"{s:,}", _apart(p, s, 1)[1]] for p, s in sizes]),
     ]
-    if runtime.devices()[0].platform == "cpu" and runtime.cores() > 1 and shutil.which("taskset"):
+    if runtime.devices()[0].platform == "cpu" and machine.cores() > 1 and shutil.which("taskset"):
         # The two take turns, so that a busy spell of the machine does not fall on one alone.
         turns = [[_apart(262_144, 1000, 3, "taskset", "-c", cores)[0] for cores in ("0", "0,1")] for _ in range(3)]
         one, two = np.min(turns, axis=0)

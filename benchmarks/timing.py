@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxepi import ResultWarning, runtime
+from jaxepi.machine import cores
 
 MODEL_FILE = Path(__file__).parent / "siqs_saturated.toml"
 Report = tuple[list[str], Any]
@@ -74,4 +75,4 @@ def machine() -> str:
         if runtime.devices()[0].platform == "cpu"
         else f", {len(runtime.devices())} × {runtime.devices()[0].device_kind}"
     )
-    return f"{processor}, {runtime.cores()} cores{gpus}. Python {platform.python_version()}, JAX {jax.__version__}."
+    return f"{processor}, {cores()} cores{gpus}. Python {platform.python_version()}, JAX {jax.__version__}."

@@ -9,7 +9,6 @@ import functools
 import hashlib
 import io
 import pickle
-import tempfile
 import types
 from collections.abc import Callable
 from pathlib import Path
@@ -19,15 +18,22 @@ from weakref import WeakKeyDictionary
 import jax
 import numpy as np
 
+from jaxepi.shelf import Programs, Shelf
+
+_BOUND = 10**9
+"""The most bytes in the cache, which is room for some thousands of programs."""
+
 _identities: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 _folder: Path | None = None
+_shelf = Shelf([], _BOUND)
 
 
 def enable() -> None:
     """Starts to keep programs in the user's cache folder, or in the folder that JAX has been given already."""
+    from jax._src import compilation_cache
     from platformdirs import user_cache_path
 
-    global _folder
+    global _folder, _shelf
     # Whole tracebacks in every operation of a program slow its lowering, and serve only a debugger.
     jax.config.update("jax_traceback_in_locations_limit", 0)
     given = jax.config.values["jax_compilation_cache_dir"]
@@ -39,6 +45,12 @@ def enable() -> None:
         compiled.mkdir(parents=True, exist_ok=True, mode=0o700)
         (compiled / "traced").mkdir(exist_ok=True, mode=0o700)
         _folder = compiled / "traced"
+        bound = jax.config.values["jax_compilation_cache_max_size"]
+        # A folder that the user chose may hold the programs of other work, which go only under the user's own bound.
+        own = [(compiled, Programs.pattern)] if given is None or bound >= 0 else []
+        _shelf = Shelf([(_folder, "*"), *own], bound if bound >= 0 else _BOUND)
+        programs: Any = Programs(compiled, _shelf, stamped=bound >= 0)
+        compilation_cache.get_file_cache = lambda path: (programs, path)
         if given is None:
             jax.config.update("jax_compilation_cache_dir", str(compiled))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
@@ -104,11 +116,8 @@ def _own_code() -> str:
 
 def _load(path: Path) -> tuple[Any, Any] | None:
     """Like JAX's compiled programs beside it, a stored trace is code, and is trusted as far as its folder is."""
-    try:
-        content = path.read_bytes()
-    except OSError:
-        return None
-    if hashlib.sha256(content[32:]).digest() != content[:32]:
+    content = _shelf.read(path)
+    if content is None or hashlib.sha256(content[32:]).digest() != content[:32]:
         return None
     serialised, returned = pickle.loads(content[32:])
     return jax.export.deserialize(serialised), returned
@@ -128,7 +137,5 @@ def _trace(
     with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
         exported = jax.export.export(jax.jit(flat), platforms=[platform])(*shapes)
     content = pickle.dumps((exported.serialize(), returned[0]))
-    with contextlib.suppress(OSError), tempfile.TemporaryDirectory(dir=path.parent) as scratch:
-        Path(scratch, path.name).write_bytes(hashlib.sha256(content).digest() + content)
-        Path(scratch, path.name).replace(path)
+    _shelf.write(path, hashlib.sha256(content).digest() + content)
     return exported, returned[0]

@@ -1,5 +1,6 @@
 """Shares work among the processes of `jax.distributed`. With one process, all of it does nothing."""
 
+import functools
 import importlib.util
 import os
 import pickle
@@ -10,6 +11,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxepi.errors import ComputationError, InputError, whole
 from jaxepi.runtime import claim_cores
@@ -105,20 +107,38 @@ def deal(run: Callable[[Sequence[T]], list[R]], jobs: Sequence[T]) -> list[R]:
     return [shares[index % number][index // number] for index in range(len(jobs))]
 
 
+def agreed(number: int) -> int:
+    """The largest of the processes' numbers. Work must be cut alike in all of them, whatever devices each has."""
+    return max(gather(number))
+
+
 def gather(value: Any) -> list[Any]:
     """The `value` of each process. The processes of one run trust each other, as JAX itself assumes."""
-    from jax.experimental.multihost_utils import process_allgather
-
     if size() == 1:
         return [value]
     message = np.frombuffer(pickle.dumps(value), np.uint8)
     try:
-        lengths = process_allgather(np.array(len(message), np.int32))
+        lengths = _from_each(np.array(len(message), np.int32))
         # Sizes are rounded up, so that few of them need compiling.
         padded = np.pad(message, (0, (1 << int(lengths.max()).bit_length()) - len(message)))
-        messages = process_allgather(padded)
+        messages = _from_each(padded)
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         raise ComputationError(
             "another process of this run has stopped. Any checkpoint is whole: use --resume"
         ) from error
     return [pickle.loads(row[:length].tobytes()) for row, length in zip(messages, lengths, strict=True)]
+
+
+def _from_each(own: np.ndarray) -> np.ndarray:
+    """An array from each process, along a first axis. JAX's own gather needs as many devices in all of them."""
+    split, spread = _exchange()
+    return np.asarray(spread(jax.make_array_from_process_local_data(split, own[None])).addressable_data(0))
+
+
+@functools.cache
+def _exchange() -> tuple[NamedSharding, Callable[[jax.Array], jax.Array]]:
+    """A sharding with one row on the first device of each process, and the program that gives all rows to each."""
+    firsts = [jax.local_devices(process)[0] for process in range(jax.process_count())]
+    mesh = Mesh(np.array(firsts), ("process",))
+    spread = jax.jit(lambda rows: rows, out_shardings=NamedSharding(mesh, PartitionSpec()))
+    return NamedSharding(mesh, PartitionSpec("process")), spread

@@ -2,7 +2,7 @@
 
 Each builder takes a model and fixes everything that decides the size of a program. What it returns takes `values`:
 any of the parameters and initial values, in place of the model's own. It computes in the precision of those values, or
-else in JAX's default, and never changes a JAX setting. A solve that fails gives NaN.
+else in JAX's default, and changes no JAX setting unless it is asked for several devices. A solve that fails gives NaN.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxepi import runtime
 from jaxepi.api import checks
 from jaxepi.engine.arrays import State, count, flatten, unflatten
 from jaxepi.engine.layout import Spacing, chosen_layout
@@ -43,6 +44,7 @@ def _extremes(model: Model, ranges: Mapping[str, Sequence[float]] | None) -> lis
     return [model.set(**change).values for change in changes]
 
 
+@runtime.as_guest()
 def paths(
     model: ModelLike,
     times: Sequence[float],
@@ -67,8 +69,11 @@ def paths(
         noise: Whether to keep the noise.
         ranges: `(low, high)` for each parameter that sets a delay, a pulse or a period and will vary. Without it
             there is room for delays from one step to twice the model's own. Values beyond the room give NaN.
-        devices: How many devices share the paths. With more than one, the results are sharded over them.
+        devices: How many devices share the paths. With more than one, the results are sharded over them. If JAX has
+            not started yet, that asks it for one CPU device a core, as the other calls do.
     """
+    with runtime.as_guest(devices == 1):
+        runtime.claim_cores()
     model = load(model)
     saved = checks.times(times)
     number = whole("paths", paths)
@@ -81,6 +86,7 @@ def paths(
     plan = plans.with_room(system, plan, plan.ring if ranges else 2 * plan.ring, plan.overlap)
     widest = plans.gradient_width(system, plan, layout, len(saved), grid_steps)
 
+    @runtime.as_guest()
     def run(values: Values | None = None, seed: ArrayLike = 0) -> dict[str, Array]:
         complete, dtype = _complete(model, values)
         complete = dict(system.untied(complete))
@@ -96,6 +102,7 @@ def paths(
     return run
 
 
+@runtime.as_guest()
 def solution(
     model: ModelLike,
     times: Sequence[float],
@@ -128,6 +135,7 @@ def solution(
         raise InputError("diffusion needs a fixed step: use jaxepi.pure.paths")
     checks.tolerance(rtol)
 
+    @runtime.as_guest()
     def solve(values: Values | None = None) -> dict[str, Array]:
         complete, dtype = _complete(model, values)
         widest = system.untied(jax.tree.map(lambda value: value.astype(float), complete))
@@ -140,6 +148,7 @@ def solution(
     return solve
 
 
+@runtime.as_guest()
 def diffrax_terms(model: ModelLike, brownian: Any = None) -> tuple[Any, Array, dict[str, Array]]:
     """`(terms, y0, args)` for `diffrax.diffeqsolve`, where y holds the compartments end to end.
 

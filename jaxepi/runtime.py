@@ -5,6 +5,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -13,15 +14,13 @@ from jax import Device
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxepi.errors import InputError, ResultWarning, whole
+from jaxepi.machine import cores
 
 _SMALL_LOOP_BYTES = 2**22
 """A loop whose arrays are smaller than this is compiled as one kernel."""
 _VECTOR_BITS = 512
 
-
-def cores() -> int:
-    """The number of cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+_is_guest = ContextVar("is_guest", default=False)
 
 
 def _fuse_small_loops() -> None:
@@ -36,9 +35,25 @@ def _fuse_small_loops() -> None:
         os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_extra_options={option}"
 
 
+@contextmanager
+def as_guest(is_guest: bool = True) -> Iterator[None]:
+    """Inside, jaxepi takes JAX as it finds it, and asks for no devices and no options. It is also a decorator."""
+    token = _is_guest.set(is_guest)
+    try:
+        yield
+    finally:
+        _is_guest.reset(token)
+
+
+def claim_cores() -> None:
+    """Asks JAX for one CPU device a core, unless the user chose a number."""
+    if not _is_guest.get():
+        _claim()
+
+
 @functools.cache
-def claim_cores() -> bool:
-    """Asks JAX for one CPU device a core, unless the user chose a number. False if JAX had already started."""
+def _claim() -> bool:
+    """False if JAX had already started."""
     _fuse_small_loops()
     chosen = jax.config.values["jax_num_cpu_devices"] >= 0 or "host_platform_device_count" in os.getenv("XLA_FLAGS", "")
     if not chosen:
@@ -50,8 +65,8 @@ def claim_cores() -> bool:
 
 
 @functools.cache
-def _available() -> tuple[Device, ...]:
-    claimed = claim_cores()
+def _available(is_guest: bool) -> tuple[Device, ...]:
+    claimed = is_guest or _claim()
     try:
         jax.devices()
     except (RuntimeError, AssertionError) as error:
@@ -70,7 +85,7 @@ def _available() -> tuple[Device, ...]:
 
 def devices(count: int | None = None) -> tuple[Device, ...]:
     """The first `count` devices of this process, or all of them."""
-    available = _available()
+    available = _available(_is_guest.get())
     if count is not None and whole("devices", count) > len(available):
         raise InputError(f"devices is {count}, but JAX sees only {len(available)}")
     return available[:count]
@@ -84,7 +99,7 @@ def _host_platform() -> str | None:
 
 def host_devices() -> tuple[Device, ...]:
     """The devices for small sequential work, which are the CPU's even where there is a GPU."""
-    _available()
+    _available(_is_guest.get())
     return tuple(jax.local_devices(backend=_host_platform()))
 
 

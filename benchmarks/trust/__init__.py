@@ -18,7 +18,7 @@ import jax
 from benchmarks.release import RELEASE, unpack_release
 from benchmarks.timing import Report, table
 from benchmarks.trust.examination import MEMBERS, OPEN, RIGHT, TRACEBACK, WRONG, Examination, Mark
-from jaxepi import runtime
+from jaxepi import machine
 
 ROOT = Path(__file__).parents[2]
 _SUBJECT = Path(__file__).with_name("subject.py")
@@ -76,7 +76,7 @@ def _coverage(name: str, marks: list[Mark]) -> list[object]:
 def run() -> Report:
     seed = int(os.getenv("TRUST_SEED", _SEED))
     spawning = multiprocessing.get_context("spawn")
-    with tempfile.TemporaryDirectory() as name, ProcessPoolExecutor(runtime.cores(), spawning) as pool:
+    with tempfile.TemporaryDirectory() as name, ProcessPoolExecutor(machine.cores(), spawning) as pool:
         unpack_release(release := Path(name))
         jobs = [pool.submit(examine, seed, number, (ROOT, release)) for number in range(_FAMILIES)]
         now, then = [], []

@@ -4,7 +4,7 @@ import queue
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 
-from jaxepi import runtime
+from jaxepi import machine, runtime
 from jaxepi.claims.claim import Claim
 from jaxepi.claims.finding import Finding
 from jaxepi.claims.points import Memory
@@ -30,7 +30,7 @@ def findings_of(claims: Sequence[Claim], samples: int | None, seed: int, devices
 def _as_they_finish(
     claims: Sequence[Claim], memories: Mapping[str, Memory], samples: int | None, stopped: threading.Event
 ) -> Iterator[Finding]:
-    turns = threading.Semaphore(min(_MOST_THREADS, runtime.cores()))
+    turns = threading.Semaphore(min(_MOST_THREADS, machine.cores()))
     done: queue.SimpleQueue[Finding | BaseException] = queue.SimpleQueue()
 
     @runtime.own_settings()

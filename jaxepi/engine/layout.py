@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 from jax import Array, Device, lax
 
-from jaxepi import runtime
+from jaxepi import machine, runtime
 from jaxepi.engine.arrays import blank_rows, row_of, with_row
 from jaxepi.engine.loops.plan import Cadence
 from jaxepi.errors import choose, located
@@ -21,7 +21,6 @@ _WIDE_STATE = 4096
 """A state with more scalars than this fills the vectors by itself, however few paths a tile has."""
 _MEMORY_SHARE = 4
 """A run plans for this fraction of a device's memory. The rest is for the compiler's copies and the next call."""
-_UNKNOWN_MEMORY = 8 * 2**30
 _WORTH_A_LAUNCH = 2**14
 """A step of fewer scalars than this takes a CPU less time than an accelerator needs to start a kernel."""
 
@@ -243,7 +242,7 @@ def memory_of(device: Device) -> int:
     """The bytes of memory that a device has."""
     if limit := (device.memory_stats() or {}).get("bytes_limit"):
         return limit
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else _UNKNOWN_MEMORY
+    return machine.memory()
 
 
 def power_above(number: float) -> int:

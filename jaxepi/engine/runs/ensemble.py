@@ -96,7 +96,9 @@ def run_ensemble(
     work = width * program.system.size * np.max(inputs.times) / inputs.dt
     turns = int(np.clip(_CALL_WORK / max(work, 1), 1, program.tiling.tiles_a_call))
     # A checkpoint counts chunks, so their length must not depend on the machines.
-    length = _CHUNK if store else max(stride, min(_CHUNK, power_above(paths / cluster.size())))
+    # Among processes it is a power of two, and so holds whole tiles of any width.
+    least = stride if cluster.size() == 1 else cluster.agreed(power_above(stride))
+    length = _CHUNK if store else max(least, min(_CHUNK, power_above(paths / cluster.size())))
 
     placed = runtime.placed(inputs, layout.devices, own=False)
     spare: list[State] = []

@@ -1,7 +1,6 @@
 """Runs one function on many rows of numbers, in calls of one size that every device shares."""
 
 import functools
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -34,6 +33,20 @@ class RowProgram:
 
         With a `label` the run shows its progress, and all processes share it.
         """
+        if not label or cluster.size() == 1:
+            return self._run(rows, shared, each, label)
+        # Rows are dealt, and not calls, since a call's size depends on the devices of each process.
+        size = len(jax.tree.leaves(rows)[0])
+        shares = [np.arange(first, size, cluster.size()) for first in range(min(size, cluster.size()))]
+
+        def run(share: np.ndarray) -> Any:
+            return self._run(jax.tree.map(lambda part: part[share], rows), shared, each, label)
+
+        order = np.argsort(np.concatenate(shares))
+        results = cluster.deal(lambda own: list(map(run, own)), shares)
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[order], *results)
+
+    def _run(self, rows: Any, shared: Any, each: int, label: str | None) -> Any:
         size = len(jax.tree.leaves(rows)[0])
         batch = each * self._devices
         calls = list(np.arange(-(-size // batch) * batch).reshape(-1, each, self._devices))
@@ -42,10 +55,7 @@ class RowProgram:
             chosen = jax.tree.map(lambda part: part[np.minimum(places.T, size - 1)], rows)
             return self._compiled((chosen, size > places.T), shared)
 
-        def run(own: Sequence[np.ndarray]) -> list[Any]:
-            return list(map(jax.device_get, pipelined(launch, own, label)))
-
         def joined(*parts: np.ndarray) -> np.ndarray:
             return np.concatenate([np.swapaxes(part, 0, 1).reshape(batch, *part.shape[2:]) for part in parts])[:size]
 
-        return jax.tree.map(joined, *(cluster.deal(run, calls) if label else run(calls)))
+        return jax.tree.map(joined, *map(jax.device_get, pipelined(launch, calls, label)))
