@@ -10,13 +10,15 @@ import numpy as np
 from jaxepi import cluster
 from jaxepi.engine.layout import chosen_layout
 from jaxepi.engine.loops.adaptive import SOLVERS
+from jaxepi.engine.planner import limits
 from jaxepi.engine.planner.individuals import scheme_named
 from jaxepi.engine.schemes import COUNTING_SCHEMES, SCHEMES, Scheme
 from jaxepi.errors import InputError, choose, finite, located, positive, whole
 from jaxepi.exponents.settings import Effort
 from jaxepi.files.stored import Checkpoint, Structure
 from jaxepi.model import identity
-from jaxepi.model.model import Model
+from jaxepi.model.model import Model, equations_of
+from jaxepi.theory.local import local_of
 
 MOST_TIMES = 1_000_000
 PLACES = ("disease-free", "endemic", "trajectory")
@@ -26,9 +28,9 @@ PathLike = str | os.PathLike[str]
 def times(given: Any) -> np.ndarray:
     """Saved times, which must not decrease or lie before the start."""
     listed = given if np.ndim(given) else [given]
-    saved = np.array([finite("each time", time) for time in listed])
-    if not 0 < len(saved) <= MOST_TIMES:
+    if not 0 < len(listed) <= MOST_TIMES:
         raise InputError(f"give between 1 and {MOST_TIMES:,} times")
+    saved = np.array([finite("each time", time) for time in listed])
     if saved[0] < 0 or (np.diff(saved) <= 0).any():
         raise InputError("the times must increase, from 0 or later")
     return saved
@@ -61,6 +63,16 @@ def effort(
         devices,
         dtype="float32" if float32 else "float64",
     )
+
+
+def measurable(model: Model, effort: Effort, individuals: bool) -> None:
+    """Refuses exponents that are known to be out of reach before anything is compiled."""
+    equations = equations_of(model)
+    local_of(equations).check_size()
+    if individuals:
+        limits.check_ensemble(effort.paths or 1)
+    elif equations.random:
+        limits.check_measurement(effort.paths, effort.until, effort.dt)
 
 
 def scheme(given: str | Scheme | None, individuals: bool, float32: bool = False) -> None:

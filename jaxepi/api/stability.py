@@ -81,6 +81,7 @@ def stability(
     choose("place", at, checks.PLACES)
     given = model = model if noise else without_noise(model)
     checks.counting_scheme(scheme, individuals)
+    checks.measurable(model, effort, individuals)
     if individuals:
         check_individuals(local_of(equations_of(given)), Sets.of(given.values))
         model, counting, effort = without_white_noise(model), effort, replace(effort, paths=None, until=None, dt=None)

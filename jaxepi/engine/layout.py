@@ -103,10 +103,14 @@ class Layout(ABC):
         """The function's result for each row. `own` holds the rows, and which of them are real and no padding."""
 
     @property
+    def whole_memory(self) -> int:
+        """The bytes of one device. CPU devices share the memory of their machine."""
+        return memory_of(self.devices[0]) // (len(self.devices) if self.devices[0].platform == "cpu" else 1)
+
+    @property
     def memory(self) -> int:
-        """The bytes that a run may take on one device. CPU devices share the memory of their machine."""
-        sharing = len(self.devices) if self.devices[0].platform == "cpu" else 1
-        return memory_of(self.devices[0]) // (_MEMORY_SHARE * sharing)
+        """The bytes that a run plans to take on one device."""
+        return self.whole_memory // _MEMORY_SHARE
 
     def widest_tile(self, size: int) -> int:
         """The most paths in a tile, for a state of `size` scalars."""

@@ -108,6 +108,7 @@ Found = Base | ComputationError
 
 def find_bases(local: Local, sets: Sets, at: str) -> list[Found]:
     """For each set the base that `at` asks for, or the error that says why there is none."""
+    local.check_size()
     each = [sets.take([index]) for index in range(len(sets))]
     forcings = [forcing_of(local, one) for one in each]
     if at == TRAJECTORY:

@@ -28,6 +28,7 @@ Groups = Mapping[str, Sequence[int]]
 def base_of(model: Model, at: str) -> Base:
     """The solution that `at` asks for."""
     local, sets = local_of(equations_of(model)), Sets.of(model.values)
+    local.check_size()
     start_of(local, sets)
     (base,) = find_bases(local, sets, at)
     if isinstance(base, Base) and base.linears and np.isfinite(base.linears[0].drift).all():

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxepi.engine.layout import Spacing, chosen_layout
 from jaxepi.engine.observers.growth import WINDOWS, Growth
-from jaxepi.engine.planner import plans
+from jaxepi.engine.planner import limits, plans
 from jaxepi.engine.planner.steps import finer_exponent_step
 from jaxepi.engine.runs.lanes import Lane, LaneProgram, run_lanes
 from jaxepi.engine.values import Sets
@@ -21,6 +21,8 @@ from jaxepi.exponents.settings import ISLANDS, SHORTEST_SPAN, Attempt, Effort
 
 _ROUNDS = 8
 _UNSTEERED_SHARE = 1 / 8
+_BYTES_A_LANE = 32 * WINDOWS * ISLANDS
+"""What the host keeps of a lane: a double for each window and island, in four copies."""
 _LONG_SPAN = 64
 """Where a long history spaces the stops this far apart, the loop is told so. Otherwise all spans share one program."""
 _HISTORY_WEIGHTS = 0.05, 20
@@ -134,6 +136,9 @@ def _run_group(attempts: list[Attempt], effort: Effort, serials: _Serials) -> li
     gap = _LONG_SPAN if min(attempt.span for attempt in attempts) >= _LONG_SPAN else SHORTEST_SPAN
     plan = plans.make_plan(tangent.system, first.scheme, runs, layout, Spacing(WINDOWS, gap), rounded=True)
     program = LaneProgram(tangent, replace(plan, dtype=effort.dtype), ISLANDS, first.size)
+
+    needed = 2 * _BYTES_A_LANE * sum(attempt.lanes for attempt in attempts)
+    limits.check_memory(needed, "what the paths measure", "Lower --paths")
 
     columns = max(attempt.block.conserved.shape[1] for attempt in attempts)
     lanes = [_lanes(attempt, columns, effort.seed, serials.take(attempt.lanes)) for attempt in attempts]

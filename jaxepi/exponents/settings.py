@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxepi.engine.observers.growth import WINDOWS
+from jaxepi.engine.planner import limits
 from jaxepi.engine.planner.calendar import switch_times
 from jaxepi.engine.planner.steps import exponent_step, resolved_stretch, stochastic_scheme, with_chance
 from jaxepi.engine.schemes import Scheme
@@ -173,6 +174,8 @@ def first_attempt(block: Block, power: float, effort: Effort, mixing_time: float
     if around and base.orbit is None:
         waits.append(30 / max(slowest_rate(around[0]) or speed, unresolved))
     until = effort.until or max(waits)
+    if effort.dt and not effort.until:
+        limits.check_given_step(until, effort.dt)
 
     period = base.forcing.period
     window = min(
@@ -180,6 +183,7 @@ def first_attempt(block: Block, power: float, effort: Effort, mixing_time: float
     )
     fastest = with_chance(max(scales.rate, excursions.rate), scales.variance, tempo.changes, tempo.firings)
     dt = effort.dt or exponent_step(scheme, float(fastest), scales.variance, power, window, period, scales.delays)
+    limits.check_measurement(effort.paths, effort.until, dt)
     attempt = replace(attempt, dt=dt, until=until)
     if effort.paths is not None:
         size = min(attempt.size, 4 * math.ceil(effort.paths / ISLANDS / 4))

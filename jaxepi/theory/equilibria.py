@@ -115,6 +115,7 @@ def disease_free(local: Local, sets: Sets) -> list[Equilibrium | None]:
     If it leads to none, as where the uninfected oscillate, one that Newton's method finds is given as not `reached`.
     A model that names no infected gets the equilibrium that Newton's method finds from its initial state.
     """
+    local.check_size()
     free = ~local.infected
     start = healthy_start(local, sets)
     surface = Surface.through(local, sets, start, free)
@@ -209,6 +210,7 @@ def all_equilibria(local: Local, sets: Sets, starts: int = 192) -> list[list[Equ
 
     Of a family, only the member that keeps the totals of the initial state is listed.
     """
+    local.check_size()
     everything, start = np.ones(local.size, bool), local.start(sets)
     surface = Surface.through(local, sets, start, everything)
     healthy = disease_free(local, sets)

@@ -150,12 +150,16 @@ class Local:
         delays = np.pad(self.delays(sets), ((0, 0), (1, 0)))
         return list(map(Linear, delays, self.by_delay(drift), self.by_delay(spread)))
 
-    def drift(self, sets: Sets, t: Any, z: np.ndarray) -> Drift[np.ndarray]:
-        """The drift without noise, and its derivatives."""
+    def check_size(self) -> None:
+        """Refuses a state that is too large to be linearised."""
         if self.size > LARGEST:
             raise InputError(
                 f"the theory takes up to {LARGEST:,} unknowns, and the model has {self.size:,}. Use fewer cells"
             )
+
+    def drift(self, sets: Sets, t: Any, z: np.ndarray) -> Drift[np.ndarray]:
+        """The drift without noise, and its derivatives."""
+        self.check_size()
         return self.map(Local._drift, sets, t, z)
 
     def change(self, sets: Sets, t: Any, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -27,6 +27,7 @@ def r0_of(local: Local, sets: Sets, *, close: bool = False) -> np.ndarray:
     constant = np.ones(len(sets), bool)
     if not local.declared.new_infections:
         return numbers
+    local.check_size()
     first = None
     for index in track(range(len(sets)), "R0") if local.declared.pulses or local.system.timed else ():
         one = sets.take([index])

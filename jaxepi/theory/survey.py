@@ -70,6 +70,7 @@ class Survey:
 
 def survey(local: Local, values: Values, rtol: float) -> Survey:
     """The Survey of a model."""
+    local.check_size()
     sets, infected = Sets.of(values), np.flatnonzero(local.infected)
     forcing = forcing_of(local, sets)
     if forcing.period is not None:

@@ -17,6 +17,11 @@ from jaxepi.errors import InputError
 
 MOST_EVENTS = 2_000_000
 _AT_ONCE = 128
+_BEFORE_ESTIMATING = 64 * _AT_ONCE
+_PLACES = 32
+_SURELY = 1.05
+"""Once so many switches are found, their density is measured at so many places. The lowest must exceed the limit by
+this factor, which covers where in a pattern each sample begins."""
 _AT_THE_END = 1e-9
 """A switch within this share beyond the horizon is counted, since rounding may bring it inside."""
 _SLIVER = 1e-8
@@ -33,14 +38,25 @@ def switch_times(
         return found[0]
     until = min(until * (1 + _AT_THE_END), NEVER / 2)
     row = Sets.of(timing.own(values)).take(0)
+    following = functools.partial(on_host(_next_switches, timing, landmarks), row)
     last = np.float64(0)
     while last <= until and (number := _AT_ONCE * (len(found) - 1)) < most:
         if number > MOST_EVENTS:
             raise InputError(f"the rates switch more than {MOST_EVENTS:,} times by t = {last:g}. Lower until")
-        found.append(on_host(_next_switches, timing, landmarks)(row, last))
+        if number == _BEFORE_ESTIMATING and most > MOST_EVENTS:
+            _refuse_dense(following, until)
+        found.append(following(last))
         last = found[-1][-1]
     times = np.concatenate(found)
     return times[times <= until][: int(min(most, len(times)))]
+
+
+def _refuse_dense(following: Callable[[np.float64], np.ndarray], until: float) -> None:
+    """Refuses switches that are too dense all through a run, since finding each of millions can take a minute."""
+    starts = until * np.arange(_PLACES) / _PLACES
+    lengths = np.array([following(start)[-1] - start for start in starts])
+    if (estimate := _AT_ONCE * until / lengths.max()) > _SURELY * MOST_EVENTS:
+        raise InputError(f"the rates switch about {estimate:.2g} times, and the limit is {MOST_EVENTS:,}. Lower until")
 
 
 def stretches(switches: np.ndarray, until: float) -> tuple[np.ndarray, np.ndarray]:

@@ -19,6 +19,7 @@ from jaxepi.engine.loops.events import Capacity, event_count, pulse_counts
 from jaxepi.engine.loops.mesh import MOST_STEPS, ON_GRID
 from jaxepi.engine.loops.plan import Cadence, Plan, kink_levels
 from jaxepi.engine.planner.calendar import MOST_EVENTS, switch_times
+from jaxepi.engine.planner.limits import check_ensemble, check_memory
 from jaxepi.engine.schemes import TRIALS, Counts, Scheme
 from jaxepi.engine.system import System
 from jaxepi.engine.values import Values
@@ -44,6 +45,8 @@ _FIRING_WEIGHT = 1
 _COUNTING_BLOCK = 8
 _COUNTING_WEIGHT = 1000
 _FIRST_ADAPTIVE_RING = 4096
+_MOST_ROUNDED = 2**16
+"""More events than this are not rounded up, which could take a run over the limit."""
 _SPARE_SWITCHES = 2
 """Each parameter that moves a switch may bring this many into the run from beyond its end, as a window does."""
 
@@ -153,7 +156,11 @@ def capacity_for(system: System, runs: Sequence[tuple[Values, float]], landmarks
 
 def rounded_up(capacity: Capacity) -> Capacity:
     """Room for a power of two of each kind of event, so that other horizons share the program."""
-    return Capacity(tuple(map(power_above, capacity.pulses)), capacity.switches and power_above(capacity.switches))
+
+    def room(number: int) -> int:
+        return number if number > _MOST_ROUNDED else power_above(number)
+
+    return Capacity(tuple(map(room, capacity.pulses)), capacity.switches and room(capacity.switches))
 
 
 def _checked_events(lags: int, capacity: Capacity, levels: int) -> int:
@@ -183,6 +190,7 @@ def path_bytes(system: System, plan: Plan, times: int) -> int:
 
 def tiling_for(system: System, plan: Plan, layout: Layout, paths: int, times: int, kept: int) -> Tiling:
     """Tiles that suit the devices and fit their memory, and are no wider than the paths need."""
+    check_ensemble(paths)
     each = path_bytes(system, plan, times)
     if 2 * each > layout.memory:
         raise InputError(
@@ -203,7 +211,9 @@ def gradient_width(system: System, plan: Plan, layout: Layout, times: int, steps
 
 def rows_a_call(system: System, plan: Plan, layout: Layout, rows: int, width: int, times: int = 0) -> int:
     """How many of `rows` independent tiles, each of `width` paths, a device takes in one call."""
-    return layout.rows_a_call(rows, width * path_bytes(system, plan, times), width * system.size)
+    each = width * path_bytes(system, plan, times)
+    check_memory(each, f"the history and the states of {width:,} paths", "Raise --dt", layout.whole_memory)
+    return layout.rows_a_call(rows, each, width * system.size)
 
 
 def serves(system: System, plan: Plan, values: Values, dt: ArrayLike, until: float) -> Array:

@@ -11,7 +11,7 @@ from jax import Array
 from jaxepi.engine.arrays import State, flatten
 from jaxepi.engine.flows import Increments
 from jaxepi.engine.layout import Layout
-from jaxepi.engine.planner import plans
+from jaxepi.engine.planner import limits, plans
 from jaxepi.engine.runs.pilot import coupled_tile
 from jaxepi.engine.runs.rows import RowProgram
 from jaxepi.engine.runs.tile import TileInputs, TileProgram
@@ -23,6 +23,8 @@ HALF = 64
 SAMPLES = 3 * HALF
 VANISHED = 1e-12
 """What stays below this share of the population has died out."""
+_BYTES_A_SAMPLE = 24
+"""A double, and the copies that are made as the tiles are joined."""
 
 
 class Stint(NamedTuple):
@@ -62,6 +64,8 @@ class Visits(NamedTuple):
 
 def run_stints(program: TileProgram, stints: list[Stint], seed: int, layout: Layout) -> Visits:
     """Runs them on every device."""
+    samples = len(stints) * program.tiling.width * 2 * HALF * len(program.system.shown)
+    limits.check_memory(_BYTES_A_SAMPLE * samples, "the samples of the long run", "Lower --paths")
     stacked = jax.tree.map(lambda *parts: np.array(parts), *stints)
     each = plans.rows_a_call(program.system, program.plan, layout, len(stints), program.tiling.width, SAMPLES)
     return Visits(*_compiled(program, layout)(stacked, np.uint32(seed), each, "the long run"))
