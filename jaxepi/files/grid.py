@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxepi.errors import InputError, choose
+from jaxepi.files import cell_count
 from jaxepi.files.text import read_bytes, unicode_encoding
 
 LARGEST_TABLE = 100_000_000
@@ -58,6 +59,7 @@ def read_grid(path: Path, sheet: str | None = None) -> Grid:
         raise InputError("the file is not text. Save the table as .csv or .xlsx")
     declared = re.match(r'"?sep=(.)"?\n', text)
     separator = declared[1] if declared else _separator(text)
+    _check_cells(cell_count.in_text(text, separator))
     numbered = _split("\n" + text[declared.end() :] if declared else text, separator)
     grid = grid_of(numbered, separator, f"{encoding}, {_SEPARATORS.get(separator, separator)}")
     return grid._replace(quoted=text.count('\n"') >= len(grid.rows) / 2)
@@ -67,10 +69,7 @@ def grid_of(numbered: Any, separator: str, form: str) -> Grid:
     """The Grid of some (number, cells) pairs."""
     rows, lines, cells = [], [], 0
     for line, row in numbered:
-        if (cells := cells + len(row)) > MOST_CELLS:
-            raise InputError(
-                f"the table has more than the limit of {MOST_CELLS:,} cells. Keep only the columns you need"
-            )
+        _check_cells(cells := cells + len(row))
         cleaned = list(map(_cell, row))
         while cleaned and cleaned[-1] == "":
             cleaned.pop()
@@ -80,6 +79,11 @@ def grid_of(numbered: Any, separator: str, form: str) -> Grid:
     if not rows:
         raise InputError("the table is empty")
     return Grid(rows, lines, separator, form)
+
+
+def _check_cells(number: int) -> None:
+    if number > MOST_CELLS:
+        raise InputError(f"the table has more than the limit of {MOST_CELLS:,} cells. Keep only the columns you need")
 
 
 def _cell(value: Any) -> Cell:
@@ -151,6 +155,7 @@ def _workbook(content: bytes, sheet: str | None) -> Grid:
         if sheet is None and len(filled) > 1:
             raise SeveralSheets(list(filled))
         page = filled[choose("sheet", sheet or next(iter(filled)), filled)]
+        _check_cells(cell_count.in_sheet(zipfile.ZipFile(io.BytesIO(content)), page._worksheet_path))
         return grid_of(enumerate(page.iter_rows(values_only=True), 1), "", f"xlsx, sheet {page.title}")
     except InputError:
         raise
