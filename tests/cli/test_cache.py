@@ -2,10 +2,12 @@
 
 import json
 import math
+import os
 import subprocess
 import sys
 
 import pytest
+from platformdirs import user_cache_path
 from pytest import approx
 
 DECAY = """
@@ -33,7 +35,7 @@ def decayed(model):
 
 
 def traces(folder):
-    return {path: path.stat().st_mtime_ns for path in (folder / "cache/traced").iterdir()}
+    return {path: path.stat().st_ino for path in (folder / "cache/traced").iterdir()}
 
 
 @pytest.mark.both
@@ -56,3 +58,25 @@ def test_what_a_model_file_does_not_hold_is_traced_afresh(folder):
         (folder / "k.csv").write_text(f"t,k\n0,{rate}\n1,{rate}\n")
         (folder / "m.py").write_text(IN_PYTHON.format(rate=rate))
         assert [decayed("m.toml"), decayed("m.py:model")] == approx([math.exp(-rate)] * 2)
+
+
+@pytest.mark.both
+def test_programs_that_were_cut_short_are_repaired_and_the_oldest_files_make_room(folder, monkeypatch):
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(folder))
+    monkeypatch.setenv("HOME", str(folder))
+    (compiled := user_cache_path("jaxepi") / "compiled").mkdir(parents=True)
+    unused = [compiled / f"{age}-cache" for age in range(3)]
+    for age, path in enumerate(unused):
+        path.touch()
+        os.truncate(path, 450_000_000)
+        os.utime(path, (100 - age, 100 - age))
+    (folder / "m.toml").write_text(DECAY.format(rate=1, tables=""))
+    first = decayed("m.toml")
+    assert [path.exists() for path in unused] == [True, False, False]
+
+    programs = {path: path.stat().st_size for path in compiled.glob("jit*-cache")}
+    for path, size in programs.items():
+        os.truncate(path, size // 2)
+    assert (decayed("m.toml"), len(programs) > 0) == (first, True)
+    assert all(path.stat().st_size > 0.9 * size for path, size in programs.items())

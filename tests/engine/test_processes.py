@@ -1,6 +1,7 @@
 """Real processes on 127.0.0.1, and runs that are killed."""
 
 import json
+import os
 import random
 import signal
 import socket
@@ -20,19 +21,23 @@ from tests.support import planted
 SWEEP = ["sweep", "sis", "--vary", "beta=0.3:0.6:48", "--vary", "noise=0.01:0.04:16", "--fast", "--json"]
 
 
-def start(*arguments):
+def start(*arguments, devices=None):
     return subprocess.Popen(
         [sys.executable, "-m", "jaxepi", *map(str, arguments)],
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
+        env=os.environ | ({"JAX_NUM_CPU_DEVICES": str(devices)} if devices else {}),
     )
 
 
-def start_two(*arguments):
+def start_two(*arguments, devices=(None, None)):
     with socket.create_server(("127.0.0.1", 0)) as server:
         address = f"127.0.0.1:{server.getsockname()[1]}"
-    return [start(*arguments, "--coordinator", address, "--processes", 2, "--process", index) for index in range(2)]
+    return [
+        start(*arguments, "--coordinator", address, "--processes", 2, "--process", index, devices=devices[index])
+        for index in range(2)
+    ]
 
 
 def wait_for(path, process):
@@ -54,17 +59,22 @@ def unbroken():
 
 
 @pytest.mark.parametrize(
-    ("arguments", "pick"),
+    ("arguments", "pick", "devices"),
     [
         (
             ["simulate", "sis", "--until", 0.1, "--dt", 0.001, "--paths", 5000],
             lambda found: found["mean"]["I"] + found["sd"]["I"],
+            (1, 3),
         ),
-        (["stability", "sis", "--paths", 8192], lambda found: found["exponents"]["all"]["almost_sure"]["interval"]),
+        (
+            ["stability", "sis", "--paths", 8192],
+            lambda found: found["exponents"]["all"]["almost_sure"]["interval"],
+            (2, 1),
+        ),
     ],
 )
-def test_two_processes_give_the_result_of_one(command, arguments, pick):
-    first, second = (process.communicate(timeout=300) for process in start_two(*arguments, "--json"))
+def test_two_processes_with_unlike_devices_give_the_result_of_one(command, arguments, pick, devices):
+    first, second = (process.communicate(timeout=300) for process in start_two(*arguments, "--json", devices=devices))
     assert (json.loads(first[0])["run"]["processes"], second[0]) == (2, "")
     assert pick(json.loads(first[0])) == approx(pick(command(*arguments, "--json").json), rel=1e-9)
 

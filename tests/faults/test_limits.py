@@ -1,6 +1,7 @@
 """Each limit of the manual is refused at once, and before its memory is taken."""
 
 import io
+import os
 import subprocess
 import sys
 import zipfile
@@ -11,10 +12,26 @@ import pytest
 import jaxepi as je
 from jaxepi import machine
 from jaxepi.files import cell_count
-from tests.support import limited
 
-CAPS = {"AS": 4 * 10**9, "CPU": 5}
-"""The kernel ends a process that has computed for 5 seconds, on all its cores together."""
+FORKING = """
+import os, resource, sys
+resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9, 4 * 10**9))
+import jaxepi, numpy
+from jaxepi.cli.main import main
+
+jaxepi.analyze, jaxepi.check, jaxepi.fit, jaxepi.simulate, jaxepi.stability, jaxepi.sweep
+for line in sys.stdin:
+    if not os.fork():
+        resource.setrlimit(resource.RLIMIT_CPU, (4, 4))
+        try:
+            os._exit(eval(line))
+        except jaxepi.InputError as error:
+            print(error, file=sys.stderr)
+            os._exit(2)
+    print("status", os.waitstatus_to_exitcode(os.wait()[1]), file=sys.stderr)
+"""
+"""Runs each line in a fresh process. They share the imports, which take one of the 5 seconds, and the kernel ends any
+that computes for more than the other four, on all its cores together."""
 SIS = """
 infected = ["I"]
 compartments = { S = 1, I = 0.1 }
@@ -31,7 +48,7 @@ def decay(rate="x", rest=""):
 def workbook(rows):
     """An xlsx file with rows of a thousand cells."""
     openpyxl.Workbook().save(blank := io.BytesIO())
-    row = b"<row>" + b"<c><v>1</v></c>" * 1000 + b"</row>"
+    row = b"<row><c><v>1</v></c>" + b"<c />" * 999 + b"</row>"
     with zipfile.ZipFile(blank) as parts, zipfile.ZipFile(made := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as book:
         for name in parts.namelist():
             book.writestr(name, parts.read(name).replace(b"<sheetData>", b"<sheetData>" + row * rows), compresslevel=1)
@@ -44,7 +61,9 @@ LIMITS = {
     "depth": ("simulate FILE", lambda: decay("(" * 101 + "x" + ")" * 101), "more than 100 levels"),
     "terms": (
         "check FILE",
-        lambda: f'model = "sir"\nranges.beta = [0, 1]\nclaims.c.then = "d40 > 0"\n[definitions]\nd0 = "beta"\n{DOUBLING}',
+        lambda: (
+            f'model = "sir"\nranges.beta = [0, 1]\nclaims.c.then = "d40 > 0"\n[definitions]\nd0 = "beta"\n{DOUBLING}'
+        ),
         "more than 20,000 terms",
     ),
     "table": ("fit sir FILE", lambda: bytes(100_000_001), "limit of 100 MB"),
@@ -61,42 +80,60 @@ LIMITS = {
         lambda: decay(rest='pulses.dose = { to = "x", amount = "1", every = 1e-3 }'),
         "limit is 2,000,000",
     ),
-    "switches": ("simulate FILE --until 1e7", lambda: decay("x * max(sin(t), 0)"), "limit is 2,000,000"),
+    "switches": ("simulate FILE --until 1e7", lambda: decay("x * max(sin(t), 0)"), "more than 2,000,000"),
     "steps of a fit": ("fit sir FILE --observe I=I", lambda: "t,I\n1,1\n2,2\n1e7,3\n", "more than 50,000 steps"),
     "sets": ("sweep sir --vary beta=0:1:1001 --vary gamma=0:1:1000", str, "limit is 1,000,000"),
     "paths of an exponent": ("stability sis --paths 2e9", str, "100,000,000 paths"),
-    "step of an exponent": ("stability siqs_saturated --dt 1e-7", str, "limit is 10,000,000"),
+    "step of an exponent": ("stability sis --dt 1e-7", str, "limit is 10,000,000"),
     "steps of an exponent": ("stability sis --dt 1e-7 --until 100", str, "is 100,000,000"),
     "history": ("simulate siqs_saturated --dt 1e-8 --until 10", str, "for its history"),
-    "history of an exponent": ("stability siqs_saturated --dt 1e-6 --until 30", str, "would not fit in memory"),
+    "history of an exponent": (
+        "stability FILE --dt 1e-6 --until 30",
+        lambda: decay("x(t - 1)").replace('" }', '", noise = "x" }'),
+        "would not fit in memory",
+    ),
     "kept paths": ("simulate sis --paths 1e6 --keep 1e6", str, "would not fit in memory"),
     "individuals": ("stability sis --individuals --paths 2e8", str, "would not fit in memory"),
 }
 
 
+@pytest.fixture(scope="module")
+def capped(tmp_path_factory):
+    """Gives the exit status of a call, and what it printed."""
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path_factory.mktemp("cache"))}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+
+    def run(call):
+        print(call, file=process.stdin, flush=True)
+        printed = ""
+        while not (line := process.stdout.readline()).startswith("status"):
+            assert line, printed
+            printed += line
+        return int(line.split()[1]), printed
+
+    with subprocess.Popen([sys.executable, "-u", "-c", FORKING], env=environment, **pipes) as process:
+        yield run
+
+
 @pytest.mark.parametrize("name", LIMITS)
-def test_a_limit_is_refused_within_5_seconds_and_4_gb(tmp_path, name):
+def test_a_limit_is_refused_within_5_seconds_and_4_gb(capped, tmp_path, name):
     arguments, make, message = LIMITS[name]
     content = make()
     (path := tmp_path / "input.toml").write_bytes(content.encode() if isinstance(content, str) else content)
-    run = limited(*(path if word == "FILE" else word for word in arguments.split()), **CAPS)
+    status, printed = capped(f"main({[str(path) if word == 'FILE' else word for word in arguments.split()]})")
     path.unlink()
-    assert (run.status, run.out) == (2, ""), run.err
-    assert message in run.err
+    assert (status, message in printed) == (2, True), printed
 
 
-def test_an_adaptive_solve_gives_up_long_before_its_limit(tmp_path):
+def test_an_adaptive_solve_gives_up_long_before_its_limit(capped, tmp_path):
     (path := tmp_path / "m.toml").write_text(decay("cos(t)"))
-    run = limited("simulate", path, "--until", 1e10, **CAPS)
-    assert (run.status, "more than 20,000,000 steps" in run.err) == (1, True), run.err
+    status, printed = capped(f"main(['simulate', {str(path)!r}, '--until', '1e10'])")
+    assert (status, "more than 20,000,000 steps" in printed) == (1, True), printed
 
 
-def test_too_many_saved_times_are_refused():
+def test_too_many_saved_times_are_refused(capped):
     """A command line cannot hold as many."""
-    caps = "".join(f"resource.setrlimit(resource.RLIMIT_{name}, ({own}, {own}));" for name, own in CAPS.items())
-    code = f"import resource; {caps} import jaxepi, numpy; jaxepi.simulate('sis', times=numpy.arange(3e7))"
-    found = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
-    assert "InputError: give between 1 and 1,000,000 times" in found.stderr
+    assert capped("jaxepi.simulate('sis', times=numpy.arange(3e7))") == (2, "give between 1 and 1,000,000 times\n")
 
 
 @pytest.mark.parametrize(

@@ -19,9 +19,11 @@ MOST_EVENTS = 2_000_000
 _AT_ONCE = 128
 _BEFORE_ESTIMATING = 64 * _AT_ONCE
 _PLACES = 32
-_SURELY = 1.05
-"""Once so many switches are found, their density is measured at so many places. The lowest must exceed the limit by
-this factor, which covers where in a pattern each sample begins."""
+_BEYOND = 1.1
+"""Once so many switches are found, their density is measured at so many places, up to this multiple of the time at
+which they would pass the limit if they went on alike."""
+_RESOLVED = 0.8
+"""The density that counts is reached at this share of the places. At the last ones the search may miss switches."""
 _AT_THE_END = 1e-9
 """A switch within this share beyond the horizon is counted, since rounding may bring it inside."""
 _SLIVER = 1e-8
@@ -44,7 +46,7 @@ def switch_times(
         if number > MOST_EVENTS:
             raise InputError(f"the rates switch more than {MOST_EVENTS:,} times by t = {last:g}. Lower until")
         if number == _BEFORE_ESTIMATING and most > MOST_EVENTS:
-            _refuse_dense(following, until)
+            _refuse_dense(following, min(until, _BEYOND * last * MOST_EVENTS / number))
         found.append(following(last))
         last = found[-1][-1]
     times = np.concatenate(found)
@@ -52,11 +54,10 @@ def switch_times(
 
 
 def _refuse_dense(following: Callable[[np.float64], np.ndarray], until: float) -> None:
-    """Refuses switches that are too dense all through a run, since finding each of millions can take a minute."""
-    starts = until * np.arange(_PLACES) / _PLACES
-    lengths = np.array([following(start)[-1] - start for start in starts])
-    if (estimate := _AT_ONCE * until / lengths.max()) > _SURELY * MOST_EVENTS:
-        raise InputError(f"the rates switch about {estimate:.2g} times, and the limit is {MOST_EVENTS:,}. Lower until")
+    """Refuses too many switches from their density, since finding each of millions can take a minute."""
+    lengths = [following(place)[-1] - place for place in np.linspace(0, until, _PLACES)]
+    if _AT_ONCE * until / np.quantile(lengths, _RESOLVED) > MOST_EVENTS:
+        raise InputError(f"the rates switch more than {MOST_EVENTS:,} times by t = {until:.2g}. Lower until")
 
 
 def stretches(switches: np.ndarray, until: float) -> tuple[np.ndarray, np.ndarray]:
