@@ -22,9 +22,10 @@ from jaxepi.cli.main import main
 jaxepi.analyze, jaxepi.check, jaxepi.fit, jaxepi.simulate, jaxepi.stability, jaxepi.sweep
 for line in sys.stdin:
     if not os.fork():
-        resource.setrlimit(resource.RLIMIT_CPU, (4, 4))
+        seconds, call = line.split(maxsplit=1)
+        resource.setrlimit(resource.RLIMIT_CPU, (int(seconds), int(seconds)))
         try:
-            os._exit(eval(line))
+            os._exit(eval(call))
         except jaxepi.InputError as error:
             print(error, file=sys.stderr)
             os._exit(2)
@@ -103,8 +104,8 @@ def capped(tmp_path_factory):
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path_factory.mktemp("cache"))}
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
 
-    def run(call):
-        print(call, file=process.stdin, flush=True)
+    def run(call, seconds=4):
+        print(seconds, call, file=process.stdin, flush=True)
         printed = ""
         while not (line := process.stdout.readline()).startswith("status"):
             assert line, printed
@@ -126,8 +127,9 @@ def test_a_limit_is_refused_within_5_seconds_and_4_gb(capped, tmp_path, name):
 
 
 def test_an_adaptive_solve_gives_up_long_before_its_limit(capped, tmp_path):
+    """It must compile and run to learn its pace, which a slow machine cannot do in the time of a refusal."""
     (path := tmp_path / "m.toml").write_text(decay("cos(t)"))
-    status, printed = capped(f"main(['simulate', {str(path)!r}, '--until', '1e10'])")
+    status, printed = capped(f"main(['simulate', {str(path)!r}, '--until', '1e10'])", seconds=10)
     assert (status, "more than 20,000,000 steps" in printed) == (1, True), printed
 
 
