@@ -44,10 +44,10 @@ def read_groups(
             raise SeveralSheets(error.titles, remedy) from None
         wanted = [str(name) for name in names] if isinstance(names, Sequence) else None
         parts = _parts(_table_rows(grid), wanted)
-        matrix = _matrix(parts.cells, grid.separator)
         labels = [own for own in (*parts.sides, parts.columns) if own]
         if any(own[-1].casefold() in TOTALS for own in labels):
             raise InputError("the contact matrix ends in totals, which are no group. Remove them")
+        matrix = _matrix(parts.cells, grid.separator)
         if not labels or (names is not None and len(wanted or ()) != len(matrix) != names):
             return Groups(len(matrix) if names is None else names, matrix)
         wanted = wanted or _own_names(parts)

@@ -11,6 +11,7 @@ from jaxepi.files.grid import Cell
 from jaxepi.files.spacing import MOSTLY_FULL, coverage
 
 CYCLES: dict[str, list[tuple[int, ...]]] = {
+    "year": [(100,)],
     "quarter": [(4,)],
     "month": [(12,)],
     "hour": [(24,)],
@@ -100,26 +101,43 @@ def _walk(stamps: Sequence[Cell], year: int, reading: str, direction: int) -> li
 
 def check_sortable_numbers(values: np.ndarray, unit: str | None, lines: Sequence[int]) -> None:
     """Refuses to sort numbers, given in the file's order, that may have started again instead."""
-    steps = np.diff(values)
-    if (steps >= 0).all() or ((steps <= 0).all() and len(steps) > 1) or not (cycle := _cycle(values, unit)):
-        return
-    length = max(min(cycle), values.max())
-    span_in_order = min((steps % length).sum(), (-steps % length).sum())
-    # Shuffled rows, if kept in order, would go round many times. A column that names its unit gets more doubt.
-    compact = span_in_order <= np.ptp(values) * (2 if unit else 1) and (len(steps) > 1 or span_in_order < abs(steps[0]))
-    even = any(_counted_on(ordered, cycle) is not None for ordered in (values, values[::-1]))
-    if even or (compact and (len(steps) == 1 or coverage(np.sort(values), None) < 1)):
-        turn = int(np.abs(steps).argmax())
+    if _may_start_again(values, unit):
+        turn = int(np.abs(np.diff(values)).argmax())
         raise InputError(
             f"it goes from {values[turn]:g} to {values[turn + 1]:g} on line {lines[turn + 1]}. If the numbers start "
             f"again there, {_how_to_date(unit)}. If the rows are only out of order, say --dates numbers"
         )
 
 
+def _may_start_again(values: np.ndarray, unit: str | None) -> bool:
+    steps = np.diff(values)
+    if (steps >= 0).all():
+        return False
+    cycle = _cycle(values, unit)
+    if cycle and any(_counted_on(ordered, cycle) is not None for ordered in (values, values[::-1])):
+        return True
+    if len(steps) > 1 and ((steps <= 0).all() or coverage(np.sort(values), None) == 1):
+        return False
+    # Whatever the cycle, rows that jump back once and never regain their start may have gone round it.
+    onward = steps * np.sign(values[0] - values[-1])
+    if len(steps) > 1 and (onward < 0).sum() == 1:
+        return True
+    if not cycle:
+        return False
+    length = max(min(cycle), values.max())
+    if len(steps) == 1:
+        return bool(steps[0] % length < -steps[0])
+    # Shuffled rows, if kept in order, would go round many times. A column that names its unit gets more doubt.
+    span_in_order = min((steps % length).sum(), (-steps % length).sum())
+    return bool(span_in_order <= np.ptp(values) * (2 if unit else 1))
+
+
 def _how_to_date(unit: str | None) -> str:
     """The remedy for numbers that start again."""
     if unit in ("day", "hour"):
         return "write whole dates, or add columns for the year and the month"
+    if unit == "year":
+        return "write them with four digits"
     return "add a column for the year, or give the first row's with --year"
 
 

@@ -84,6 +84,8 @@ def in_year(text: str, year: int) -> Readings:
 
 
 def _days(text: str) -> Readings:
+    if (match := re.fullmatch(r"([^\W\d]{2,})[., ]+(\d+[-/.]\d+[-/.]\d+)", text)) and _is_weekday(plain(match[1])):
+        text = match[2]
     if match := _NUMERIC.fullmatch(text):
         return _numeric(match[2], match[1], match[3], match[4])
     if match := re.fullmatch(rf"({YEAR})(\d\d)(\d\d)", text) or _SPELLED_OUT.fullmatch(plain(text)):
@@ -115,7 +117,7 @@ def _with_words(text: str) -> Readings:
     """A date with the name of its month, or a period with the name of its unit. "Sett. 10 2020" is both."""
     words = [word for word in re.findall(r"[^\W\d_]+", text) if word not in _FILLERS and UNITS.get(word) != "year"]
     numbers = re.findall(r"\d+", text)
-    if len(words) == 2 and any(name.startswith(words[0]) for name in WEEKDAYS) and month_of(words[1]):
+    if len(words) == 2 and _is_weekday(words[0]) and month_of(words[1]):
         words = words[1:]
     if not words or not 1 <= len(numbers) <= 2:
         return {}
@@ -129,6 +131,10 @@ def _with_words(text: str) -> Readings:
     if others and re.fullmatch(YEAR, year) and not (found and text[0].isdigit()):
         found |= _periods(int(year), others[0], _units_named(words, others[0]))
     return found
+
+
+def _is_weekday(word: str) -> bool:
+    return any(name.startswith(word) for name in WEEKDAYS)
 
 
 def _units_named(words: list[str], number: str) -> list[str]:

@@ -93,6 +93,8 @@ def _by_words(found: Candidates, left: list[str], hints: Hints) -> list[str]:
     # A column of weeks or months may give each by a whole date.
     if whole_dates and (hints.unit == "day" or not set(of_unit) & set(left)):
         return left if hints.unit is None and len(whole_dates) < len(left) else whole_dates
+    if "other" in hints.units:
+        raise InputError("its name says that it counts neither weeks nor months. Write the first day of each as a date")
     if of_unit:
         return _demanded(found, of_unit, "its name")
     if left == ["days-of-year"] and not all(re.search(r"\d{4}-?\d{3}$", str(cell)) for cell in found):

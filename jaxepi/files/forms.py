@@ -13,6 +13,8 @@ from jaxepi.files.grid import Cell
 from jaxepi.files.spacing import coverage, coverage_of_dates, is_clearly_fuller
 from jaxepi.files.words import MONTHS, Hints, number_in
 
+_SAMPLE = 200
+"""How many cells, spread over a column, show its form."""
 _LONGEST_YEAR = 2020
 """It has a 29 February and a week 53, so every date that lacks its year exists in it."""
 _TO_MIDWEEK = timedelta(days=3)
@@ -24,7 +26,7 @@ def reader_for(stamps: list[Cell], hints: Hints, flag: str | None, joined: bool)
 
     Cells that were `joined` from several columns are dates in any case.
     """
-    numeric = all(map(numbers.readings, stamps))
+    numeric = _most(stamps, numbers.readings)
     # A few bad dates are an error to report. But 20200331 may be a count, unless the column's name says otherwise.
     if _most(stamps, dates.readings) and (not numeric or hints.units or all(map(dates.readings, stamps))):
         if flag is None and hints.unit in (None, "year") and are_seasons(stamps) and not joined:
@@ -34,6 +36,10 @@ def reader_for(stamps: list[Cell], hints: Hints, flag: str | None, joined: bool)
         flag in dates.PERIODS or _are_packed(list(map(str, stamps)), hints, flag)
     ):
         return dates.packed_readings
+    if hints.unit in ("week", "month") and _most(
+        stamps, lambda stamp: re.fullmatch(rf"{dates.YEAR}[.,]\d", str(stamp))
+    ):
+        raise InputError(f"as a number, 2020.1 is {hints.unit} 1 and {hints.unit} 10 alike. Write them as 2020-01")
     counted = _most(
         stamps, lambda stamp: numbers.readings(stamp) or (_has_digit(stamp) and number_in(stamp) is not None)
     )
@@ -60,7 +66,8 @@ def are_seasons(stamps: list[Cell]) -> bool:
 
 
 def _most(stamps: list[Cell], fits: Callable[[Cell], object]) -> bool:
-    return sum(bool(fits(stamp)) for stamp in stamps) > len(stamps) / 2
+    sample = stamps[:: len(stamps) // _SAMPLE + 1]
+    return sum(bool(fits(stamp)) for stamp in sample) > len(sample) / 2
 
 
 def _has_digit(stamp: Cell) -> bool:
@@ -93,7 +100,8 @@ def _jump_as_dates_do(texts: list[str], found: list[dates.Readings]) -> bool:
     as_numbers = coverage(np.unique([min(numbers.readings(text).values()) for text in texts]), None)
     for name in set.intersection(*(set(own) for own in found)):
         moments = [own[name] for own in found]
-        turns_over = name in dates.ORDERS or len({(moment + _TO_MIDWEEK).year for moment in moments}) > 1
+        shift = _TO_MIDWEEK * (dates.PERIODS.get(name) == "week")
+        turns_over = name in dates.ORDERS or len({(moment + shift).year for moment in moments}) > 1
         if turns_over and is_clearly_fuller(coverage_of_dates(moments), as_numbers):
             return True
     return False

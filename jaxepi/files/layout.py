@@ -14,7 +14,7 @@ from jaxepi.files.words import hints_in
 
 WIDE_TIME, WIDE_VALUE = "time", "value"
 ROW_NAMES = "row"
-TOTALS = ("total", "sum", "gesamt", "grand total")
+TOTALS = ("total", "sum", "gesamt", "insgesamt", "totaal", "grand total")
 _TIME = re.compile(
     r"(?i)(abs)?(t|times?|days?|weeks?|months?|years?|hours?|tag|zeit|woche|jour|d[ií]a|giorno)([ _(].*)?"
 )
@@ -112,13 +112,16 @@ def _ascending(cells: list[Cell]) -> bool:
     return len(values) > 2 and all(a < b for a, b in itertools.pairwise(values))
 
 
-def _is_footnote(row: list[Cell], valued: list[int]) -> bool:
-    """`valued` are the columns that hold numbers or dates."""
-    lead = str(row[0])
-    prose = len(lead.split()) > 1 and not lead[0].isdigit()
-    if 0 in valued and not _kind(row[0]) and (prose or lead.casefold().startswith(TOTALS)):
+def _is_footnote(row: list[Cell], first: list[Cell], valued: list[int], header: list[str]) -> bool:
+    """`first` is the first row of data, and `valued` are the columns that hold numbers or dates."""
+    timed = [place for place, name in enumerate(header) if place in valued or names_time(name)]
+    if any(str(row[place]).casefold().startswith(TOTALS) for place in timed if place < len(row)):
         return True
-    return not any(_kind_at(row, place) for place in valued)
+    lead = str(row[0])
+    # Under dates that begin with a word, words and a year may be a misspelt date, which is an error to report.
+    misspelt = str(first[0])[:1].isalpha() and re.search(dates.YEAR, lead)
+    prose = len(lead.split()) > 1 and not lead[0].isdigit() and not _kind(row[0]) and not misspelt
+    return (0 in valued and prose) or not any(_kind_at(row, place) for place in valued)
 
 
 def find_layout(grid: Grid, listed: bool = False) -> Layout:
@@ -130,7 +133,7 @@ def find_layout(grid: Grid, listed: bool = False) -> Layout:
     if grid.separator == " " and rows[top][0] == "#":
         header = header[1:]
     below = [index for index in range(top + 1, len(rows)) if rows[index] != rows[top]]
-    body = _cases(rows, below) if listed else _numbered(rows, below, len(header))
+    body = _cases(rows, below) if listed else _numbered(rows, below, header)
     if not body:
         raise InputError("found no rows of numbers in the table")
     skipped = len(rows) - len(body) - 1
@@ -148,12 +151,12 @@ def find_layout(grid: Grid, listed: bool = False) -> Layout:
     return _lengthened(Layout(header, padded, [grid.lines[index] for index in body], remarks))
 
 
-def _numbered(rows: list[list[Cell]], below: list[int], width: int) -> list[int]:
+def _numbered(rows: list[list[Cell]], below: list[int], header: list[str]) -> list[int]:
     """The rows from the first that holds a number or a date to the last, without comments."""
     body = [index for index in below if not _is_comment(rows[index])]
     body = list(itertools.dropwhile(lambda index: not any(map(_kind, rows[index])), body))
-    valued = [place for place in range(width + 1) if any(_kind_at(rows[index], place) for index in body[:50])]
-    while body and _is_footnote(rows[body[-1]], valued):
+    valued = [place for place in range(len(header) + 1) if any(_kind_at(rows[index], place) for index in body[:50])]
+    while body and _is_footnote(rows[body[-1]], rows[body[0]], valued, header):
         body.pop()
     return body
 

@@ -9,7 +9,7 @@ from jaxepi.errors import InputError, located
 from jaxepi.files.columns import Columns
 from jaxepi.files.dates import PERIODS, week_start
 from jaxepi.files.spacing import DAY, days_since
-from jaxepi.files.time_columns import joiner
+from jaxepi.files.stamps import joiner
 from jaxepi.files.times import TimeFlags, Times, in_days, name_of_columns, read_dates
 
 COUNT = "count"

@@ -14,6 +14,8 @@ MOST_TIMES = 5_000_000
 """The most rows that filling in a series may give."""
 _ROUNDING = 0.02
 """How far from the grid a time may lie, in steps. Times such as weeks in years are saved to a few digits."""
+_EXACT_WHOLE = 2**53
+"""Beyond this, every float is a whole number."""
 MOSTLY_FULL = 0.75
 """The coverage from which a series is a regular one with a few gaps."""
 
@@ -48,10 +50,12 @@ def spacing_of(times: np.ndarray, start: datetime | None) -> Spacing | None:
         return None
     months = None if start is None else _month_numbers([start + time * DAY for time in times])
     gaps = np.diff(times if months is None else months)
+    if gaps.sum() > _EXACT_WHOLE:
+        return None
     whole = bool((gaps == np.round(gaps)).all())
     step = float(np.gcd.reduce(gaps.astype(np.int64))) if whole else float(gaps[gaps < 1.5 * gaps.min()].mean())
     steps = np.round(gaps / step)
-    if (np.abs(gaps / step - steps) > _ROUNDING).any():
+    if steps.sum() > _EXACT_WHOLE or (np.abs(gaps / step - steps) > _ROUNDING).any():
         return None
     return Spacing(np.append(0, np.cumsum(steps)).astype(np.int64), step, months is not None)
 

@@ -9,7 +9,6 @@ import numpy as np
 from jaxepi.errors import InputError, choose, located, whole
 from jaxepi.files import numbers
 from jaxepi.files.columns import Columns, name_of
-from jaxepi.files.cycles import CYCLES
 from jaxepi.files.layout import WIDE_VALUE, text_of
 from jaxepi.files.line_list import COUNT, INTERVALS, count_cases
 from jaxepi.files.spacing import DAY, full_grid, spacing_of
@@ -164,7 +163,7 @@ class Table:
         advice = f"Choose one series, as with {labels[0]}" if labels else "Keep one row for each time"
         if self.start is not None:
             advice += f". {COUNTING}"
-        elif self._times.unit in CYCLES:
+        elif self._times.unit in ("day", "week", "month", "quarter"):
             advice += f". If the {self._times.unit}s start again, add a column for the year"
             advice += ", and one for the month" * (self._times.unit == "day")
         return InputError(f"lines {table.lines[one]} and {table.lines[other]} have the same time. {advice}")

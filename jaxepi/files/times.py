@@ -14,9 +14,10 @@ from jaxepi.errors import InputError, located
 from jaxepi.files import cycles, dates, forms, numbers
 from jaxepi.files.columns import Columns
 from jaxepi.files.evidence import choose_reading
-from jaxepi.files.layout import text_of
+from jaxepi.files.layout import WIDE_TIME, WIDE_VALUE, names_time, text_of
 from jaxepi.files.spacing import coverage_of_dates, days_since
-from jaxepi.files.time_columns import COUNTING, joiner
+from jaxepi.files.stamps import fill_merged, joiner
+from jaxepi.files.time_columns import COUNTING
 from jaxepi.files.words import hints_in, number_in, words_in
 
 READINGS = (*dates.ORDERS, *dates.PERIODS, "numbers")
@@ -78,6 +79,7 @@ def read_times(table: Columns, places: list[int], flags: TimeFlags, guessed: boo
     """Numbers are used as they are. Dates become days since the start, or since the first of them."""
     name = name_of_columns(table, places)
     with located(f"column {name!r}"):
+        fill_merged(table, places)
         dated = read_dates(table, places, flags)
         if dated is None:
             return _numbers(table, places[0], flags, guessed)
@@ -100,7 +102,11 @@ def read_dates(table: Columns, places: list[int], flags: TimeFlags) -> Dated | N
     distinct = [stamp for stamp in dict.fromkeys(stamps) if stamp != ""]
     if not distinct or (flags.reading == "numbers" and len(places) == 1):
         return None
-    hints = hints_in(table.header[place] for place in places).with_calendar_of(str(distinct[0]))
+    names = [table.header[place] for place in places]
+    # In a wide table, the corner may name the row of times.
+    if names == [WIDE_TIME] and table.header[-1] == WIDE_VALUE and names_time(table.header[0]):
+        names.append(table.header[0])
+    hints = hints_in(names).with_calendar_of(str(distinct[0]))
     if flags.year is not None:
         found = forms.with_year(distinct, hints, flags.reading, flags.year)
     elif read := forms.reader_for(distinct, hints, flags.reading, joined=len(places) > 1):
@@ -147,13 +153,9 @@ def _numbers(table: Columns, place: int, flags: TimeFlags, guessed: bool) -> Tim
             f"it holds {text_of(cells[0])!r}, which is no date. If it is a spreadsheet's day number, format the "
             "column as dates. To use numbers as they are, give --time"
         )
-    labels = {tuple(words_in(text_of(cell))) for cell in set(cells)}
-    if (
-        len(labels) == 1
-        and any(labels)
-        and not numbers.readings(cells[0])
-        and None not in (counted := list(map(number_in, cells)))
-    ):
+    # Cells such as "Week 7" are numbers too, if all have the same words.
+    labels = set() if numbers.readings(cells[0]) else {tuple(words_in(text_of(cell))) for cell in set(cells)}
+    if len(labels) == 1 and any(labels) and None not in (counted := list(map(number_in, cells))):
         values = np.array(counted, float)
         hints = hints_in([name, *labels.pop()])
     else:

@@ -32,10 +32,11 @@ UNITS = _meanings(
         "hafta minggu 週 周 주",
         "day": "day days dd doy tag día giorno jour dag dzień päivä 日 일",
         "hour": "hour hours hr stunde hora ora heure uur",
+        "other": "biweek fortnight quincena semester semestre halbjahr dekad",
         "date": "date dates datum fecha data dato tarih tanggal 日期 日付",
     }
 )
-"""The unit of time that each word names."""
+"""The unit of time that each word names. The "other" units have no calendar here, and must not pass for weeks."""
 
 _NAMED_CALENDARS = _meanings({"iso-weeks": "iso", "mmwr-weeks": "mmwr cdc"})
 _CUSTOMARY_CALENDARS = _meanings(
@@ -45,12 +46,12 @@ _CUSTOMARY_CALENDARS = _meanings(
     }
 )
 _QUALIFIERS = words_in(
-    "abs cal calendar calendario kalender melde report reported reporting notification notificación onset of the de "
-    "del da di du la no nr num number numero nummer épidémiologique 第"
+    "abs current cal calendar calendario kalender melde report reported reporting notification notificación onset of "
+    "the de del da di du la no nr num number numero nummer épidémiologique 第"
 )
 _VOCABULARY = {*UNITS, *_NAMED_CALENDARS, *_CUSTOMARY_CALENDARS, *_QUALIFIERS}
 # Words of two letters would be found inside too many others, except for those of a pattern such as yyyyww.
-_JOINABLE = [word for word in _VOCABULARY if len(word) != 2 or word[0] == word[1] or word == "wk"]
+_JOINABLE = [word for word in _VOCABULARY if len(word) != 2 or word[0] == word[1] or word in ("yr", "wk")]
 _PART = re.compile("|".join(sorted(_JOINABLE, key=len, reverse=True)))
 _ENDING = re.compile(r"(?:week|woche|vecka|month|monat|maand|year|jahr|jaar|date|datum)$")
 _PATTERNS = {"ymd": r"yy\W?mm\W?dd", "dmy": r"(dd|tt|jj|gg)\W?mm", "mdy": r"mm\W?dd"}
@@ -74,7 +75,7 @@ MONTHS = [
 ]
 """The names of each month, English first."""
 WEEKDAYS = words_in(
-    "monday tuesday wednesday thursday friday saturday sunday montag dienstag mittwoch donnerstag freitag samstag "
+    "monday tuesday wednesday weds thursday friday saturday sunday montag dienstag mittwoch donnerstag freitag samstag "
     "sonntag lundi mardi mercredi jeudi vendredi samedi dimanche lunes martes miércoles jueves viernes sábado domingo "
     "lunedì martedì mercoledì giovedì venerdì sabato domenica"
 )
@@ -107,13 +108,18 @@ class Hints(NamedTuple):
         units: The units that they name.
         named: The readings that they name outright, as "MMWR week" and "dd/mm/yyyy" do.
         customary: The readings that they usually go with, as "epi week" does with weeks from Sunday.
-        only_time: Whether they speak of nothing but time, unlike "cases per week".
+        subject: The words that are not about time, such as "diagnosis" in "year of diagnosis".
     """
 
     units: frozenset[str]
     named: frozenset[str]
     customary: frozenset[str]
-    only_time: bool
+    subject: frozenset[str]
+
+    @property
+    def only_time(self) -> bool:
+        """Whether they speak of nothing but time, unlike "cases per week"."""
+        return not self.subject
 
     @property
     def unit(self) -> str | None:
@@ -136,7 +142,7 @@ def hints_in(texts: Iterable[str]) -> Hints:
         units=frozenset(UNITS[word] for word in words if word in UNITS),
         named=frozenset([*orders[:1], *(_NAMED_CALENDARS[word] for word in words if word in _NAMED_CALENDARS)]),
         customary=frozenset(_CUSTOMARY_CALENDARS[word] for word in words if word in _CUSTOMARY_CALENDARS),
-        only_time=all(word in _VOCABULARY for word in words),
+        subject=frozenset(words) - _VOCABULARY,
     )
 
 

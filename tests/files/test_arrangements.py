@@ -27,6 +27,8 @@ import jaxepi as je
         "# day cases / 3 10 / 4 21 / 6 39",
         "# written by hand, 2020 / day cases / 3 10 / 4 21 / 6 39",
         ",day,cases / ,3,10 / ,4,21 / ,6,39 / ,Total,70",
+        "day,cases / 3,10 / 4,21 / 6,39 / Updated March 5, 2020",
+        "day,cases / Day 3,10 / Day 4,21 / Day 6,39 / Total,70",
         "day,cases,note / 3,10 / 4,21 / 6,39,late",
         "day,cases / ,(n) / 3,10 / 4,21 / 6,39",
     ],

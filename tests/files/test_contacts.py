@@ -78,6 +78,7 @@ def test_columns_x1_to_x16_under_the_users_names(saved):
         ("1.9,NA / 0.5,7.9", "'NA' in row 1"),
         (",young,old / young,1.9, / old,0.5,7.9", "row 1"),
         (",young,old,Total / young,1,2,3 / old,3,4,7 / Total,4,6,10", "totals"),
+        (",young,old / young,1,2 / old,3,4 / Total,4,6", "totals"),
         ("V1,V2,V3 / 1,2,3 / 4,5,6 / 7,8,9", "must be 2 by 2"),
     ],
 )

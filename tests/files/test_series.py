@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+import jaxepi as je
 from jaxepi.files.table import gap_warning
+from tests.support import model
 
 NAN = np.nan
 
@@ -48,3 +50,23 @@ def test_absent_rows_are_warned_of_until_the_user_says_what_they_mean(table, con
 )
 def test_whole_and_irregular_series_have_no_gaps(table, content):
     assert gap_warning(table(content), "n") is None
+
+
+@pytest.mark.parametrize(("absent", "rate"), [("missing", 10), ("carried", 100 / 12), ("zero", 100 / 12)])
+def test_the_meaning_of_absent_days_decides_the_rate(table, absent, rate):
+    """The estimate of a Poisson rate is the cases over the time in which they were counted."""
+    days = table(" / ".join(["day,n", *(f"{day},10" for day in (1, 2, 3, 4, 5, 8, 9, 10, 11, 12))]), absent=absent)
+    steady = model('compartments.C = 0\nparameters.k = 1\nflows.f = { to = "C", rate = "k" }')
+    fit = je.fit(steady, days, observe={"n": "new(f)"}, likelihood="poisson", starts=1)
+    assert fit.model.parameters["k"] == pytest.approx(rate, rel=1e-4)
+
+
+def test_a_model_file_has_the_flags_as_keys(saved, tmp_path):
+    saved("week,doses / 52,7 / 1,7")
+    text = 'compartments.V = 0\nflows.f = { to = "V", rate = "doses" }\n'
+    text += '[tables.doses]\nfile = "data.csv"\ncolumn = "doses"'
+    (path := tmp_path / "m.toml").write_text(text)
+    with pytest.raises(je.InputError, match=r"--year.*each flag is a key"):
+        je.load(path)
+    path.write_text(text + '\nyear = 2020\ndates = "iso-weeks"')
+    assert "covers t = 0 to 14" in je.simulate(path, times=[20]).warnings[0]

@@ -21,6 +21,11 @@ def column(header, times):
         ("Monat,Jahr", "März,2021;April,2021;Mai,2021", "2021-03-01", [0, 31, 61]),
         ("año,mes,día", "2020,2,28;2020,3,1;2020,3,2", "2020-02-28", [0, 2, 3]),
         ("day,month,year", "30,Dec,2020;31,Dec,2020;1,Jan,2021", "2020-12-30", [0, 1, 2]),
+        ("Year,Month", "2020,Nov;,Dec;2021,Jan", "2020-11-01", [0, 30, 61]),
+        ("Year of diagnosis,Week of diagnosis", "2018,52;2019,1", "2018-12-24", [0, 7]),
+        ("Diagnosejahr,Diagnosemonat", "2018,12;2019,1", "2018-12-01", [0, 31]),
+        ("day", "2020365;2020366;2021001", "2020-12-30", [0, 1, 2]),
+        ("date", "Mon 09/03/2020;Fri 13/03/2020", "2020-03-09", [0, 4]),
         ("year,quarter", "2020,Q4;2021,Q1;2021,Q2", "2020-10-01", [0, 92, 182]),
         ("year,week,day", "2020,53,6;2020,53,7;2021,1,1", "2021-01-02", [0, 1, 2]),
         ("year,day", "2020,365;2020,366;2021,1", "2020-12-30", [0, 1, 2]),
@@ -112,6 +117,10 @@ def test_columns_that_the_user_names_are_read_by_the_same_evidence(table, header
         ("week", "1001;1002;1003", [1001, 1002, 1003]),
         ("hours", "200001;200002;200003", [200001, 200002, 200003]),
         ("month,day", "3,5;3,6;3,8", [5, 6, 8]),
+        ("year", "98;99;00;01", [98, 99, 100, 101]),
+        ("year,months", "1999,12;2000,12;2001,6", [1999, 2000, 2001]),
+        ("year,month,day", "2020,3,30;2020,3,31;2020,4,32", [30, 31, 32]),
+        ("id,t", "2020-01,1;2020-02,2", [1, 2]),
         ("day,se", "1,2;2,3;3,4", [1, 2, 3]),
     ],
 )
@@ -185,6 +194,12 @@ def test_times_with_several_readings_name_the_flag_that_settles_them(table, head
         ("year,week", "2021,52;2021,53", "2021-53"),
         ("year,week", "2021,0;2021,1;2021,2", "2021-0"),
         ("period", "2021-52;2021-53", "2021-53 is no week and no month"),
+        ("year,month,week", "2020,1,4;2020,2,1;2020,2,2", "within each month"),
+        ("year,week", "2020,50;2020,about 51;2020,52", "line 3 has '2020, about 51'"),
+        ("biweek", "2020-25;2020-26;2021-01", "neither weeks nor months"),
+        ("month", "2020.8;2020.9;2020.1", "month 1 and month 10 alike"),
+        ("day", "1230;1231;101", "from 1231 to 101"),
+        ("date", "Mar 10 2020;Mar 11 2020;Marhc 12 2020", "line 4"),
         ("t", "<5;6", "not a number"),
         ("year,week", "19,52;20,1", "four digits"),
         ("week", "201851;201852;201860", "line 4 has '201860'"),
@@ -203,6 +218,10 @@ def test_times_with_several_readings_name_the_flag_that_settles_them(table, head
 def test_times_with_no_reading_name_the_cause(table, header, times, message):
     with pytest.raises(je.InputError, match=message):
         table(column(header, times)).series("cases")
+
+
+def test_the_corner_of_a_wide_table_names_its_times(table):
+    assert list(table("year_week,2021-08,2021-09,2021-10 / cases,1,2,3").series("cases").times) == [0, 7, 14]
 
 
 def test_the_reading_is_reported(table):
