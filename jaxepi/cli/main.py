@@ -4,6 +4,7 @@ import argparse
 import codecs
 import contextlib
 import difflib
+import errno
 import gc
 import io
 import os
@@ -73,11 +74,16 @@ def main(arguments: Sequence[str]) -> int:
     except Exception as error:
         if os.getenv(_TRACEBACK):
             raise
-        print(
-            f"error: {_OUT_OF_MEMORY if is_out_of_memory(error) else _FAULT.format(first_line(error))}", file=sys.stderr
-        )
+        print(f"error: {_explained(error)}", file=sys.stderr)
         return 1
     return 0
+
+
+def _explained(error: Exception) -> str:
+    """What to say of an error that no part of jaxepi has put into words."""
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return f"cannot write: {error.strerror}"
+    return _OUT_OF_MEMORY if is_out_of_memory(error) else _FAULT.format(first_line(error))
 
 
 def _in_ascii(error: UnicodeError) -> tuple[str, int]:

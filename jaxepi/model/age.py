@@ -11,6 +11,7 @@ from jaxepi.errors import InputError, finite, positive, whole
 from jaxepi.model.axes import Axis
 
 DEGREE = 5
+_MOST_BANDS = 2000
 _NODES, _WEIGHTS = legendre.leggauss(DEGREE + 1)
 _COEFFICIENTS = np.linalg.inv(legendre.legvander(_NODES, DEGREE))
 
@@ -37,7 +38,9 @@ class Age(Axis):
 
     def __init__(self, oldest: float, bands: int = 20, breaks: Sequence[float] = ()) -> None:
         super().__init__()
-        self._given = positive("oldest", oldest), whole("bands", bands, 2, 2000), tuple(breaks)
+        self._given = positive("oldest", oldest), whole("bands", bands, 2, _MOST_BANDS), tuple(breaks)
+        if len(breaks) > _MOST_BANDS:
+            raise InputError(f"there are {len(breaks):,} breaks, and the limit is {_MOST_BANDS:,} bands")
         if any(not 0 < finite("a break", age) < oldest for age in breaks):
             raise InputError(f"each break must lie between 0 and the oldest age, {oldest:g}")
         graded = oldest * np.linspace(0, 1, int(bands) + 1) ** 1.5

@@ -15,7 +15,7 @@ from jaxepi.engine.loops.adaptive import Method, Problem, Solve
 from jaxepi.engine.observers.negative import FLOORS, Crossing, is_negative
 from jaxepi.engine.observers.passage import Condition
 from jaxepi.engine.observers.saving import cell_sums
-from jaxepi.engine.planner import plans, steps
+from jaxepi.engine.planner import limits, plans, steps
 from jaxepi.engine.runs.ensemble import Summary
 from jaxepi.engine.runs.jobs import wait
 from jaxepi.engine.values import Sets, Values
@@ -77,6 +77,7 @@ def run_adaptive(local: Local, sets: Sets, request: Request, solver: str) -> Out
     declared = local.declared
     values = sets.values(0)
     times = request.times
+    limits.check_saved(len(times), system.size)
     horizon = times[-1] or 1.0
     overlap = steps.adaptive_overlaps(local.lengths(sets).lags[0], horizon)
     capacity = plans.rounded_up(plans.capacity_for(system, [(values, horizon)], landmarks=True))

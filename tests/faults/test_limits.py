@@ -72,6 +72,11 @@ LIMITS = {
     "cells in xlsx": ("fit sir FILE", lambda: workbook(20_001), "limit of 20,000,000 cells"),
     "space": ("simulate FILE", lambda: decay(rest="space = { length = [1, 1], cells = 3000 }"), "limit is 4,194,304"),
     "age": ("simulate FILE", lambda: decay(rest="age = { oldest = 80, bands = 2001 }"), "to 2,000"),
+    "breaks": (
+        "simulate FILE",
+        lambda: decay(rest=f"age = {{ oldest = 1e6, breaks = {[*range(1, 2002)]} }}"),
+        "2,000 bands",
+    ),
     "6,000 unknowns": ("stability FILE", lambda: SIS + "space = { length = 1, cells = 3000 }", "2,500 unknowns"),
     "80,000 unknowns": ("stability FILE", lambda: SIS + "space = { length = [1, 1], cells = 200 }", "2,500 unknowns"),
     "unknowns in theory": ("analyze FILE", lambda: SIS + "groups = { names = 40000 }", "2,500 unknowns"),
@@ -91,6 +96,11 @@ LIMITS = {
     "history of an exponent": (
         "stability FILE --dt 1e-6 --until 30",
         lambda: decay("x(t - 1)").replace('" }', '", noise = "x" }'),
+        "would not fit in memory",
+    ),
+    "saved states": (
+        f"simulate FILE --times {','.join(map(str, range(5000)))}",
+        lambda: decay(rest="groups = { names = 100000 }"),
         "would not fit in memory",
     ),
     "kept paths": ("simulate sis --paths 1e6 --keep 1e6", str, "would not fit in memory"),

@@ -11,6 +11,8 @@ MOST_STEPS_TO_OWN_HORIZON = 10_000_000
 
 _BYTES_NOTED_OF_A_PATH = 40
 """Its fate and what the observers note, in the parts and in the joined whole."""
+_BYTES_A_SAVED_SCALAR = 24
+"""A double, before a call of the solver, after it, and on the host."""
 
 
 def check_measurement(paths: int | None, until: float | None, dt: float | None) -> None:
@@ -38,6 +40,12 @@ def check_given_step(horizon: float, dt: float) -> None:
 def check_ensemble(paths: int) -> None:
     """Refuses more paths than the host can keep notes of."""
     check_memory(_BYTES_NOTED_OF_A_PATH * paths, f"the notes on {paths:,} paths", "Lower --paths")
+
+
+def check_saved(times: int, scalars: int) -> None:
+    """Refuses a single solution whose saved states the host cannot keep."""
+    needed = _BYTES_A_SAVED_SCALAR * times * scalars
+    check_memory(needed, f"{times:,} saved states", "Save fewer times, or use a coarser axis")
 
 
 def check_memory(needed: float, what: str, remedy: str, available: int | None = None) -> None:
