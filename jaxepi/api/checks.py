@@ -1,6 +1,7 @@
 """Checks of the arguments that several calls share."""
 
 import os
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -21,8 +22,10 @@ from jaxepi.model.model import Model, equations_of
 from jaxepi.theory.local import local_of
 
 MOST_TIMES = 1_000_000
+USUAL_TIMES = 101
 PLACES = ("disease-free", "endemic", "trajectory")
 PathLike = str | os.PathLike[str]
+_NAMED = re.compile(r"([^=<>!]*)=(?!=)(.*)", re.DOTALL)
 
 
 def times(given: Any) -> np.ndarray:
@@ -48,6 +51,27 @@ def names(kind: str, given: str | Iterable[str] | None, known: Iterable[str]) ->
     listed = [name.strip() for name in given.split(",")] if isinstance(given, str) else given or ()
     choices = list(known)
     return tuple(dict.fromkeys(choose(kind, name, choices) for name in listed))
+
+
+def expressions(flag: str, given: Any, functions: bool = False) -> dict[str, Any]:
+    """Expressions by name, from a mapping, or from one or more texts NAME=EXPR. A bare EXPR is its own name."""
+    if isinstance(given, Mapping):
+        pairs = list(given.items())
+    else:
+        texts = given if isinstance(given, list | tuple) else [] if given is None else [given]
+        if not all(isinstance(text, str) for text in texts):
+            raise InputError(f"{flag} takes a mapping from names to expressions, or texts NAME=EXPR, not {given!r}")
+        pairs = [match.groups() if (match := _NAMED.fullmatch(text)) else (text, text) for text in texts]
+    found = {}
+    for name, expression in pairs:
+        if not isinstance(name, str) or not name.strip():
+            raise InputError(f"{flag} needs a name for {expression!r}, as in NAME=EXPR")
+        if name.strip() in found:
+            raise InputError(f"{flag} gives {name.strip()} twice")
+        if not (isinstance(expression, str) or (functions and callable(expression))):
+            raise InputError(f"{flag}: {name} must be an expression in a string, not {expression!r}")
+        found[name.strip()] = expression
+    return found
 
 
 def effort(

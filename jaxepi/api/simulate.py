@@ -1,7 +1,7 @@
 """`jaxepi.simulate`."""
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -21,13 +21,18 @@ from jaxepi.model.formulas import Scope
 from jaxepi.model.model import Model, coarser, equations_of, without_noise
 from jaxepi.model.parts import Rate
 from jaxepi.results.simulation import Simulation, summarised
+from jaxepi.simulation.outcomes import outcomes_of
 from jaxepi.simulation.pace import default_horizon
 from jaxepi.simulation.quadrature import run_resolved
+from jaxepi.simulation.questions import watch_of
 from jaxepi.simulation.request import Outcome, Request
 from jaxepi.simulation.run import run_simulation, warnings_of
 from jaxepi.theory.local import local_of
+from jaxepi.theory.r0 import r0_of
 
 _BAND_PATHS = 4096
+_NUMBERS_A_PATH = 5
+"""What is held for every path, with its copies, and as much again for each part of an outcome."""
 
 
 @runtime.own_settings()
@@ -45,6 +50,8 @@ def simulate(
     rtol: float = 1e-8,
     totals: str | Iterable[str] = (),
     passage: str | Rate | None = None,
+    show: Mapping[str, str | Rate] | Sequence[str] | None = None,
+    outcome: Mapping[str, str] | Sequence[str] | None = None,
     keep: int = 0,
     float32: bool = False,
     precise_noise: bool = False,
@@ -68,6 +75,10 @@ def simulate(
         rtol: The tolerance of an adaptive solve.
         totals: The flows whose running totals are wanted.
         passage: A condition such as "I < 1", or a function of (x, p). Each path reports when it first holds.
+        show: More series, by name: expressions that may use `new(FLOW)`, `total(FLOW)`, `rate(FLOW)` and `rt`, or
+            functions of (x, p).
+        outcome: Numbers for each path, by name: expressions in `highest`, `lowest`, `final`, `time_of_highest`,
+            `total(FLOW)` and `r0`.
         keep: How many whole paths to keep, counted from the first.
         float32: Computes the state in single precision. Time and totals stay in double.
         precise_noise: Draws the noise in double precision, which reaches 8.2 standard deviations and not 6.66.
@@ -87,8 +98,14 @@ def simulate(
     saved = None if times is None else checks.times(times)
     if saved is not None and effort.until is not None and saved[-1] > effort.until:
         raise InputError(f"the time {saved[-1]:g} lies beyond until, which is {effort.until:g}")
+    shows, outcomes = checks.expressions("show", show, functions=True), checks.expressions("outcome", outcome)
+    watched, watch = watch_of(model, shows, outcomes) if shows or outcomes else (model, None)
+    if saved is None:
+        saved = np.linspace(0, effort.until or default_horizon(local, sets), checks.USUAL_TIMES)
+    elif outcomes and effort.until:
+        saved = np.union1d(saved, [effort.until])
     request = Request(
-        times=np.linspace(0, effort.until or default_horizon(local, sets), 101) if saved is None else saved,
+        times=saved,
         noise=noisy,
         paths=(effort.paths or max(64, 4096 // max(1, local.size // 64))) if noisy else 1,
         dt=effort.dt,
@@ -96,30 +113,42 @@ def simulate(
         rtol=checks.tolerance(rtol),
         seed=effort.seed,
         devices=devices,
-        totals=flows,
+        totals=tuple(dict.fromkeys([*flows, *(watch.flows if watch else ())])),
         passage=condition,
         dtype=effort.dtype,
         precise_noise=precise_noise,
         individuals=individuals,
+        watch=watch,
     )
-    each = 8 * len(request.times) * (local.size + local.cells * len(flows))
-    if 3 * min(kept, request.paths) * each + 40 * request.paths > memory_of(runtime.host_devices()[0]):
+    each = 8 * len(request.times) * (local.size + local.cells * (len(request.totals) + len(shows)))
+    numbers = _NUMBERS_A_PATH * (1 + (len(watch.finals) + len(outcomes) if watch else 0))
+    if 3 * min(kept, request.paths) * each + 8 * numbers * request.paths > memory_of(runtime.host_devices()[0]):
         raise InputError("the result would not fit in memory. Lower keep or paths, or save fewer times")
     settings: dict[str, Any] = {"times": request.times.tolist(), "paths": request.paths, "dt": dt, "noise": noisy}
     settings |= {"scheme": getattr(scheme, "name", scheme), "totals": flows, "keep": kept, "seed": effort.seed}
     settings |= {"passage": getattr(passage, "__name__", passage), "float32": float32, "precise_noise": precise_noise}
     settings |= {"individuals": True} if individuals else {}
-    store = checks.checkpoint(checkpoint, resume, model, {"command": "simulate", **settings}, [passage])
+    settings |= {"show": {name: getattr(own, "__name__", str(own)) for name, own in shows.items()}} if shows else {}
+    settings |= {"outcome": outcomes} if outcomes else {}
+    store = checks.checkpoint(
+        checkpoint, resume, model, {"command": "simulate", **settings}, [passage, *shows.values()]
+    )
     request = replace(request, store=store, keep=max(kept, min(_BAND_PATHS, max(32, 200_000_000 // each))))
 
-    resolved, outcome, quadrature_error = run_resolved(model, request)
-    run = run_record("simulate", model, devices, **settings | outcome.settings, until=request.times[-1])
-    warnings = warnings_of(local, request, outcome) + beyond_tables(model, request.times[-1]) + unread_switches(model)
-    warnings += () if noise else doubts_about_the_mean(model)
+    resolved, found, quadrature_error = run_resolved(watched, request)
+    run = run_record("simulate", model, devices, **settings | found.settings, until=request.times[-1])
+    warnings = warnings_of(local, request, found) + beyond_tables(model, request.times[-1]) + unread_switches(watched)
+    warnings += doubts_about_the_mean(model) if not noise or (watch and watch.reads_r0) else ()
     if not noisy and (paths or 1) > 1:
-        outcome = replace(outcome, notes=(*outcome.notes, "Without noise all paths are the same, so one was run."))
-    errors = _axis_error(resolved, request, outcome), quadrature_error
-    return announced(summarised(equations.declared, request, outcome, kept, errors, run, warnings))
+        found = replace(found, notes=(*found.notes, "Without noise all paths are the same, so one was run."))
+    r0 = r0_of(local, sets)[0] if watch and watch.reads_r0 else np.nan
+    by_path: dict[str, np.ndarray] = {}
+    if watch:
+        by_path, doubts = outcomes_of(watch, found.summary, request.times, model.values, r0)
+        found = replace(found, notes=found.notes + watch.notes)
+        warnings += doubts
+    errors = _axis_error(resolved, request, found, r0), quadrature_error
+    return announced(summarised(equations.declared, request, found, by_path, errors, run, warnings))
 
 
 @functools.lru_cache(maxsize=64)
@@ -131,17 +160,23 @@ def _condition(equations: Equations, passage: str | Rate) -> Condition:
     return lambda t, y, values: equations.observe(function, t, y, values)
 
 
-def _axis_error(model: Model, request: Request, outcome: Outcome) -> dict[str, float] | None:
-    """How far each compartment's total moves, without noise, at half the resolution and twice the step."""
+def _axis_error(model: Model, request: Request, found: Outcome, r0: float) -> dict[str, float] | None:
+    """How far the totals and the outcomes move, without noise, at half the resolution and twice the step."""
     rough = coarser(model)
     if rough is None:
         return None
-    quiet = replace(request, noise=False, totals=(), passage=None, explain=False, store=None)
-    size, series = len(model.compartments), len(model.compartments) + len(request.totals)
+    quiet = replace(request, noise=False, passage=None, explain=False, store=None)
     if request.noise:
         quiet = replace(quiet, scheme=None, dt=None)
-        outcome, series = run_simulation(local_of(equations_of(model)), Sets.of(model.values), quiet), size
-    doubled = replace(quiet, dt=2 * outcome.settings["dt"]) if "dt" in outcome.settings else quiet
+        found = run_simulation(local_of(equations_of(model)), Sets.of(model.values), quiet)
+    doubled = replace(quiet, dt=2 * found.settings["dt"]) if "dt" in found.settings else quiet
     other = run_simulation(local_of(equations_of(rough)), Sets.of(rough.values), doubled)
-    pairs = zip(model.compartments, outcome.summary.mean[series:], other.summary.mean[size:], strict=False)
-    return {name: float(np.abs(fine - coarse).max()) for name, fine, coarse in pairs}
+
+    def numbers(run: Outcome) -> dict[str, np.ndarray]:
+        totals = dict(zip(model.compartments, run.summary.mean[len(run.summary.mean) // 2 :], strict=False))
+        return totals | (
+            outcomes_of(request.watch, run.summary, request.times, model.values, r0)[0] if request.watch else {}
+        )
+
+    fine, coarse = numbers(found), numbers(other)
+    return {name: float(np.abs(fine[name] - coarse[name]).max()) for name in fine}

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxepi import runtime
 from jaxepi.api import checks
+from jaxepi.api.outcomes import Asked, map_outcomes, sensitivity_of
 from jaxepi.api.record import announced, doubts_about_the_mean, run_record
 from jaxepi.engine.values import Sets
 from jaxepi.errors import InputError, choose, finite, numerical
@@ -17,6 +18,8 @@ from jaxepi.exponents.sweeping import sweep_sets
 from jaxepi.files.columns import read_columns
 from jaxepi.files.models import ModelLike, load
 from jaxepi.model.model import Model, equations_of, settable, without_white_noise
+from jaxepi.results.outcome_map import OutcomeMap
+from jaxepi.results.sensitivity import Sensitivity
 from jaxepi.results.sweep import Sweep
 from jaxepi.simulation.pace import default_horizon
 from jaxepi.theory.local import local_of
@@ -32,6 +35,10 @@ def sweep(
     vary: Mapping[str, Sequence[float]] | None = None,
     *,
     table: Any = None,
+    outcome: Mapping[str, str] | Sequence[str] | None = None,
+    sensitivity: bool = False,
+    samples: int | None = None,
+    noise: bool = True,
     at: str = "disease-free",
     of: str | Iterable[str] | None = None,
     fast: bool = False,
@@ -45,20 +52,26 @@ def sweep(
     devices: int | None = None,
     checkpoint: checks.PathLike | None = None,
     resume: bool = False,
-) -> Sweep:
-    """R0 and both exponents over a grid or a table of parameter sets.
+) -> Sweep | OutcomeMap | Sensitivity:
+    """R0 and both exponents, or else some outcomes, over a grid or a table of parameter sets.
 
     Args:
         model: A model, a catalog name, a path, or the result of a fit.
         vary: The values along each axis of a grid. By default, those of the parameter that raises R0 the most.
         table: In place of a grid, one set a row: a file, a DataFrame, or a mapping of equally long columns.
+        outcome: What to map in place of the exponents, as in `simulate`.
+        sensitivity: In place of a map, gives the Sobol indices and partial rank correlations of the outcomes, or by
+            default of R0. `vary` then holds the two ends of each range.
+        samples: Their base sample, a power of two. For k varied names, k + 2 times as many sets are run.
+        noise: For outcomes, False switches the noise off.
         at: "disease-free", "endemic" or "trajectory".
         of: The compartments to measure, by default the infected.
         fast: Aims at verdicts only. Paths go where the verdict is still open, and intervals elsewhere stay wide.
         individuals: Also maps the extinction of whole individuals, as in `stability`. With `fast` that leaves out the
             quasi-stationary laws.
-        scheme: For individuals, "exact" or "leap".
-        paths: The number of paths for each set, as in `stability`.
+        scheme: For individuals, "exact" or "leap". For outcomes, any that `simulate` takes.
+        paths: The number of paths for each set, as in `stability`. For outcomes by default 1,024, or for their
+            sensitivity 64.
         until: The horizon.
         dt: The step.
         float32: Runs the paths of the exponents in single precision. Its error is measured, and joins the intervals.
@@ -68,6 +81,19 @@ def sweep(
         resume: Goes on from that file.
     """
     model, effort = load(model), checks.effort(seed, paths, until, dt, devices, float32)
+    if samples is not None and not sensitivity:
+        raise InputError("--samples goes with --sensitivity")
+    if (outcomes := checks.expressions("outcome", outcome)) or sensitivity:
+        if fast or of or at != checks.PLACES[0]:
+            raise InputError("--at, --of and --fast are for the exponents, which a sweep of outcomes leaves out")
+        if sensitivity and table is not None:
+            raise InputError("--sensitivity chooses its own sets, from --vary NAME=LOW:HIGH, and takes no --table")
+        asked = Asked(model, outcomes or {"r0": "r0"}, effort, noise, individuals, scheme, checkpoint, resume)
+        if sensitivity:
+            return announced(sensitivity_of(asked, vary, samples, MOST_SETS))
+        return announced(map_outcomes(asked, *_sets(model, vary, table)))
+    if not noise:
+        raise InputError("in a sweep, --no-noise goes with --outcome. For the exponents, --set the noise to 0")
     names = checks.names("compartment", of, model.compartments) or model.infected or model.compartments
     choose("place", at, checks.PLACES)
     axes, shape, sets = _sets(model, vary, table)

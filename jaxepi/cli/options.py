@@ -96,6 +96,12 @@ def add_individuals(parser: argparse.ArgumentParser, own_scheme: bool = True) ->
         valued(parser, "--scheme exact|leap", "how individuals are run (default by the expected number of events)")
 
 
+def add_outcome(parser: argparse.ArgumentParser) -> None:
+    """Numbers that sum up a whole path."""
+    about = "a number for each path, from highest, lowest, final, time_of_highest, total(FLOW) and r0"
+    repeated(parser, "--outcome NAME=EXPR", about)
+
+
 def add_checkpoint(parser: argparse.ArgumentParser) -> None:
     """Stopping and going on."""
     valued(parser, "--checkpoint FILE", "keep the work done so far in this file", Path)

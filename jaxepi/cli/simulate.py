@@ -15,6 +15,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.valued(parser, "--rtol RTOL", "the tolerance of an adaptive solve (default 1e-8)", float, default=1e-8)
     options.valued(parser, "--totals FLOW,FLOW", "also give what has passed through these flows", default=())
     options.valued(parser, "--passage CONDITION", "also give when a condition such as 'I < 1' first holds")
+    options.repeated(parser, "--show NAME=EXPR", "one more series: a definition, new(FLOW), rt, or any expression")
+    options.add_outcome(parser)
     options.valued(parser, "--keep N", "keep the first N paths whole", options.count, default=0)
     parser.add_argument("--precise-noise", action="store_true", help="draw the noise in double precision")
     options.add_checkpoint(parser)
@@ -27,4 +29,4 @@ def run(given: argparse.Namespace) -> None:
     from jaxepi.api.simulate import simulate
 
     names = "until paths dt scheme noise rtol totals passage keep float32 precise_noise seed devices checkpoint resume"
-    session.report(simulate(model, times=times, individuals=given.individuals, **options.picked(given, names)), given)
+    session.report(simulate(model, times=times, **options.picked(given, f"{names} individuals show outcome")), given)

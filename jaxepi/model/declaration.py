@@ -1,7 +1,7 @@
 """What the user declared, checked for everything that needs no evaluation."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cache, cached_property
 from typing import Any
 
@@ -22,6 +22,9 @@ from jaxepi.model.parts import OU, Delay, Flow, Markov, Pulse, Rate, Setting
 from jaxepi.model.series import Series
 from jaxepi.model.views import Context, Moment, Parameters, Past, Reader, StateView
 
+WATCHED = "value"
+"""The role, among the `functions`, of one that moves nobody and is only reported."""
+
 
 @dataclass(frozen=True, eq=False)
 class Declaration:
@@ -33,6 +36,7 @@ class Declaration:
         at_mean: Whether the environments and the shocks stand at their mean effect.
         order: The states of the memory with which the loops follow a delay that has a density.
         nodes: The nodes of the rule with which the theory does.
+        watched: Functions of (x, p) that a run reports, and whose delays and switches it must therefore follow.
     """
 
     compartments: Mapping[str, Any]
@@ -52,6 +56,7 @@ class Declaration:
     at_mean: bool = False
     order: int = 16
     nodes: int = 16
+    watched: Mapping[str, Rate] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not self.compartments:
@@ -146,6 +151,7 @@ class Declaration:
         """Every function of the state, by its role and the name of its flow or pulse."""
         found = {("rate", name): flow.rate for name, flow in self.flows.items()}
         found |= {("noise", name): flow.noise for name, flow in self.flows.items() if callable(flow.noise)}
+        found |= {(WATCHED, name): function for name, function in self.watched.items()}
         return found | {("amount", name): pulse.amount for name, pulse in {**self.pulses, **self.shocks}.items()}
 
     @cached_property
@@ -309,4 +315,6 @@ def fires_at_random(pulse: Any) -> bool:
 def place(key: tuple[str, str]) -> str:
     """How an error names one of `Declaration.functions`."""
     role, name = key
+    if role == WATCHED:
+        return f"the value of {name}"
     return f"the {role} of {'pulse' if role == 'amount' else 'flow'} {name!r}"

@@ -179,6 +179,15 @@ def with_infected(model: Model, names: tuple[str, ...]) -> Model:
     return model if set(names) == set(model.infected) else _variant(model, f"infected {names}", infected=names)
 
 
+def watching(model: Model, functions: Mapping[str, Rate], known: bool) -> Model:
+    """The model with functions that a run is to report. They are `known` if their names decide what they compute."""
+    if not functions:
+        return model
+    if known:
+        return _variant(model, f"watching {list(functions)}", watched=functions)
+    return redeclared(model, watched=functions)
+
+
 def coarser(model: Model) -> Model | None:
     """The model on an axis of half the resolution. None if it needs none, or has values that are tied to the cells."""
     axis = equations_of(model).declared.axis.coarser()

@@ -267,7 +267,8 @@ def _trace(declared: Declaration, key: Key, values: Values, remembers: bool) -> 
     def function(t: Array, y: State, given: Values) -> list[ArrayLike]:
         recorders.append(past := _Recorder(declared, y, given, remembers))
         value = past.call(key, t)
-        check_shape(value, () if key[0] != "amount" and declared.flows[key[1]].newborn else declared.axis.shape)
+        of_newborns = key[0] in ("rate", "noise") and declared.flows[key[1]].newborn
+        check_shape(value, () if of_newborns else declared.axis.shape)
         delays = [0.0 if look.moment.fixed is None else look.moment.fixed for look in past.looks]
         if any(jnp.ndim(delay) for delay in delays):
             raise InputError("a delay must be one number")

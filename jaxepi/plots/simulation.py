@@ -1,23 +1,30 @@
 """Fan charts, and pictures of a compartment over an axis."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
 from jaxepi.plots.figure import BLUE, legend, literal, panels, zero_line
+from jaxepi.plots.outcomes import draw_histogram
 
 _MOST_PANELS = 25
 
 
-def draw_simulation(data: Any) -> Any:
-    """One panel for each compartment, and over an axis one more."""
-    names, spread = data["compartment"].values[:_MOST_PANELS], "profile_mean" in data
+def draw_simulation(data: Any, spread: Collection[str]) -> Any:
+    """One panel for each series, one more for each that is `spread` over an axis, and one for each random outcome."""
+    names = data["compartment"].values[:_MOST_PANELS]
     rest = f" (the first {len(names)} compartments)" if len(names) < data.sizes["compartment"] else ""
-    figure, axes = panels(len(names) * (1 + spread), data.attrs["model"] + rest)
-    for index, name in enumerate(names):
-        draw_fan(axes[index], data.sel(compartment=name), f"total {name}" if spread else name)
-        if spread:
-            _draw_profile(figure, axes[len(names) + index], data["profile_mean"].sel(compartment=name), name)
+    profiles = [name for name in names if name in spread]
+    outcomes = data["outcome"].values[:_MOST_PANELS] if "outcomes" in data and data.sizes["path"] > 1 else ()
+    figure, axes = panels(len(names) + len(profiles) + len(outcomes), data.attrs["model"] + rest)
+    free = iter(axes)
+    for name in names:
+        draw_fan(next(free), data.sel(compartment=name), f"{name}, over the whole axis" if name in spread else name)
+    for name in profiles:
+        _draw_profile(figure, next(free), data["profile_mean"].sel(compartment=name), name)
+    for name in outcomes:
+        draw_histogram(next(free), data["outcomes"].sel(outcome=name).values, name)
     if data.sizes["path"] > 1:
         legend(axes[0])
     return figure

@@ -11,7 +11,9 @@ from jaxepi.results import text
 from jaxepi.results.display import Section, Tabulated
 from jaxepi.results.result import Result
 from jaxepi.results.tidy import series_table
+from jaxepi.simulation.outcomes import described, quantiles_of
 from jaxepi.simulation.request import LEVELS, Negativity, Outcome, Request
+from jaxepi.simulation.watch import Pooling
 
 Arrays = dict[str, np.ndarray]
 _LARGEST_JSON_PROFILE = 1_000_000
@@ -23,7 +25,7 @@ class Simulation(Result):
 
     Attributes:
         times: The saved times.
-        mean: For each compartment, its mean at each time over the paths that have not failed.
+        mean: For each compartment and shown series, its mean at each time over the paths that have not failed.
         sd: Its standard deviation.
         quantiles: (5, times) Its quantiles at 2.5, 25, 50, 75 and 97.5%, from the first 4,096 paths.
         totals: For each flow that was asked for, the `mean` and `sd` of what has passed through it.
@@ -55,6 +57,15 @@ class Simulation(Result):
     _alive: np.ndarray
     _negativity: dict[str, Negativity]
     _group_quantiles: Arrays
+    _by_path: Arrays
+
+    @property
+    def outcomes(self) -> dict[str, dict[str, Any]]:
+        """Each outcome's `mean`, `sd` and `quantiles`, over the paths on which it is `defined`, and their number."""
+        keys = "mean", "sd", "quantiles", "defined"
+        with np.errstate(all="ignore"):
+            each = {name: zip(keys, described(paths), strict=True) for name, paths in self._by_path.items()}
+        return {name: {key: part if part.ndim else part.item() for key, part in own} for name, own in each.items()}
 
     def _passage(self) -> dict[str, Any] | None:
         if self.passage is None:
@@ -87,6 +98,7 @@ class Simulation(Result):
             "discretisation_error": self.discretisation_error,
             "step_error": self.step_error,
             "quadrature_error": self.quadrature_error,
+            "outcomes": self.outcomes,
         }
 
     def _in_arrays(self) -> tuple[str, ...]:
@@ -96,23 +108,38 @@ class Simulation(Result):
         def stacked(arrays: Mapping[str, np.ndarray], *dimensions: str) -> Any:
             return ("compartment", *dimensions), np.array(list(arrays.values()))
 
+        def over_the_axis(arrays: Mapping[str, np.ndarray], own: Mapping[str, np.ndarray]) -> Arrays:
+            """A series that is one number is that number in every cell."""
+            like = next(iter(arrays.values()))
+            parts = {name: arrays.get(name, own[name]) for name in self.mean}
+            spread = {
+                name: np.expand_dims(part, (*range(1, 1 + like.ndim - part.ndim),)) for name, part in parts.items()
+            }
+            return {name: np.broadcast_to(part, like.shape) for name, part in spread.items()}
+
         axis = self.profiles["axis"] if self.profiles else {}
         variables = {"mean": stacked(self.mean, "time"), "sd": stacked(self.sd, "time"), "alive": ("time", self._alive)}
         variables |= {"quantiles": stacked(self.quantiles, "level", "time"), "status": ("path", self.status)}
         coordinates = {"time": self.times, "compartment": list(self.mean), "level": list(LEVELS), **axis}
         for key in ("mean", "sd"):
             if self.profiles:
-                variables[f"profile_{key}"] = stacked(self.profiles[key], "time", *axis)
+                variables[f"profile_{key}"] = stacked(
+                    over_the_axis(self.profiles[key], getattr(self, key)), "time", *axis
+                )
             if self.totals:
                 variables[f"total_{key}"] = ("flow", "time"), np.array([total[key] for total in self.totals.values()])
                 coordinates["flow"] = list(self.totals)
-        variables |= {"kept": stacked(self.kept, "time", *axis, "kept_path")} if self.kept else {}
+        if self.kept:
+            variables["kept"] = stacked(over_the_axis(self.kept, self.kept), "time", *axis, "kept_path")
+        if self._by_path:
+            variables["outcomes"] = ("outcome", "path"), np.array(list(self._by_path.values()))
+            coordinates["outcome"] = list(self._by_path)
         return variables | ({} if self.passage is None else {"passage": ("path", self.passage)}), coordinates
 
     def _figure(self) -> Any:
         from jaxepi.plots.simulation import draw_simulation
 
-        return draw_simulation(self.to_xarray())
+        return draw_simulation(self.to_xarray(), self.profiles["mean"] if self.profiles else ())
 
     def _rows(self) -> list[list[Any]]:
         columns = {"time": self.times}
@@ -121,6 +148,11 @@ class Simulation(Result):
             spread = {f"{name} mean": mean, f"{name} sd": self.sd[name], **bands}
             columns |= spread if self.run["noise"] else {name: mean}
         columns |= {f"{flow} total {key}": part for flow, total in self.totals.items() for key, part in total.items()}
+        for name, own in self.outcomes.items():
+            bands = {f"{name} {100 * level:g}%": value for level, value in zip(LEVELS, own["quantiles"], strict=True)}
+            cells = {f"{name} mean": own["mean"], f"{name} sd": own["sd"], **bands}
+            for title, value in (cells if self.run["noise"] else {name: own["mean"]}).items():
+                columns[title] = np.where(self.times == self.times[-1], value, np.nan)
         return [[*columns, "paths alive"], *map(list, zip(*columns.values(), self._alive, strict=True))]
 
     def _tidy(self) -> Any:
@@ -136,6 +168,9 @@ class Simulation(Result):
                 parts.append(series_table(name, self.times, {}, self.mean[name], self.sd[name], self.quantiles[name]))
         for flow, total in self.totals.items():
             parts.append(series_table(f"total({flow})", self.times, {}, total["mean"], total["sd"], None))
+        for name, own in self.outcomes.items():
+            numbers = (np.asarray(own[key]) for key in ("mean", "sd", "quantiles"))
+            parts.append(series_table(name, self.times[-1:], {}, *numbers))
         frame = pandas.concat(map(pandas.DataFrame, parts), ignore_index=True)
         return frame.assign(alive=self._alive[np.searchsorted(self.times, frame["time"])])
 
@@ -155,8 +190,19 @@ class Simulation(Result):
         return [
             f"{run['model']}: {ensemble}, {run['scheme']}, {step}, until {run['until']:g}",
             Tabulated(["t", *series], rows),
+            self._outcomes_table() if self._by_path else "",
             text.paragraph(" ".join(self._remarks(len(shown)))),
         ]
+
+    def _outcomes_table(self) -> Tabulated:
+        if not self.run["noise"]:
+            rows = [[name, text.number(own["mean"], 7)] for name, own in self.outcomes.items()]
+            return Tabulated(["outcome", "value"], rows)
+        rows = [
+            [name, *(text.number(number, 5) for number in (own["mean"], own["sd"], *own["quantiles"]))]
+            for name, own in self.outcomes.items()
+        ]
+        return Tabulated(["outcome", "mean", "sd", *(f"{100 * level:g}%" for level in LEVELS)], rows)
 
     def _remarks(self, shown: int) -> list[str]:
         remarks = ["Cells are the mean ± the standard deviation."] if self.run["noise"] else []
@@ -178,8 +224,12 @@ class Simulation(Result):
             moves = ", ".join(f"{name} {text.number(error, 2)}" for name, error in self.quadrature_error.items())
             remarks.append(f"The quadrature of the delays moves the values without noise by at most: {moves}.")
         if self.discretisation_error:
-            largest = max(self.discretisation_error.values())
+            largest = max(own for name, own in self.discretisation_error.items() if name not in self._by_path)
             remarks.append(f"At half the resolution the totals move by at most {largest:.2g}.")
+            if moves := ", ".join(
+                f"{name} {text.number(self.discretisation_error[name], 2)}" for name in self._by_path
+            ):
+                remarks.append(f"The outcomes move by: {moves}.")
         return remarks
 
 
@@ -187,30 +237,41 @@ def summarised(
     declared: Declaration,
     request: Request,
     outcome: Outcome,
-    keep: int,
+    by_path: Arrays,
     errors: tuple[dict[str, float] | None, dict[str, float] | None],
     run: dict[str, Any],
     warnings: tuple[str, ...],
 ) -> Simulation:
-    """An Outcome, in the user's names. The `errors` are those of the axis and of the delays."""
-    summary, size = outcome.summary, len(declared.names)
+    """A run in the user's names, with its outcomes `by_path`. The `errors` are those of the axis and the delays."""
+    summary, size, keep = outcome.summary, len(declared.names), run["keep"]
     first = size + len(request.totals) if declared.axis.shape else 0
+    shows = request.watch.shows if request.watch else ()
 
-    def named(series: Any, start: int) -> Arrays:
-        return dict(zip(declared.names, series[start : start + size], strict=True))
+    def named(key: str, pooled: bool) -> Arrays:
+        """The compartments and the shown series: each as one number, or else in every cell that it has."""
+        found = dict(zip(declared.names, getattr(summary, key)[first * pooled :], strict=False))
+        gauged = iter(getattr(summary.gauged, key, ()))
+        for name, own in shows:
+            parts = [next(gauged) for _ in range(1 + (own.pooling is not Pooling.NONE))]
+            found[name] = parts[-1 if pooled else 0]
+        return found
+
+    def by_cell(key: str) -> Arrays:
+        single = {name for name, own in shows if own.pooling is Pooling.NONE}
+        return {name: part for name, part in named(key, pooled=False).items() if name not in single}
 
     failed = summary.survived < len(request.times)
-    flows = zip(request.totals, summary.mean[first + size :], summary.sd[first + size :], strict=False)
-    profiles = {"axis": declared.axis.labels, "mean": named(summary.mean, 0), "sd": named(summary.sd, 0)}
-    by_group = named(summary.kept, 0) if "group" in declared.axis.labels else {}
+    flows = zip(run["totals"], summary.mean[first + size :], summary.sd[first + size :], strict=False)
+    profiles = {"axis": declared.axis.labels, "mean": by_cell("mean"), "sd": by_cell("sd")}
+    by_group = by_cell("kept") if "group" in declared.axis.labels else {}
     return Simulation(
         times=request.times,
-        mean=named(summary.mean, first),
-        sd=named(summary.sd, first),
-        quantiles={name: _quantiles(paths[:, :4096]) for name, paths in named(summary.kept, first).items()},
+        mean=named("mean", pooled=True),
+        sd=named("sd", pooled=True),
+        quantiles={name: quantiles_of(paths[:, :4096]) for name, paths in named("kept", pooled=True).items()},
         totals={flow: {"mean": mean, "sd": sd} for flow, mean, sd in flows},
         profiles=profiles if first else None,
-        kept={name: paths[..., :keep] for name, paths in named(summary.kept, 0).items()} if keep else {},
+        kept={name: paths[..., :keep] for name, paths in named("kept", pooled=False).items()} if keep else {},
         went_negative=dict(zip(declared.names, outcome.negative.mean(axis=1).tolist(), strict=True)),
         failed=float(failed.mean()),
         status=np.where(failed, np.int8(2), outcome.negative.any(axis=0)),
@@ -220,16 +281,9 @@ def summarised(
         step_error=outcome.step_error,
         _alive=summary.alive,
         _negativity=outcome.negativity,
-        _group_quantiles={name: _quantiles(paths[..., :4096]) for name, paths in by_group.items()},
+        _group_quantiles={name: quantiles_of(paths[..., :4096]) for name, paths in by_group.items()},
+        _by_path=by_path,
         run=run,
         notes=outcome.notes,
         warnings=warnings,
     )
-
-
-def _quantiles(paths: np.ndarray) -> np.ndarray:
-    """As `np.nanquantile` along the last axis, but one sort is ten times as fast."""
-    ordered = np.sort(paths.reshape(-1, paths.shape[-1]), axis=1)
-    places = np.outer(LEVELS, np.maximum(np.isfinite(ordered).sum(axis=1) - 1, 0))
-    below, above = (ordered[np.arange(len(ordered)), rounded(places).astype(int)] for rounded in (np.floor, np.ceil))
-    return (below + places % 1 * (above - below)).reshape(len(LEVELS), *paths.shape[:-1])

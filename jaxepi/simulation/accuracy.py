@@ -1,5 +1,6 @@
 """Measures the error of a fixed step, against twice that step on the same Brownian paths."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +18,8 @@ _BOUND = 2
 """The reported error adds this many."""
 _LEAST_PAIRED = 0.5
 """If fewer than this share of the paths that survive at a step do so at twice the step, that is unstable."""
-_PASSAGE_ORDER = 0.5
-"""A step can miss a dip, which makes a passage late by about √dt."""
+MISSED_ORDER = 0.5
+"""A step can miss a dip, which makes a passage late and a peak low by about √dt."""
 _OF_A_PASSAGE = 0.01
 """So a mean time of passage may be off by this larger share."""
 
@@ -31,22 +32,50 @@ class StepError(NamedTuple):
         excess: The largest error over its tolerance.
         order: The order at which that one falls.
         passage: A bound on the error of the mean time of passage, where a path without any counts as the horizon.
+        outcomes: A bound on the error of each outcome's mean, by name.
     """
 
     bounds: np.ndarray
     excess: float
     order: float
     passage: float | None = None
+    outcomes: Mapping[str, float] = {}
+
+    def with_outcomes(self, outcomes: Mapping[str, np.ndarray], order: float) -> "StepError":
+        """With the errors of outcomes, each of the shape (2, pilot paths)."""
+        gaps = {name: _gaps(pair, order) for name, pair in outcomes.items()}
+        return self._replace(outcomes={name: error + _BOUND * doubt for name, (error, doubt) in gaps.items()})
+
+    def with_peaks(self, peaks: np.ndarray, order: float, paths: int) -> "StepError":
+        """With the excess of (2, signals, pilot paths) peaks, which may be off by as much as the run's sampling error.
+
+        Their times are left out: that of a plateau has no limit to come close to.
+        """
+        own = self
+        for pair in peaks.swapaxes(0, 1):
+            fine = pair[0, np.isfinite(pair[0])]
+            error, doubt = _gaps(pair, order)
+            allowed = max(RELATIVE * np.abs(fine).mean(), fine.std() / np.sqrt(paths)) if len(fine) else 0
+            if allowed and (excess := (error - _SIGNIFICANT * doubt) / allowed) > own.excess:
+                own = own._replace(excess=float(excess), order=order)
+        return own
 
     def with_passage(self, times: np.ndarray, horizon: float, paths: int, loose: bool = False) -> "StepError":
         """With the error of (2, pilot paths) times of passage, which may be as large as the run's sampling error."""
         fine, coarse = np.minimum(times, horizon)
-        gaps = (coarse - fine) / (2**_PASSAGE_ORDER - 1)
+        gaps = (coarse - fine) / (2**MISSED_ORDER - 1)
         allowed = max(_OF_A_PASSAGE * fine.mean(), fine.std() / np.sqrt(paths))
         doubt = gaps.std() / np.sqrt(len(gaps))
         excess = float((abs(gaps.mean()) - loose * _SIGNIFICANT * doubt) / allowed) if allowed else 0.0
         own = self._replace(passage=float(abs(gaps.mean()) + _BOUND * doubt))
-        return own._replace(excess=excess, order=_PASSAGE_ORDER) if excess > self.excess else own
+        return own._replace(excess=excess, order=MISSED_ORDER) if excess > self.excess else own
+
+
+def _gaps(pair: np.ndarray, order: float) -> tuple[float, float]:
+    """The error of a mean, and its standard error, from (2, pilot paths) at the step and at twice the step."""
+    gaps = (pair[1] - pair[0]) / (2**order - 1)
+    gaps = gaps[np.isfinite(gaps)]
+    return (float(abs(gaps.mean())), float(gaps.std() / np.sqrt(len(gaps)))) if len(gaps) else (np.nan, np.nan)
 
 
 def step_error(pilot: np.ndarray, order: float, paths: int, loose: bool = False) -> StepError:

@@ -87,6 +87,8 @@ def run_fixed(local: Local, sets: Sets, request: Request) -> Outcome:
     bounds = None if error is None else dict(zip(local.declared.names, map(float, error.bounds), strict=False))
     if bounds is not None and error is not None and error.passage is not None:
         bounds[PASSAGE] = error.passage
+    if bounds is not None and error is not None:
+        bounds |= error.outcomes
     return Outcome(summary, negative, passage, settings, negativity, tuple(warnings), (note,) if note else (), bounds)
 
 
@@ -140,7 +142,9 @@ def _causes(
     """Runs again a few of the paths that went negative, this time noting the step in which they did."""
     guilty = tuple(map(int, np.flatnonzero(negative.any(axis=1))))
     tiling = layout.tiling(min(program.tiling.width, NARROWEST), 0, np.size(inputs.times))
-    replay = replace(program, observers=(Crossings(guilty, local.declared.axis.undershoot),), tiling=tiling)
+    replay = replace(
+        program, observers=(Crossings(guilty, local.declared.axis.undershoot),), tiling=tiling, gauges=None
+    )
     found = {}
     for place, index in enumerate(guilty):
         pairs = np.resize(np.unique(np.flatnonzero(negative[index])[:NARROWEST] // 2), replay.pairs)

@@ -111,7 +111,7 @@ def choose(local: Local, sets: Sets, request: Request) -> Choice:
     bounds = np.max([error.bounds[: len(local.declared.names)] for error in errors], axis=0)
     # Between events, a condition on the time is seen only at the next node.
     passage = dt if timed_passage and scheme.counts is Counts.EVENTS else errors[-1].passage
-    return Choice(scheme, dt, events, worst._replace(bounds=bounds, passage=passage))
+    return Choice(scheme, dt, events, worst._replace(bounds=bounds, passage=passage, outcomes=errors[-1].outcomes))
 
 
 def _reads_the_time(system: System, sets: Sets, condition: Condition | None) -> bool:
@@ -140,6 +140,7 @@ def run_individuals(local: Local, sets: Sets, request: Request) -> Outcome:
     if error is not None:
         bounds = dict(zip(local.declared.names, map(float, error.bounds), strict=True))
         bounds |= {} if error.passage is None else {PASSAGE: error.passage}
+        bounds |= error.outcomes
         if error.excess > 1:
             warnings.append(
                 f"The step {dt:g} leaves an error of {error.excess:.2g} times the aim, which is {RELATIVE:.1%} or half "

@@ -113,4 +113,4 @@ def default_horizon(local: Local, sets: Sets) -> float:
 
 def floors_of(local: Local, start: np.ndarray, dtype: str) -> np.ndarray:
     """For each compartment, the level below which it counts as negative and not as rounding."""
-    return np.full(len(local.declared.names), -(1e-9 if dtype == "float64" else 1e-6) * scale_of(start)[0])
+    return np.full(len(local.declared.names), -(1e-9 if dtype == "float64" else 1e-6)) * scale_of(start)

@@ -1,15 +1,18 @@
 """The fixed-step runs that one request may need: the whole ensemble, and the pilots that measure its step."""
 
 import functools
+import operator
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxepi.engine.drivers.normals import fast_normals, precise_normals
 from jaxepi.engine.layout import Spacing, Tiling, chosen_layout
 from jaxepi.engine.loops.plan import Plan
+from jaxepi.engine.observers.extremes import Extremes, Reached, reached_in
 from jaxepi.engine.observers.faults import Faults
 from jaxepi.engine.observers.negative import FLOORS, Negative
 from jaxepi.engine.observers.observer import Observer
@@ -21,11 +24,14 @@ from jaxepi.engine.runs.tile import TileInputs, TileProgram
 from jaxepi.engine.schemes import Counts, Scheme
 from jaxepi.engine.values import Sets
 from jaxepi.model.individuals import counted
-from jaxepi.simulation.accuracy import StepError, step_error
+from jaxepi.simulation.accuracy import MISSED_ORDER, StepError, step_error
+from jaxepi.simulation.gauges import gauges_of
 from jaxepi.simulation.orders import order_note
 from jaxepi.simulation.pace import floors_of, start_of
 from jaxepi.simulation.request import Request
+from jaxepi.simulation.watch import Watch
 from jaxepi.theory.local import Local
+from jaxepi.theory.r0 import r0_of
 
 _PILOT_PATHS = 512
 _PILOT_PATHS_FOR_A_PASSAGE = 2048
@@ -54,6 +60,7 @@ class FixedRuns:
         self.layout = chosen_layout(request.devices)
         if request.incidental or not self.random:
             self.layout = self.layout.for_small_work(request.paths * system.size)
+        self.gauges = request.watch and gauges_of(local.equations, request.watch, request.totals)
         self.whole = functools.cache(self._whole)
         self.step_error = functools.cache(self._step_error)
         self._pilot_plan: tuple[float, Plan] | None = None
@@ -71,12 +78,19 @@ class FixedRuns:
             observers += (Faults(),)
         elif declared.nonnegative:
             observers += (Negative(declared.axis.undershoot),)
-        if request.passage:
-            observers += (Passage(request.passage),)
-        program = TileProgram(self.system, plan, tiling, observers, plans.inside_steps(times, self.scheme, dt))
+        shows = self.gauges if self.gauges and self.gauges.shapes else None
+        inside = plans.inside_steps(times, self.scheme, dt)
+        program = TileProgram(self.system, plan, tiling, observers + self._watchers(), inside, shows)
         floors = floors_of(self.local, start_of(self.local, self.sets), request.dtype)
         row = Sets.of(self.sets.values(0) | {FLOORS: floors}).take(0)
         return program, TileInputs(row, np.float64(dt), times, np.uint32(request.seed), np.int64(request.paths))
+
+    def _watchers(self) -> tuple[Observer[Any], ...]:
+        """The observers of the outcomes and of the passage, which a pilot has too."""
+        observers: tuple[Observer[Any], ...] = ()
+        if self.gauges and (watch := self.gauges.watch).finals:
+            observers += (Extremes(self.gauges, len(watch.signals), len(watch.finals)),)
+        return (*observers, Passage(self.request.passage)) if self.request.passage else observers
 
     def order(self, dt: float) -> float:
         """The order at which the error of a mean is sure to fall. Diffusion is split off at order 2."""
@@ -96,23 +110,41 @@ class FixedRuns:
 
     def _step_error(self, dt: float) -> StepError:
         """Without noise the pilot is the run itself."""
+        request = self.request
         series: Sequence[np.ndarray]
         if self.random:
-            series = self._pilot(dt)
-            if self.request.passage:
-                *series, passages = series
-                run = self.request.times[-1], self.request.paths
-                return self._of_series(series, dt).with_passage(passages, *run, loose=bool(self.system.counting))
+            found = self._pilot(dt)
+            series, notes = found[: len(found) - len(self._watchers())], found[len(found) - len(self._watchers()) :]
         else:
-            runs = (self.whole(own).mean for own in (dt, 2 * dt))
-            series = tuple(np.array(pair)[..., None] for pair in zip(*runs, strict=True) if pair[0].ndim == 1)
-        return self._of_series(series, dt)
+            runs = [self.whole(own) for own in (dt, 2 * dt)]
+            pairs = zip(*(run.mean for run in runs), strict=True)
+            series = tuple(np.array(pair)[..., None] for pair in pairs if pair[0].ndim == 1)
+            notes = jax.tree.map(lambda *parts: np.array(parts), *(run.notes for run in runs))
+        error = self._of_series(series, dt)
+        if self.random and request.passage:
+            error = error.with_passage(notes[-1], request.times[-1], request.paths, loose=bool(self.system.counting))
+        if request.watch and (reached := reached_in(notes)):
+            alive = np.isfinite(series[0][:, -1]).all(axis=0)
+            error = self._with_outcomes(error, request.watch, jax.tree.map(lambda own: own[..., alive], reached), dt)
+        return error
+
+    def _with_outcomes(self, error: StepError, watch: Watch, reached: Reached, dt: float) -> StepError:
+        """A peak that falls between nodes is missed by about √dt, unless the bridge or the events supply it."""
+        order = self.order(dt)
+        if watch.signals and self.random:
+            missed = watch.rough or self.scheme.counts is Counts.LEAPS
+            order = MISSED_ORDER if missed else min(order, 1)
+        r0 = r0_of(self.local, self.sets)[0] if watch.reads_r0 else np.nan
+        both = [jax.tree.map(operator.itemgetter(run), reached) for run in range(2)]
+        outcomes = np.array([watch.evaluated(own, self.sets.values(0), r0) for own in both])
+        error = error.with_outcomes(dict(zip(watch.names, outcomes.swapaxes(0, 1), strict=True)), order)
+        return error.with_peaks(np.asarray(reached.peaks.value), order, self.request.paths)
 
     def _of_series(self, series: Sequence[np.ndarray], dt: float) -> StepError:
         pilot = np.array(series[-len(self.system.shown) :], float)
         return step_error(pilot, self.order(dt), self.request.paths, loose=bool(self.system.counting))
 
-    def _pilot(self, dt: float) -> tuple[np.ndarray, ...]:
+    def _pilot(self, dt: float) -> tuple[Any, ...]:
         """It looks at the even nodes nearest to some saved times, since a time inside a step is only interpolated."""
         request = self.request
         times = request.times[np.unique(np.linspace(0, len(request.times) - 1, _PILOT_TIMES).astype(int))]
@@ -122,8 +154,7 @@ class FixedRuns:
         plan = self._pilot_plan[1]
         paths = min(_PILOT_PATHS_FOR_A_PASSAGE if request.passage else _PILOT_PATHS, request.paths)
         width = plans.tiling_for(self.system, plan, self.layout.on_first(1), paths, len(times), paths).width
-        observers = (Passage(request.passage),) if request.passage else ()
-        program = TileProgram(self.system, plan, Tiling(width, width), observers, inside_steps=False)
+        program = TileProgram(self.system, plan, Tiling(width, width), self._watchers(), inside_steps=False)
         nodes = 2 * dt * np.maximum(np.round(times / (2 * dt)), times > 0)
         inputs = TileInputs(self.sets.take(0), np.float64(dt), nodes, np.uint32(request.seed), np.int64(width))
         return run_pilot(program, inputs, self.layout.on_first(2))
@@ -135,5 +166,6 @@ class FixedRuns:
         plan = plans.make_plan(self.system, self.scheme, runs, self.layout, spacing, rounded=request.incidental)
         if self.scheme.counts is Counts.EVENTS:
             cadence = self.layout.with_events(plan.cadence, request.events * dts[0] / (request.times[-1] or 1))
-            plan = replace(plan, cadence=cadence, marks=request.passage)
+            signals = self.gauges.signals if self.gauges and self.gauges.watch.signals else None
+            plan = replace(plan, cadence=cadence, marks=request.passage, signals=signals)
         return replace(plan, dtype=request.dtype, sampler=precise_normals if request.precise_noise else fast_normals)

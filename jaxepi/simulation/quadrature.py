@@ -8,6 +8,7 @@ from jaxepi.engine.loops.adaptive import SOLVERS
 from jaxepi.engine.values import Sets
 from jaxepi.model.model import Model, equations_of, finer
 from jaxepi.simulation.accuracy import RELATIVE
+from jaxepi.simulation.outcomes import reached_by
 from jaxepi.simulation.request import Outcome, Request
 from jaxepi.simulation.run import run_simulation
 from jaxepi.theory.local import local_of
@@ -18,6 +19,7 @@ _CHANGES = 2
 """The error is at most this many times the change to twice the states, even if it falls only like 1 / states."""
 _SMALLEST = 1e-6
 """A compartment that stays below this share of the largest is judged at that size."""
+_TIMES_FOR_A_PEAK = 64
 
 
 def run_resolved(model: Model, request: Request) -> tuple[Model, Outcome, dict[str, float] | None]:
@@ -29,15 +31,20 @@ def run_resolved(model: Model, request: Request) -> tuple[Model, Outcome, dict[s
         return model, _run(model, request), None
     adaptive = not request.noise and request.dt is None and request.dtype == "float64"
     adaptive &= request.scheme in (None, *SOLVERS) and not equations_of(model).declared.axis.diffuses
-    quiet = request if adaptive else Request(request.times, noise=False, devices=request.devices, explain=False)
+    # A peak may lie anywhere, and a few saved times may all miss what the order does to it.
+    searched = request.watch is not None and bool(request.watch.signals)
+    times = np.union1d(request.times, np.linspace(0, request.times[-1], _TIMES_FOR_A_PEAK * searched))
+    quiet = request if adaptive else Request(times, noise=False, devices=request.devices, explain=False)
     aim = min(_BESIDE_RTOL * request.rtol, RELATIVE) if adaptive else RELATIVE / _CHANGES
     outcome = _run(model, quiet)
     while (better := finer(model)) is not None:
-        coarse = _series(model, outcome)
+        coarse, peaks = _series(model, outcome), reached_by(outcome.summary).peaks.value
         outcome = _run(better, quiet)
         errors = np.nanmax(np.abs(_series(model, outcome) - coarse), axis=1, initial=0)
         sizes = np.nanmax(np.abs(coarse), axis=1, initial=0)
         share = (errors / np.maximum(sizes, _SMALLEST * sizes.max() or 1)).max()
+        moved = np.abs(reached_by(outcome.summary).peaks.value - peaks)
+        share = np.nanmax(moved / np.maximum(np.abs(peaks), _SMALLEST * sizes.max() or 1), initial=share)
         if not adaptive and (share <= aim or request.dt):
             errors *= _CHANGES
             break

@@ -9,6 +9,7 @@ from jaxepi.engine.observers.passage import Condition
 from jaxepi.engine.runs.ensemble import Summary
 from jaxepi.engine.runs.jobs import Store
 from jaxepi.engine.schemes import Scheme
+from jaxepi.simulation.watch import Watch
 
 LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 """The quantiles that results give."""
@@ -22,6 +23,7 @@ class Request:
 
     An `incidental` run is one that jaxepi makes beside the main job. If it is small, it stays on the CPU.
     `events` is the number of exact events that a path of `individuals` is expected to have.
+    The `totals` include the flows that the `watch` reads.
     """
 
     times: np.ndarray
@@ -42,6 +44,7 @@ class Request:
     store: Store | None = None
     individuals: bool = False
     events: float = 0.0
+    watch: Watch | None = None
 
 
 class Negativity(NamedTuple):

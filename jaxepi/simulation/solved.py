@@ -12,6 +12,8 @@ from jax import Array
 from jaxepi.engine.arrays import State, unflatten
 from jaxepi.engine.loops import adaptive
 from jaxepi.engine.loops.adaptive import Method, Problem, Solve
+from jaxepi.engine.observers.extremes import Reached
+from jaxepi.engine.observers.following import Followed, Following
 from jaxepi.engine.observers.negative import FLOORS, Crossing, is_negative
 from jaxepi.engine.observers.passage import Condition
 from jaxepi.engine.observers.saving import cell_sums
@@ -20,6 +22,7 @@ from jaxepi.engine.runs.ensemble import Summary
 from jaxepi.engine.runs.jobs import wait
 from jaxepi.engine.values import Sets, Values
 from jaxepi.errors import ComputationError
+from jaxepi.simulation.gauges import gauges_of
 from jaxepi.simulation.negativity import explain
 from jaxepi.simulation.pace import floors_of, pace_at, start_of
 from jaxepi.simulation.request import Outcome, Request
@@ -71,21 +74,43 @@ def _program(method: Method) -> Any:
     return jax.jit(go_on)
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def _gauged(method: Method, notes: Followed, given: tuple[Any, ...]) -> tuple[State, Reached]:
+    assert isinstance(method.follower, Following)
+    problem = Problem(method, *given)
+    return method.follower.shown(problem, notes), method.follower.reached(problem, notes)
+
+
+def method_for(local: Local, sets: Sets, request: Request, solver: str) -> Method:
+    """What serves the solve of each of these sets."""
+    system = local.equations.stepped.system(noise=False, totals=request.totals)
+    horizon = request.times[-1] or 1.0
+    overlap = bool(system.reads) and steps.adaptive_overlaps(local.lengths(sets).lags, horizon)
+    rows = range(len(sets) if system.timing or local.declared.pulses else 1)
+    capacity = plans.capacity_for(system, [(sets.values(row), horizon) for row in rows], landmarks=True)
+    method = plans.adaptive_method(system, solver, plans.rounded_up(capacity), overlap=overlap)
+    watch = request.watch
+    follower = Following(gauges_of(local.equations, watch, request.totals), len(watch.signals)) if watch else None
+    return replace(method, marks=_Marks(local.declared.axis.undershoot, request.passage), follower=follower)
+
+
+def floors_for(local: Local, starts: np.ndarray, rtol: float) -> np.ndarray:
+    """(..., compartments) The levels below which solves from these starts count as negative."""
+    leeway = max(1, rtol / _TOLERANCE_OF_FLOORS) if local.declared.nonnegative else np.inf
+    return leeway * floors_of(local, starts, "float64")
+
+
 def run_adaptive(local: Local, sets: Sets, request: Request, solver: str) -> Outcome:
     """Unless the user named the solver, a model that proves stiff starts again with an implicit one."""
-    system = local.equations.stepped.system(noise=False, totals=request.totals)
+    method = method_for(local, sets, request, solver)
+    system = method.system
     declared = local.declared
     values = sets.values(0)
     times = request.times
     limits.check_saved(len(times), system.size)
     horizon = times[-1] or 1.0
-    overlap = steps.adaptive_overlaps(local.lengths(sets).lags[0], horizon)
-    capacity = plans.rounded_up(plans.capacity_for(system, [(values, horizon)], landmarks=True))
-    method = plans.adaptive_method(system, solver, capacity, overlap=overlap)
-    method = replace(method, marks=_Marks(declared.axis.undershoot, request.passage))
     start = start_of(local, sets)
-    leeway = max(1, request.rtol / _TOLERANCE_OF_FLOORS) if declared.nonnegative else np.inf
-    floors = leeway * floors_of(local, start, "float64")
+    floors = floors_for(local, start, request.rtol)
     longest = steps.longest_adaptive_step(system, horizon)
     given = values | {FLOORS: floors}, times, np.float64(request.rtol), np.float64(longest)
     method, end, (instants, states) = _solve(local, sets, method, given, request.scheme is None)
@@ -102,8 +127,11 @@ def run_adaptive(local: Local, sets: Sets, request: Request, solver: str) -> Out
     series = tuple(part[..., None] for part in unflatten(end.saved, system.shown))
     totals = [cell_sums(system, state) for state in zip(*series, strict=True)]
     series += tuple(map(np.array, zip(*totals, strict=True)))
+    shown, reached = jax.device_get(_gauged(method, end.notes, given)) if request.watch else ((), None)
+    series += tuple(np.where(np.arange(len(times)) < end.saves, part.T, np.nan).T[..., None] for part in shown)
     alive, mean = (np.arange(len(times)) < end.saves).astype(int), tuple(part[..., 0] for part in series)
-    summary = Summary(alive, mean, tuple(0 * np.abs(part) for part in mean), series, np.array([end.saves]), ())
+    summary = Summary(alive, mean, tuple(0 * np.abs(part) for part in mean), series, np.array([end.saves]), (reached,))
+    summary = summary.with_gauged(len(shown))
 
     negative, negativity = np.isfinite(instants[:-1]), {}
     for index in np.flatnonzero(negative).tolist() if request.explain else ():

@@ -25,6 +25,8 @@ STEPS, BRIDGE, SECOND_HALF, RESAMPLING, START, DRIVER_START, UNIFORMS, UNIFORM_S
     family << 28 for family in range(8)
 )
 """The first stream of each family. A family has one use, so that no two uses share a number."""
+PEAKS = UNIFORM_START + (1 << 27)
+"""The upper half of the last family serves the maxima of Brownian bridges."""
 _LOW_BITS = np.uint32(1 << 31)
 """Marks the stream that supplies the low bits of a double-precision normal."""
 _EVENTS = _LOW_BITS | np.uint32(UNIFORMS)
@@ -162,13 +164,13 @@ class Normals:
     def draw(self, shapes: tuple[Shape, ...], steps: Array, family: int = STEPS) -> State:
         """For each shape, numbers of shape (steps, *shape, width). Each scalar has its own stream.
 
-        They are uniform in the families UNIFORMS and UNIFORM_START, and normal in the others.
+        They are uniform in the families UNIFORMS, UNIFORM_START and PEAKS, and normal in the others.
         """
         if not shapes:
             return ()
         seed, pairs, steps = (jnp.asarray(part).astype(jnp.uint32) for part in (self.seed, self.pairs, steps))
         streams = jnp.arange(family, family + count(shapes), dtype=jnp.uint32)
-        sampler = _uniforms if family in (UNIFORMS, UNIFORM_START) else self.sampler
+        sampler = _uniforms if family in (UNIFORMS, UNIFORM_START, PEAKS) else self.sampler
         z = sampler(seed, streams[:, None, None], pairs, steps[:, None])
         z = z.reshape(len(streams), len(steps), 2 * len(pairs))[..., : self.width]
         edges = np.cumsum([0, *(math.prod(shape) for shape in shapes)])

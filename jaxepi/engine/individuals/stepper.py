@@ -20,7 +20,7 @@ from jaxepi.engine.drivers.normals import Normals
 from jaxepi.engine.individuals.counting import Transfer, first_fault
 from jaxepi.engine.individuals.leap import MEANS, Draws, leap
 from jaxepi.engine.individuals.pulses import pulsed
-from jaxepi.engine.loops.gillespie import Process, run_events
+from jaxepi.engine.loops.gillespie import Process, Seen, run_events
 from jaxepi.engine.loops.plan import Plan
 from jaxepi.engine.loops.stepper import Paths, Record, Stepper, Tick
 from jaxepi.engine.schemes import Counts
@@ -82,7 +82,7 @@ class CountingStepper(Stepper):
             ring = self.history.write(ring, tick.look, self.stored(paths))
             readings = list(self.history.read(ring, tick.look).values())
             recalled = self.history.recalled(ring, tick.look)
-        y, fault, marked = self._flowed(y, tick, middle, readings, {**environment, **recalled}, of_flows)
+        y, fault, (marked, peaks) = self._flowed(y, tick, middle, readings, {**environment, **recalled}, of_flows)
         faults.append(fault)
         y = shocked(y, 1)
         polynomial = paths.y, combine(y, (-1, paths.y))
@@ -91,7 +91,7 @@ class CountingStepper(Stepper):
             y = fired(system.counting.pulses, fires, tick.t + tick.h, environment, y)
         fault = first_fault(*faults)
         y = (jnp.where(fault > 0, jnp.nan, y[0]), *y[1:])
-        record = Record(polynomial, readings[0].past, environment, fault=fault, marked=marked)
+        record = Record(polynomial, readings[0].past, environment, fault=fault, marked=marked, peaks=peaks)
         return Paths(y, ring, tuple(own.own for own in outcomes)), record
 
     def cut(self, paths: Paths, node: Array, time: Array) -> tuple[Tick, Record, State]:
@@ -113,8 +113,8 @@ class CountingStepper(Stepper):
 
     def _flowed(
         self, y: State, tick: Tick, middle: Array, readings: list[Reading], around: Values, z: State
-    ) -> tuple[State, Array, Array | None]:
-        """The state after the events of the flows, the code of any fault, and when the plan's mark first held."""
+    ) -> tuple[State, Array, Seen]:
+        """The state after the events of the flows, the code of any fault, and what the plan wants seen in them."""
         system = self.system
         routes = [flow.route for flow in system.flows]
         size = len(system.shown)
@@ -140,6 +140,10 @@ class CountingStepper(Stepper):
             assert self.plan.marks is not None
             return jnp.any(self.plan.marks(tick.t + since, shown, {**self.values, **own[2]}))
 
+        def signals(since: Array, shown: State, own: Any) -> Array:
+            assert self.plan.signals is not None
+            return self.plan.signals(held_within(tick.t + since, tick.between), *arguments(shown, own)[1:])
+
         def leaped(shown: State, own: Any, z: State) -> tuple[State, Array]:
             draws = MEANS if self.plan.scheme.counts is Counts.MEANS else Draws.at(z)
             change, fault = leap(routes, functools.partial(rates, own=own), shown, h, draws)
@@ -147,13 +151,15 @@ class CountingStepper(Stepper):
 
         # The memories take the midpoint rule.
         own = remembered(y[:size], (y[size:], past, around), h / 2), past, around
-        marked = None
+        seen = Seen(None, None)
         if self.plan.scheme.counts is Counts.EVENTS and routes:
-            process = Process(routes, rates, marks if self.plan.marks else None)
-            end, fault, marked = run_events(process, y[:size], own, tick.step, h, self.normals, self.plan.cadence)
+            process = Process(routes, rates, marks if self.plan.marks else None, signals if self.plan.signals else None)
+            end, fault, seen = run_events(process, y[:size], own, tick.step, h, self.normals, self.plan.cadence)
         else:
             end, fault = across(leaped)(y[:size], own, z)
-        return end + remembered(_midway(y[:size], end), own, h), fault, None if marked is None else tick.t + marked
+        marked = None if seen.marked is None else tick.t + seen.marked
+        peaks = None if seen.peaks is None else seen.peaks._replace(time=tick.t + seen.peaks.time)
+        return end + remembered(_midway(y[:size], end), own, h), fault, Seen(marked, peaks)
 
 
 def _midway(first: State, last: State) -> State:

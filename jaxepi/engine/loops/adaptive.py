@@ -5,6 +5,7 @@ are right across jumps.
 """
 
 import functools
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -51,6 +52,18 @@ _NEWTON_FLOOR = 1e-6
 """The absolute tolerance of the implicit solver's iteration is rtol times this share of the largest size so far."""
 
 
+class Follower(ABC):
+    """Keeps the `notes` of a solve: any tree of arrays whose shapes never change. It must be hashable."""
+
+    @abstractmethod
+    def start(self, problem: "Problem") -> Any:
+        """The notes at t = 0."""
+
+    @abstractmethod
+    def after_step(self, problem: "Problem", now: "Solve", piece: Piece, keep: Array, saved: Array, y: Array) -> Any:
+        """The notes after a step from `now` to y was tried. It may be one to `keep`, and y may have been `saved`."""
+
+
 @dataclass(frozen=True)
 class Method:
     """What a solve is compiled for.
@@ -63,6 +76,7 @@ class Method:
         overlap: Whether steps may be longer than a delay, at the price of repeating each until it agrees with itself.
         marks: `(t, y, values) -> booleans` whose first instants are wanted, or None.
         encloses: Whether bounds on the solution between the saved times are wanted.
+        follower: What else follows the steps, or None.
     """
 
     system: System
@@ -72,6 +86,7 @@ class Method:
     overlap: bool
     marks: Callable[[Array, State, Values], Array] | None = None
     encloses: bool = False
+    follower: Follower | None = None
 
     @property
     def is_implicit(self) -> bool:
@@ -97,6 +112,7 @@ class Solve(NamedTuple):
         bounds: (times, 2, n) If wanted, bounds below and above on the way to each of those.
         marked: The step in which each mark first held.
         lagged: The delayed values that those steps read.
+        notes: Those of the follower, if there is one.
     """
 
     t: Array
@@ -113,6 +129,7 @@ class Solve(NamedTuple):
     bounds: Array
     marked: Piece
     lagged: Array
+    notes: Any
 
 
 class Attempt(NamedTuple):
@@ -175,6 +192,7 @@ class Problem:
             bounds=jnp.broadcast_to(nothing_seen, (len(self.times) * self.method.encloses, 2, self.shown)),
             marked=Piece(jnp.where(held, 0.0, jnp.inf), jnp.zeros(len(held)), constant),
             lagged=jnp.zeros((len(held), count(tuple(system.shapes[read.variable] for read in system.reads)))),
+            notes=self.method.follower and self.method.follower.start(self),
         )
 
     def advance(self, now: Solve) -> Solve:
@@ -243,6 +261,7 @@ class Problem:
             bounds=self._widened(now, keep, piece),
             marked=marked,
             lagged=marked_lagged,
+            notes=self.method.follower and self.method.follower.after_step(self, now, piece, keep, saves & sound, y),
         )
 
     def instants(self, now: Solve) -> tuple[Array, Array]:
@@ -294,7 +313,7 @@ class Problem:
     def _time(self, now: Solve, t: Array) -> Array:
         return held_within(t, self.events.stretch(now.passed, self.longest, now.y.dtype))
 
-    def _arguments(self, now: Solve, step: Piece, t: Array, y: Array) -> tuple[Array, State, State]:
+    def arguments(self, now: Solve, step: Piece, t: Array, y: Array) -> tuple[Array, State, State]:
         """What the drift takes at (t, y), where `step` is what is known of the step under way."""
         t = self._time(now, t)
         lagged = self._read(now.past, self.events.arrived[:, now.passed], step, t, y)[0]
@@ -302,14 +321,14 @@ class Problem:
 
     def _sliding(self, now: Solve, step: Piece, sides: Sides) -> Sliding:
         assert self.thresholds is not None
-        return Sliding.starting(self.thresholds, functools.partial(self._arguments, now, step), now.t, now.y, sides)
+        return Sliding.starting(self.thresholds, functools.partial(self.arguments, now, step), now.t, now.y, sides)
 
     def _attempt(self, now: Solve, constant: Piece, sliding: Sliding | None) -> Attempt:
         import diffrax
 
         def change(fraction: Any, y: Array, guess: Array) -> Array:
             t = now.t + fraction * constant.length
-            arguments = functools.partial(self._arguments, now, constant._replace(powers=guess))
+            arguments = functools.partial(self.arguments, now, constant._replace(powers=guess))
             if sliding is not None:
                 return constant.length * replace(sliding, arguments=arguments).drift(t, y)
             return constant.length * flatten(self.system.drift(*arguments(t, y), self.values))

@@ -155,14 +155,16 @@ class Loop:
         for place, observer in enumerate(self.observers):
             notes[place], dw = observer.steer(notes[place], stepper, carry.paths, inputs.tick, dw)
         paths, record = stepper.advance(carry.paths, inputs.tick, inputs.z, dw)
-        step = Step(inputs.tick, record, paths.y)
+        step = Step(inputs.tick, record, paths.y, paths.ring)
         pairs = zip(self.observers, notes, strict=True)
         return Carry(paths, tuple(observer.after_step(own, stepper, step) for observer, own in pairs))
 
     def _stop(self, carry: Carry, stops: Stops, index: Array, node: Array) -> Carry:
         paths = carry.paths
-        partial = None if stops.time is None else Step(*self.stepper.cut(paths, node, stops.time(index)))
-        stop = Stop(index, node, index == stops.total - 1, partial.y if partial else paths.y, partial)
+        time_of = stops.time or stops.nominal
+        time = self.stepper.mesh.time(node) if time_of is None else time_of(index)
+        partial = None if stops.time is None else Step(*self.stepper.cut(paths, node, time))
+        stop = Stop(index, node, time, index == stops.total - 1, partial.y if partial else paths.y, partial)
         notes = list(carry.notes)
         for place, observer in enumerate(self.observers):
             notes[place], paths = observer.at_stop(notes[place], self.stepper, paths, stop)

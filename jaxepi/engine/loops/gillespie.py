@@ -17,6 +17,7 @@ from jaxepi.engine.arrays import State, across, combine, product, row_of
 from jaxepi.engine.drivers.normals import Normals
 from jaxepi.engine.flows import Route, net
 from jaxepi.engine.individuals.counting import Fault, first_fault, rate_fault
+from jaxepi.engine.loops.peaks import Peaks
 from jaxepi.engine.loops.plan import Cadence
 
 MOST_EVENTS = 1e9
@@ -26,31 +27,40 @@ _FEW_GROUPS = 128
 
 
 class Process(NamedTuple):
-    """The events within one step. Both functions are for one path, and take what else is the path's own.
+    """The events within one step. The functions are for one path, and take what else is the path's own.
 
     Attributes:
         routes: What each flow moves.
         rates: `(y, own) ->` the rate of each flow, with the shape of a compartment.
         marks: `(time since the step's start, y, own) ->` a condition whose first instant is wanted, or None.
+        signals: The same for numbers whose peaks are wanted.
     """
 
     routes: Sequence[Route]
     rates: Callable[[State, Any], list[Array]]
     marks: Callable[[Array, State, Any], Array] | None
+    signals: Callable[[Array, State, Any], Array] | None
+
+
+class Seen(NamedTuple):
+    """If they are wanted, when the mark first held and the signals' peaks. Times count from the step's start."""
+
+    marked: Array | None
+    peaks: Peaks | None
 
 
 class _Lane(NamedTuple):
-    """A path: its state, the time of its last event or one beyond the step, and when the mark first held, if wanted."""
+    """A path: its state, the time of its last event or one beyond the step, and what was seen after its events."""
 
     y: State
     t: Array
-    marked: Array | None
+    seen: Seen
 
 
 def run_events(
     process: Process, y: State, own: Any, step: Array, h: Array, normals: Normals, cadence: Cadence
-) -> tuple[State, Array, Array | None]:
-    """For a tile: the state after the step, the code of any fault, and how long after its start the mark first held."""
+) -> tuple[State, Array, Seen]:
+    """For a tile: the state after the step, the code of any fault, and what was seen in it."""
     event = across(functools.partial(_event, process, h))
     unroll = 1 if cadence.turn is None else cadence.events_a_turn
 
@@ -64,9 +74,13 @@ def run_events(
         return done + cadence.events, lax.fori_loop(0, cadence.events, one, lanes, unroll=unroll)
 
     never = None if process.marks is None else jnp.full(normals.width, jnp.inf)
-    start = jnp.zeros((), jnp.uint32), _Lane(y, jnp.zeros(normals.width), never)
+    peaks = None
+    if process.signals is not None:
+        first = across(functools.partial(process.signals, jnp.zeros(())))(y, own)
+        peaks = Peaks(first, jnp.zeros_like(first))
+    start = jnp.zeros((), jnp.uint32), _Lane(y, jnp.zeros(normals.width), Seen(never, peaks))
     lanes = lax.while_loop(lambda state: (state[1].t < h).any(), block, start)[1]
-    return lanes.y, across(functools.partial(_fault, process, h))(lanes.y, own), lanes.marked
+    return lanes.y, across(functools.partial(_fault, process, h))(lanes.y, own), lanes.seen
 
 
 def _event(process: Process, h: Array, lane: _Lane, numbers: tuple[Array, Array], own: Any) -> _Lane:
@@ -89,10 +103,12 @@ def _event(process: Process, h: Array, lane: _Lane, numbers: tuple[Array, Array]
     shapes = tuple(part.shape for part in lane.y)
     counts = (fires.astype(total.dtype) for fires in chosen)
     y = combine(lane.y, (1, net(zip(process.routes, counts, strict=True), shapes, total.dtype)))
-    if process.marks is None:
-        return _Lane(y, t, None)
-    assert lane.marked is not None
-    return _Lane(y, t, jnp.where((t < h) & process.marks(t, y, own), jnp.minimum(lane.marked, t), lane.marked))
+    marked, peaks = lane.seen
+    if process.marks is not None and marked is not None:
+        marked = jnp.where((t < h) & process.marks(t, y, own), jnp.minimum(marked, t), marked)
+    if process.signals is not None and peaks is not None:
+        peaks = peaks.raised(process.signals(t, y, own), t, t < h)
+    return _Lane(y, t, Seen(marked, peaks))
 
 
 def _group(rates: list[Array], chosen: list[Array], point: Array) -> Array:

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxepi.engine.arrays import State
 from jaxepi.engine.drivers.normals import Sampler, fast_normals
+from jaxepi.engine.flows import Term
 from jaxepi.engine.loops.events import Capacity, affordable_levels
 from jaxepi.engine.schemes import Scheme
 from jaxepi.engine.values import Values
@@ -58,6 +59,7 @@ class Plan:
         dtype: The precision of the state. Time and totals always have the widest that JAX allows.
         sampler: The source of normals.
         marks: For exact events, `(t, y, values) ->` a condition whose first instant in each step is wanted, or None.
+        signals: For exact events, `(t, y, lagged, values) ->` numbers whose peaks in each step are wanted, or None.
     """
 
     scheme: Scheme
@@ -69,6 +71,7 @@ class Plan:
     dtype: str = "float64"
     sampler: Sampler = fast_normals
     marks: Callable[[Array, State, Values], Array] | None = None
+    signals: Term | None = None
 
 
 def kink_levels(scheme: Scheme, lags: int) -> int:

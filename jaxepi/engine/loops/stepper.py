@@ -14,6 +14,7 @@ from jaxepi.engine.drivers.driver import SIZE, Firing, Outcome
 from jaxepi.engine.drivers.environment import key_of
 from jaxepi.engine.drivers.normals import BRIDGE, DRIVER_START, STEPS, UNIFORM_START, UNIFORMS, Normals
 from jaxepi.engine.loops.mesh import ON_GRID, Mesh
+from jaxepi.engine.loops.peaks import Peaks
 from jaxepi.engine.loops.plan import Plan
 from jaxepi.engine.schemes import KEEPING_POSITIVE, Field, Lag
 from jaxepi.engine.structure.timing import Stretch, held_within
@@ -67,6 +68,7 @@ class Record(NamedTuple):
         log_ratio: The sum of the drivers' `log_ratio`, or None if none has one.
         fault: With whole individuals, the code of what kept each path from going on, or 0.
         marked: With exact events, when the plan's mark first held, or infinity.
+        peaks: With exact events, the peaks of the plan's signals.
     """
 
     polynomial: tuple[State, ...]
@@ -75,6 +77,7 @@ class Record(NamedTuple):
     log_ratio: Array | None = None
     fault: Array | None = None
     marked: Array | None = None
+    peaks: Peaks | None = None
 
 
 class Stepper:

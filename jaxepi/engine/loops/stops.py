@@ -17,11 +17,13 @@ class Stops(NamedTuple):
         total: How many there are.
         node: The node of a stop, which never lies before that of an earlier one.
         time: Its time, if that may lie inside the step that starts at its node. None if stops lie on nodes.
+        nominal: If they do, their times as they were asked for. That of a node has the rounding of a product.
     """
 
     total: int | Array
     node: Callable[[Array], Array]
     time: Callable[[Array], Array] | None = None
+    nominal: Callable[[Array], Array] | None = None
 
 
 class Position(NamedTuple):

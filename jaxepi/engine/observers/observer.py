@@ -8,17 +8,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.engine.arrays import State
+from jaxepi.engine.delays.history import Ring
 from jaxepi.engine.loops.stepper import Paths, Record, Stepper, Tick
 
 Notes = TypeVar("Notes")
 
 
 class Step(NamedTuple):
-    """A step that was taken, and the state at its end, after any pulse."""
+    """A step that was taken, and the state at its end, after any pulse. After a whole step, the history holds it."""
 
     tick: Tick
     record: Record
     y: State
+    ring: Ring | None = None
 
 
 class Stop(NamedTuple):
@@ -27,6 +29,7 @@ class Stop(NamedTuple):
     Attributes:
         number: Its place among the stops.
         node: The node that the paths have reached.
+        time: Its time.
         last: Whether the run ends here.
         y: The state at its time.
         partial: If that time may lie inside a step, the part of the step that leads to it. The paths stay at `node`.
@@ -34,6 +37,7 @@ class Stop(NamedTuple):
 
     number: Array
     node: Array
+    time: Array
     last: Array
     y: State
     partial: Step | None

@@ -10,6 +10,7 @@ from jax import Array
 from jaxepi.engine.arrays import State
 from jaxepi.engine.loops.stepper import Paths, Stepper
 from jaxepi.engine.loops.tape import Tape
+from jaxepi.engine.observers.gauges import Gauges, read_at_stop
 from jaxepi.engine.observers.observer import Observer, Stop
 from jaxepi.engine.system import System
 
@@ -18,26 +19,32 @@ BLOWN_UP = {"float64": 1e30, "float32": 1e18}
 
 
 class Saved(NamedTuple):
-    """The series on every path, with a row for each stop, and at how many stops each path was alive."""
+    """The series on every path, with a row for each stop, and at how many stops each path was alive.
+
+    For gauges, it also holds the running totals at the stop before.
+    """
 
     tapes: tuple[Tape, ...]
     survived: Array
+    before: State
 
 
 @dataclass(frozen=True)
 class Saving(Observer[Saved]):
-    """Saves the series at every stop. They are the variables and then, over an axis, their totals.
+    """Saves the series at every stop. They are the variables, over an axis their totals, and what gauges show.
 
     Attributes:
         like: For each series, the shape (stops, *shape, paths) and the precision.
         counted: Which paths count. The others only pad the tile, and are never alive.
         recycled: An array for each series to overwrite. Without any, the series of one shape and precision share a
             fresh tape, so that a stop writes them all at once.
+        gauges: What else to save, or None.
     """
 
     like: tuple[jax.ShapeDtypeStruct, ...]
     counted: Array
     recycled: State = ()
+    gauges: Gauges | None = None
 
     @property
     def _groups(self) -> list[list[int]]:
@@ -53,7 +60,10 @@ class Saving(Observer[Saved]):
 
         defers = stepper.plan.cadence.defers_writes
         tapes = tuple(Tape(rows, defers) for rows in self.recycled or map(fresh, self._groups))
-        return Saved(tapes, jnp.zeros(len(self.counted), jnp.int32))
+        return Saved(tapes, jnp.zeros(len(self.counted), jnp.int32), self._totals(stepper.system, paths.y))
+
+    def _totals(self, system: System, y: State) -> State:
+        return y[len(system.shown) - system.totals : len(system.shown)] if self.gauges else ()
 
     def at_stop(self, notes: Saved, stepper: Stepper, paths: Paths, stop: Stop) -> tuple[Saved, Paths]:
         alive = self.counted & (notes.survived == stop.number)
@@ -61,12 +71,14 @@ class Saving(Observer[Saved]):
             alive &= (jnp.abs(part) < BLOWN_UP[stepper.plan.dtype]).all(tuple(range(part.ndim - 1)))
         shown = stop.y[: len(stepper.system.shown)]
         series = shown + cell_sums(stepper.system, shown)
+        if self.gauges:
+            series += read_at_stop(self.gauges.shown, self.gauges.reads_past, stepper, paths, stop, notes.before)
         tapes = []
         for tape, group in zip(notes.tapes, self._groups, strict=True):
             for member, place in enumerate(group):
                 tape = tape.put(stop.number * len(group) + member, series[place])
             tapes.append(tape)
-        return Saved(tuple(tapes), notes.survived + alive), paths
+        return Saved(tuple(tapes), notes.survived + alive, self._totals(stepper.system, stop.y)), paths
 
     def grouped(self, notes: Saved) -> State:
         """What each tape holds, with the shape (stops, series, *shape, paths)."""

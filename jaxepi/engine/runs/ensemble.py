@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -34,6 +34,7 @@ class Summary:
         kept: The series on the first paths, with NaN from a path's failure on.
         survived: At how many of the saved times each path was alive.
         notes: The notes of each observer, for every path.
+        gauged: The same for the series that gauges show, or None.
     """
 
     alive: np.ndarray
@@ -42,6 +43,15 @@ class Summary:
     kept: tuple[np.ndarray, ...]
     survived: np.ndarray
     notes: tuple[Any, ...]
+    gauged: "Summary | None" = None
+
+    def with_gauged(self, number: int) -> "Summary":
+        """The summary, with so many of its last series set apart as those of gauges."""
+
+        def part(series: slice) -> "Summary":
+            return replace(self, mean=self.mean[series], sd=self.sd[series], kept=self.kept[series])
+
+        return replace(part(slice(-number)), gauged=part(slice(-number, None))) if number else self
 
 
 @functools.lru_cache(maxsize=64)
@@ -134,7 +144,8 @@ def run_ensemble(
 
     sd = (np.sqrt(squares / np.maximum(_along(whole.alive, squares) - 1, 1)) for squares in whole.squares)
     means = tuple(map(where_alive, whole.mean))
-    return Summary(whole.alive.astype(int), means, tuple(map(where_alive, sd)), kept, survived, notes)
+    summary = Summary(whole.alive.astype(int), means, tuple(map(where_alive, sd)), kept, survived, notes)
+    return summary.with_gauged(len(program.gauges.shapes) if program.gauges else 0)
 
 
 class _Part(NamedTuple):

@@ -15,6 +15,7 @@ from jaxepi.engine.layout import Tiling
 from jaxepi.engine.loops.fixed import Loop
 from jaxepi.engine.loops.plan import Plan
 from jaxepi.engine.loops.stops import Stops
+from jaxepi.engine.observers.gauges import Gauges
 from jaxepi.engine.observers.observer import Observer
 from jaxepi.engine.observers.saving import Saving
 from jaxepi.engine.system import System
@@ -31,6 +32,7 @@ class TileProgram:
         tiling: The paths in a tile, and what it hands back.
         observers: What follows the paths, beside the saving. The last axis of their notes is the path.
         inside_steps: Whether a saved time may fall inside a step.
+        gauges: What to save after the other series, or None.
     """
 
     system: System
@@ -38,6 +40,7 @@ class TileProgram:
     tiling: Tiling
     observers: tuple[Observer[Any], ...]
     inside_steps: bool
+    gauges: Gauges | None = None
 
     @property
     def pairs(self) -> int:
@@ -49,6 +52,7 @@ class TileProgram:
         dtypes = self.system.dtypes(self.plan.dtype)[: len(self.system.shown)]
         series = list(zip(self.system.shown, dtypes, strict=True))
         series += [((), dtype) for dtype in dtypes] if self.system.cell_sum else []
+        series += [(shape, "float64") for shape in self.gauges.shapes] if self.gauges else []
         return tuple(jax.ShapeDtypeStruct((times, *shape, self.tiling.width), dtype) for shape, dtype in series)
 
 
@@ -99,9 +103,9 @@ def run_tile(
     normals = normals or Normals(program.plan.sampler, given.seed, pairs, tiling.width)
     stepper = stepper_for(program.system, program.plan, given.values.named(), given.dt, normals)
     counted = ((2 * pairs[:, None] + jnp.arange(2)).ravel() < given.paths)[: tiling.width]
-    saving = Saving(program.series(len(times)), counted, recycled)
+    saving = Saving(program.series(len(times)), counted, recycled, program.gauges)
     nodes = stepper.mesh.step_at(times)
-    stops = Stops(len(times), lambda stop: nodes[stop], (lambda stop: times[stop]) if program.inside_steps else None)
+    stops = Stops(len(times), nodes.__getitem__, times.__getitem__ if program.inside_steps else None, times.__getitem__)
 
     loop = Loop(stepper, (saving, *program.observers))
     saved, *notes = loop.through(stops, loop.start(stepper.start())).notes

@@ -1,0 +1,158 @@
+"""Rt: how many cases one case would cause if everything stayed as it is at one instant.
+
+It is ρ(F V⁻¹), as R0 is, with F and V made of the rates for each infected person. Those are no plain derivatives: that
+of β S I / N in I has a term from N, where F is to be β S / N. So denominators are held at their present values, as are
+factors that multiply something which vanishes with the infection. The derivative of what is left shares each flow out
+among the infected, and is scaled so that the shares add up to the flow. Without infection, Rt is R0.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxepi.engine.arrays import State, flatten, product, unflatten
+from jaxepi.engine.flows import Transition, net
+from jaxepi.engine.structure.graph import Graph, Operation
+from jaxepi.engine.values import Values
+from jaxepi.errors import InputError
+from jaxepi.model.declaration import Declaration
+from jaxepi.model.equations import Equations
+
+_LARGEST = 512
+"""The most infected scalars. Each value of Rt takes about ten products of matrices of this size."""
+_MOST_SQUARINGS = 40
+_SETTLED = 1e-10
+"""Squaring ends once it moves no entry by more than this share of the largest."""
+_SHIFT = 0.1
+"""The shift, as a share of the largest entry."""
+_DISCOUNT = 1e-8
+"""Where a fixed period ends an infection, V is singular. As for R0, infections are then discounted, by this share over
+the longest delay."""
+_FEW = 1e-6
+"""The slopes are taken at the infected, and at this share of them, since a flow that is capped has none at the cap."""
+_ABOVE_ZERO = 1e-100
+_ROUNDING = 1e-12
+
+
+def check_rt(declared: Declaration) -> None:
+    """Refuses a model for which Rt has no meaning, or is out of reach."""
+    if not declared.new_infections:
+        raise InputError("rt needs the infected compartments to be named, and a flow of new infections into them")
+    if (size := len(declared.infected) * declared.axis.weights.size) > _LARGEST:
+        raise InputError(f"rt takes up to {_LARGEST} infected cells, and the model has {size:,}. Use a coarser axis")
+
+
+def rt_at(equations: Equations, t: Array, y: State, values: Values) -> Array:
+    """Inside a program: Rt for one path whose compartments are y."""
+    t, y, values = jax.tree.map(lambda part: jnp.asarray(part, float), (t, y, dict(values)))
+    declared = equations.declared
+    axis = declared.axis
+    system = equations.system(noise=False)
+    ill = [declared.index(name) for name in declared.infected]
+    shapes = (axis.shape,) * len(ill)
+    flows = [flow for flow in system.flows if set(flow.route.ends) & set(ill)]
+    lags = jnp.array(system.lags(values), float)
+    discount = _DISCOUNT / jnp.where(lags.any(), lags.max(initial=0), 1) if equations.following else 0.0
+
+    def point(infected: Array) -> State:
+        """The state with these infected, and then its delayed values."""
+        own = dict(zip(ill, unflatten(infected, shapes), strict=True))
+        past = (own[v] * jnp.exp(-discount * lags[k]) if v in own else y[v] for k, v in system.reads)
+        return (*(own.get(v, part) for v, part in enumerate(y)), *past)
+
+    def rates(*z: Array) -> State:
+        return tuple(flow.rate(t, z[: len(y)], z[len(y) :], values) for flow in flows)
+
+    now = jnp.maximum(flatten(tuple(y[v] for v in ill)), 0) + _ABOVE_ZERO
+    held = _with_factors_held(rates, (*y, *system.steady_reads(y)), point(0 * now))
+    shares = _shares(lambda infected: held(point(infected)), now)
+
+    def columns(way: Array) -> tuple[Array, Array]:
+        moves = list(zip(flows, shares(way), strict=True))
+
+        def gains(chosen: Callable[[Transition], bool], losses: int = -1) -> State:
+            found = net(((flow.route, rate) for flow, rate in moves if chosen(flow)), system.shapes, float, losses)
+            return tuple(found[v] for v in ill)
+
+        new = flatten(gains(lambda flow: flow.infects, losses=0)) + flatten(gains(lambda flow: flow.follows))
+        p = declared.parameter_view(values)
+        each = zip(declared.infected, unflatten(way, shapes), gains(lambda _: True), strict=True)
+        whole = flatten(tuple(axis.transport(own, gain) + axis.diffusion(name, own, p) for name, own, gain in each))
+        return new, new - whole + discount * way
+
+    new, transfers = jax.vmap(columns, out_axes=1)(jnp.eye(len(now)))
+    if len(now) == 1:
+        return jnp.abs(new / transfers)[0, 0]
+    # Only the rows of F that are not zero bear on the radius.
+    entered = {end for flow in flows if flow.infects or flow.follows for end in flow.route.ends}
+    rows = np.flatnonzero(np.repeat([v in entered for v in ill], axis.weights.size))
+    return _spectral_radius(product(new[rows], jnp.linalg.solve(transfers, np.eye(len(now))[:, rows])))
+
+
+def _with_factors_held(function: Callable[..., State], present: State, healthy: State) -> Callable[[State], State]:
+    """The function with its denominators, and the cofactors of what is zero when `healthy`, as they are at present."""
+    graph = Graph.of(function, *present)
+    now, without = (graph.run(inputs, graph.outputs) for inputs in (present, healthy))
+    varying = graph.downstream(graph.inputs)
+
+    def rule(operation: Operation, operands: list[Any]) -> Sequence[Any] | None:
+        numbers = operation.operands
+        if operation.name == "div":
+            return operation.apply(operands[0], now[numbers[1]])
+        if operation.name in ("mul", "dot_general") and varying.issuperset(numbers):
+            left, right = (jnp.all(without[number] == 0) for number in numbers)
+            each = zip((right & ~left, left & ~right), numbers, operands, strict=True)
+            return operation.apply(*(jnp.where(holds, now[number], own) for holds, number, own in each))
+        return None
+
+    def held(inputs: State) -> State:
+        known = graph.run(inputs, graph.outputs, rule)
+        return tuple(jnp.asarray(known[number], float) for number in graph.outputs)
+
+    return held
+
+
+def _shares(rates: Callable[[Array], State], now: Array) -> Callable[[Array], State]:
+    """The linear map from the infected to the rates which gives, at `now`, what the infected add to each."""
+    whole, slope = jax.linearize(rates, now)
+    first_slope = jax.linearize(rates, _FEW * now)[1]
+
+    def mean_slope(way: Array) -> State:
+        return tuple((one + other) / 2 for one, other in zip(slope(way), first_slope(way), strict=True))
+
+    def scale(rate: Array, without: Array, linear: Array) -> Array:
+        added = rate - without
+        # Next to no infected add less than the rounding of a rate such as 1 − exp(−I).
+        adds_up = (jnp.abs(added - linear) <= _ROUNDING * jnp.abs(rate)) | (now.max() < _ROUNDING)
+        return jnp.where(adds_up, 1, added / linear)
+
+    scales = list(map(scale, whole, rates(0 * now), mean_slope(now)))
+    return lambda way: tuple(map(jnp.multiply, scales, mean_slope(way)))
+
+
+def _spectral_radius(matrix: Array) -> Array:
+    """Perron's root of K, as tr(K P) / tr(P), where P is the limit of the powers of K + c I, scaled.
+
+    Repeated squaring runs on any device. The shift c makes the powers of a cycle settle, as from host to vector and
+    back. With P held, the formula has the root's own derivative.
+    """
+    if len(matrix) == 1:
+        return jnp.abs(matrix[0, 0])
+
+    def scaled(power: Array) -> Array:
+        return power / jnp.abs(power).max()
+
+    def squared(known: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        done, power, _ = known
+        square = scaled(product(power, power))
+        return done + 1, square, jnp.abs(square - power).max()
+
+    held = lax.stop_gradient(matrix)
+    start = scaled(held + (_SHIFT * jnp.abs(held).max() + _ABOVE_ZERO) * jnp.eye(len(held)))
+    first = jnp.zeros((), int), start, jnp.ones(())
+    limit = lax.while_loop(lambda known: (known[0] < _MOST_SQUARINGS) & (known[2] > _SETTLED), squared, first)[1]
+    return (matrix * limit.T).sum() / jnp.trace(limit)
