@@ -52,8 +52,8 @@ class WatchGauges(Gauges):
             series += [value] if own.pooling is Pooling.NONE else [value, self._pooled(own, value, y)]
         return tuple(series)
 
-    def signals(self, t: Array, y: State, lagged: State, values: Values) -> Array:
-        return self._numbers(self.watch.signals, t, y, lagged, values)
+    def signals(self, t: Array, y: State, lagged: State, values: Values, which: slice = slice(None)) -> Array:
+        return self._numbers(self.watch.signals[which], t, y, lagged, values)
 
     def finals(self, t: Array, y: State, lagged: State, values: Values) -> Array:
         return self._numbers(self.watch.finals, t, y, lagged, values)

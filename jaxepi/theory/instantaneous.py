@@ -6,6 +6,7 @@ factors that multiply something which vanishes with the infection. The derivativ
 among the infected, and is scaled so that the shares add up to the flow. Without infection, Rt is R0.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -46,6 +47,7 @@ def check_rt(declared: Declaration) -> None:
         raise InputError(f"rt takes up to {_LARGEST} infected cells, and the model has {size:,}. Use a coarser axis")
 
 
+@functools.partial(jax.jit, static_argnums=0)
 def rt_at(equations: Equations, t: Array, y: State, values: Values) -> Array:
     """Inside a program: Rt for one path whose compartments are y."""
     t, y, values = jax.tree.map(lambda part: jnp.asarray(part, float), (t, y, dict(values)))
@@ -59,20 +61,22 @@ def rt_at(equations: Equations, t: Array, y: State, values: Values) -> Array:
     discount = _DISCOUNT / jnp.where(lags.any(), lags.max(initial=0), 1) if equations.following else 0.0
 
     def point(infected: Array) -> State:
-        """The state with these infected, and then its delayed values."""
+        """The state and then its delayed values, from a row of the infected for the present and one for each lag."""
         own = dict(zip(ill, unflatten(infected, shapes), strict=True))
-        past = (own[v] * jnp.exp(-discount * lags[k]) if v in own else y[v] for k, v in system.reads)
-        return (*(own.get(v, part) for v, part in enumerate(y)), *past)
+        past = (own[v][1 + k] if v in own else y[v] for k, v in system.reads)
+        return (*(own[v][0] if v in own else part for v, part in enumerate(y)), *past)
 
     def rates(*z: Array) -> State:
         return tuple(flow.rate(t, z[: len(y)], z[len(y) :], values) for flow in flows)
 
     now = jnp.maximum(flatten(tuple(y[v] for v in ill)), 0) + _ABOVE_ZERO
-    held = _with_factors_held(rates, (*y, *system.steady_reads(y)), point(0 * now))
-    shares = _shares(lambda infected: held(point(infected)), now)
+    always = jnp.tile(now, (1 + len(lags), 1))
+    discounts = jnp.exp(-discount * jnp.append(0, lags))[:, None]
+    held = _with_factors_held(rates, (*y, *system.steady_reads(y)), point(0 * always))
+    shares = _shares(lambda infected: held(point(infected)), always)
 
     def columns(way: Array) -> tuple[Array, Array]:
-        moves = list(zip(flows, shares(way), strict=True))
+        moves = list(zip(flows, shares(discounts * way), strict=True))
 
         def gains(chosen: Callable[[Transition], bool], losses: int = -1) -> State:
             found = net(((flow.route, rate) for flow, rate in moves if chosen(flow)), system.shapes, float, losses)

@@ -113,7 +113,7 @@ class Extremes(Observer[Reached]):
             peaks = peaks.raised(*record.peaks)
         elif stepper.system.brownians:
             uniform = stepper.normals.draw(((),), tick.step[None], PEAKS)[0][0]
-            reach = (-2 * tick.root**2 * jnp.log(uniform)).astype(stepper.plan.dtype)
+            reach = (-2 * jnp.maximum(tick.h, 0) * jnp.log(uniform)).astype(stepper.plan.dtype)
 
             bridged = functools.partial(self._bridged, stepper, (first[0], last[0]))
             value, fraction = across(bridged)(first[1], last[1], before, after, reach)
@@ -142,7 +142,7 @@ class Extremes(Observer[Reached]):
                 return system.noise(times[0], first.y, first.lagged, values, dw)
 
             def signal(y: State, t: Array = t, top: _End = top, place: int = place) -> Array:
-                return self.gauges.signals(t, y, top.lagged, values)[place]
+                return self.gauges.signals(t, y, top.lagged, values, slice(place, place + 1))[0]
 
             slopes = jax.grad(lambda dw, top=top, signal=signal: signal(combine(top.y, (1, push(dw)))))(still)
             variance = sum((slope**2).sum() for slope in slopes)

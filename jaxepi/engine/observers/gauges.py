@@ -31,8 +31,8 @@ class Gauges(ABC):
         """The series to save. `before` holds the running totals at the saved time before."""
 
     @abstractmethod
-    def signals(self, t: Array, y: State, lagged: State, values: Values) -> Array:
-        """(signals,) The numbers whose highest values are wanted."""
+    def signals(self, t: Array, y: State, lagged: State, values: Values, which: slice = slice(None)) -> Array:
+        """(signals,) The numbers whose highest values are wanted, or some of them."""
 
     @abstractmethod
     def finals(self, t: Array, y: State, lagged: State, values: Values) -> Array:
