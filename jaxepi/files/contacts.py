@@ -43,7 +43,7 @@ def read_groups(
             remedy = f'with sheet = "{error.titles[0]}", under [groups] or in read_groups'
             raise SeveralSheets(error.titles, remedy) from None
         wanted = [str(name) for name in names] if isinstance(names, Sequence) else None
-        parts = _parts(_table_rows(grid), wanted)
+        parts = _parts(_table_rows(grid, wanted), wanted)
         labels = [own for own in (*parts.sides, parts.columns) if own]
         if any(own[-1].casefold() in TOTALS for own in labels):
             raise InputError("the contact matrix ends in totals, which are no group. Remove them")
@@ -58,15 +58,31 @@ def read_groups(
         return Groups(wanted, matrix[np.ix_(rows or columns or unnamed, columns or rows or unnamed)])
 
 
-def _table_rows(grid: Grid) -> list[list[Cell]]:
+def _table_rows(grid: Grid, wanted: list[str] | None) -> list[list[Cell]]:
     """The rows without titles, notes and comments, and without empty columns."""
-    rows = [row for row in grid.rows if sum(cell != "" for cell in row) > 1 or numbers.readings(row[-1])]
-    rows = [row for row in rows if len(row) > 1] or rows or grid.rows
-    uncommented = [row for row in rows if not str(row[0]).startswith("#")] or rows
-    numeric = [index for index, row in enumerate(uncommented) if any(map(numbers.readings, row))]
-    rows = uncommented[max(numeric[0] - 1, 0) : numeric[-1] + 1] if numeric else uncommented
-    filled = {place for row in rows for place, cell in enumerate(row) if cell != ""}
-    return [[cell for place, cell in enumerate(row) if place in filled] for row in rows]
+    rows = [row for row in grid.rows if sum(cell != "" for cell in row) > 1] or grid.rows
+    rows = [kept for row in rows if (kept := _uncommented(row, wanted))] or rows
+    counts = [sum(bool(numbers.readings(cell)) for cell in row) for row in rows]
+    size = min(max(counts), counts.count(max(counts)))
+
+    def is_note(row: list[Cell]) -> bool:
+        filled = [cell for cell in row if cell != ""]
+        return len(filled) < size and not numbers.readings(filled[0])
+
+    numeric = [index for index, row in enumerate(rows) if counts[index] and not is_note(row)]
+    if numeric:
+        headed = numeric[0] > 0 and not is_note(rows[numeric[0] - 1])
+        rows = rows[numeric[0] - headed : numeric[-1] + 1]
+    places = {place for row in rows for place, cell in enumerate(row) if cell != ""}
+    return [[cell for place, cell in enumerate(row) if place in places] for row in rows]
+
+
+def _uncommented(row: list[Cell], wanted: list[str] | None) -> list[Cell] | None:
+    """A row, or None for a comment. NumPy writes its header as one, so a comment that names the groups is kept."""
+    if not str(row[0]).startswith("#"):
+        return row
+    texts = list(filter(None, [str(row[0]).lstrip("# "), *map(text_of, row[1:])]))
+    return [*texts] if wanted and _matched(texts[-len(wanted) :], wanted) else None
 
 
 def _is_header(rows: list[list[Cell]], wanted: list[str] | None) -> bool:
@@ -104,11 +120,18 @@ def _name_columns(body: list[list[Cell]], width: int, header: list[str]) -> list
     named = [
         place for place, cells in enumerate(columns) if all(cell != "" and not numbers.readings(cell) for cell in cells)
     ]
-    if width - len(named) == len(body) + 1 and 0 not in named:
-        first = list(map(text_of, columns[0]))
-        under_corner = bool(header) and (not header[0] or sorted(first) == sorted(header[-len(body) :]))
-        if under_corner or _are_ordinals(first) or not numbers.readings(columns[0][-1]):
-            named.insert(0, 0)
+    if width - len(named) != len(body) + 1:
+        return named
+    extra, *others = (place for place in range(width) if place not in named)
+    texts = list(map(text_of, columns[extra]))
+    over_others = [header[place] for place in others] if header else []
+    under_corner = bool(header) and (
+        not header[extra]
+        or bool(_matched(texts, over_others))
+        or (_are_placeholders(over_others) and not _PLACEHOLDER.fullmatch(header[extra]))
+    )
+    if under_corner or _are_ordinals(texts) or not numbers.readings(texts[-1]):
+        return sorted([*named, extra])
     return named
 
 
@@ -136,7 +159,8 @@ def _own_names(parts: _Parts) -> list[str]:
     labels = [own for own in (*parts.sides, parts.columns) if own and _tell_rows_apart(own)]
 
     def rank(names: list[str]) -> tuple[bool, bool]:
-        as_in_columns = bool(_matched(parts.columns, names))
+        # Rows 1, 2 under columns 2, 1 are names. Under bands that begin at 1 and 2 they are not.
+        as_in_columns = set(names) == set(parts.columns) if _are_placeholders(names) else _matched(parts.columns, names)
         unnamed = _are_placeholders(parts.columns if as_in_columns else names)
         return unnamed, not (unnamed or as_in_columns)
 
@@ -146,7 +170,7 @@ def _own_names(parts: _Parts) -> list[str]:
 def _places(labels: list[list[str]], wanted: list[str]) -> list[int] | None:
     """Where each wanted group is on one side of the matrix, or None if that side has no real names."""
     real = [own for own in labels if (_tell_rows_apart(own) or own[0] in wanted) and not _are_placeholders(own)]
-    for own in real or labels:
+    for own in real or [own for own in labels if set(own) == set(wanted)]:
         if places := _matched(own, wanted):
             return places
     if real:
@@ -160,9 +184,15 @@ def _loosely(name: str) -> Hashable:
     return tuple(piece.lstrip("0") for piece in pieces)
 
 
+def _lower_end(name: str) -> Hashable:
+    """The age at which a band such as 5-9, [5,10) or 5+ begins. Any other name is only itself."""
+    band = re.fullmatch(r"[\[(X]?(\d+)(?:[-\u2013_,. ]+\d+)?[\])+.]?", name)
+    return int(band[1]) if band else name
+
+
 def _matched(found: list[str], wanted: list[str]) -> list[int] | None:
     """The place of each wanted name, by the strictest comparison under which they pair off."""
-    keys: list[Callable[[str], Hashable]] = [str, plain, _loosely]
+    keys: list[Callable[[str], Hashable]] = [str, plain, _loosely, _lower_end]
     for key in keys:
         place_of = {key(name): place for place, name in enumerate(found)}
         if len(place_of) == len(found) == len(wanted) and place_of.keys() == set(map(key, wanted)):

@@ -35,6 +35,9 @@ def names_of(groups):
         '"","group","young","old" / "1","old",0.5,7.9 / "2","young",1.9,1.1',
         "country,group,young,old / Peru,old,0.5,7.9 / Peru,young,1.9,1.1",
         "Contacts,all settings /  / ,,young,old / ,young,1.9,1.1 / ,old,0.5,7.9 / Source:,a survey",
+        "# old,young / 7.9,0.5 / 1.1,1.9",
+        "# old young / 7.9 0.5 / 1.1 1.9",
+        "name,id,young,old / young,1,1.9,1.1 / old,2,0.5,7.9",
         "1,1.9,1.1 / 2,0.5,7.9",
     ],
 )
@@ -51,12 +54,19 @@ def test_spellings_of_one_matrix(saved, content):
         ('"","X18.","X0.17" / "0-17",1.1,1.9 / "18+",7.9,0.5', ["0-17", "18+"]),
         ("age,0,18 / 0,1.9,1.1 / 18,0.5,7.9", ["0", "18"]),
         (",2,1 / 1,1.1,1.9 / 2,7.9,0.5", ["1", "2"]),
+        ('age,"[18,99)","[0,18)" / 0-17,1.1,1.9 / 18+,7.9,0.5', ["0-17", "18+"]),
+        ("age,V1,V2 / 5,1.9,1.1 / 15,0.5,7.9", ["5", "15"]),
         (",A,a / a,1.1,1.9 / A,7.9,0.5", ["a", "A"]),
     ],
 )
 def test_the_files_own_names(saved, content, names):
     groups = je.read_groups(saved(content))
     assert (names_of(groups), groups.contacts.tolist()) == (names, MATRIX)
+
+
+def test_titles_and_notes_of_two_cells(saved):
+    groups = je.read_groups(saved("Contacts,2020 / a,b,c / 1,2,3 / 4,5,6 / 7,8,9 / Source: a survey,2008"))
+    assert (names_of(groups), groups.contacts.tolist()) == (["a", "b", "c"], [[1, 2, 3], [4, 5, 6], [7, 8, 9]])
 
 
 def test_columns_x1_to_x16_under_the_users_names(saved):
