@@ -128,6 +128,8 @@ def find_layout(grid: Grid, listed: bool = False) -> Layout:
     """The table in a grid. If it is `listed`, each row is a case, and may hold neither a number nor a date."""
     margin = min(next(place for place, cell in enumerate(row) if cell != "") for row in grid.rows)
     rows = [row[margin:] for row in grid.rows] if margin else grid.rows
+    if grid.separator == " " and _are_split_dates(rows):
+        rows = [[" ".join(map(text_of, row))] for row in rows]
     top = _header_row(rows, grid)
     header = [text_of(rows[top][0]).lstrip("# "), *map(text_of, rows[top][1:])]
     if grid.separator == " " and rows[top][0] == "#":
@@ -149,6 +151,15 @@ def find_layout(grid: Grid, listed: bool = False) -> Layout:
             )
     padded = [rows[index] + [""] * (len(header) - len(rows[index])) for index in body]
     return _lengthened(Layout(header, padded, [grid.lines[index] for index in body], remarks))
+
+
+def _are_split_dates(rows: list[list[Cell]]) -> bool:
+    """Whether a file has one column, of dates such as 1 March 2020, whose spaces were taken for separators."""
+    lines = [" ".join(map(text_of, row)) for row in rows[1:][-_ROWS_BELOW:]]
+    dated = [
+        line for line in lines if re.search(dates.YEAR, line) and dates.ORDERS.keys() & dates.readings(line).keys()
+    ]
+    return len(dated) > len(lines) / 2
 
 
 def _numbered(rows: list[list[Cell]], below: list[int], header: list[str]) -> list[int]:

@@ -101,6 +101,8 @@ def test_a_line_list_is_refused_with_the_flag_that_counts_it(table, content):
     ("content", "column"),
     [
         ("onset / 2020-03-01 / 2020-03-01 / 2020-03-02", "cases"),
+        ("onset / 1 March 2020 / 1 March 2020 / 2 March 2020", "cases"),
+        ("onset / 2020-03-01 10:00 / 2020-03-01 11:00 / 2020-03-02 09:00", "cases"),
         ("onset,age / 2020-03-01,4 / 2020-03-01,50 / 2020-03-02,7", "age"),
         ("id,onset,report / 1,2020-03-01,2020-03-04 / 2,2020-03-01,2020-03-05 / 3,2020-03-02,2020-03-05", "cases"),
     ],
