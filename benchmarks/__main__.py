@@ -12,6 +12,7 @@ PARTS = (
     "scaling",
     "noises",
     "individuals",
+    "sensitivity",
     "accuracy",
     "fitting",
     "coverage",

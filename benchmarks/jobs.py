@@ -26,7 +26,7 @@ COMMANDS = [
 ]
 
 
-def _command(text: str) -> tuple[list[float], str, int]:
+def run_twice(text: str) -> tuple[list[float], str, int]:
     """The seconds of a first and a second run with one cache, the output, and how often the ensemble was compiled."""
     with tempfile.TemporaryDirectory() as cache:
         settings = {"JAX_COMPILATION_CACHE_DIR": cache, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
@@ -90,7 +90,7 @@ def _against_jitcdde(name: str) -> list[object]:
 
 
 def run() -> Report:
-    runs = {text: _command(text) for text in COMMANDS}
+    runs = {text: run_twice(text) for text in COMMANDS}
     solves = list(map(_against_jitcdde, ("siqr_delay", "staged_siqrs", "siqs_saturated", "seiqs_delay")))
     return [
         "## Commands, with start-up\n\nThe second run finds its programs in the cache.",

@@ -21,7 +21,7 @@ from jaxepi.model.formulas import Scope
 from jaxepi.model.model import Model, coarser, equations_of, without_noise
 from jaxepi.model.parts import Rate
 from jaxepi.results.simulation import Simulation, summarised
-from jaxepi.simulation.outcomes import outcomes_of
+from jaxepi.simulation.outcomes import outcomes_of, reached_by
 from jaxepi.simulation.pace import default_horizon
 from jaxepi.simulation.quadrature import run_resolved
 from jaxepi.simulation.questions import watch_of
@@ -165,7 +165,8 @@ def _axis_error(model: Model, request: Request, found: Outcome, r0: float) -> di
     rough = coarser(model)
     if rough is None:
         return None
-    quiet = replace(request, noise=False, passage=None, explain=False, store=None)
+    watch = replace(request.watch, shows=()) if request.watch and request.watch.outcomes else None
+    quiet = replace(request, noise=False, passage=None, explain=False, store=None, watch=watch)
     if request.noise:
         quiet = replace(quiet, scheme=None, dt=None)
         found = run_simulation(local_of(equations_of(model)), Sets.of(model.values), quiet)
@@ -174,9 +175,9 @@ def _axis_error(model: Model, request: Request, found: Outcome, r0: float) -> di
 
     def numbers(run: Outcome) -> dict[str, np.ndarray]:
         totals = dict(zip(model.compartments, run.summary.mean[len(run.summary.mean) // 2 :], strict=False))
-        return totals | (
-            outcomes_of(request.watch, run.summary, request.times, model.values, r0)[0] if request.watch else {}
-        )
+        if watch is None:
+            return totals
+        return totals | dict(zip(watch.names, watch.evaluated(reached_by(run.summary), model.values, r0), strict=True))
 
     fine, coarse = numbers(found), numbers(other)
     return {name: float(np.abs(fine[name] - coarse[name]).max()) for name in fine}

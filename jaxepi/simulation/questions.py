@@ -1,5 +1,6 @@
 """Reads the expressions of `--show` and `--outcome`, and refuses those that have no meaning."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -38,6 +39,8 @@ from jaxepi.simulation.watch import (
 from jaxepi.theory.instantaneous import check_rt
 
 _REDUCERS = "highest", "lowest", "final", "time_of_highest"
+_SEEDED = 0.05
+"""The first cases may add this share to a population whose size is a parameter."""
 
 
 def watch_of(model: Model, shows: Mapping[str, str | Rate], outcomes: Mapping[str, str]) -> tuple[Model, Watch]:
@@ -126,7 +129,7 @@ class _Reader:
     def outcome(self, written: Node) -> Node:
         """The expression, with the place of a peak or a final value for each part that reads the path."""
         tree = self._reduced(written)
-        arithmetic.check(tree, [*self.declared.parameters, R0.text, "r0"])
+        arithmetic.check(tree, [*self.declared.parameters, R0.text])
         return tree
 
     def _reduced(self, node: Node) -> Node:
@@ -151,6 +154,8 @@ class _Reader:
             return self._constant(node)
         if self._is_call(node, FLOW_CALLS):
             return self._constant(node)
+        if node.kind == "name":
+            arithmetic.check(node, [*self.scope.names, "r0"])
         if node.kind == "call":
             arithmetic.check(
                 replace(node, parts=(Node("number", "1"),) * len(node.parts)), declared.parameters, _REDUCERS
@@ -172,6 +177,8 @@ class _Reader:
             raise InputError(
                 f"{node} changes along a path. Say which value is meant, as in highest({node}) or final({node})"
             )
+        if traits.pooling is Pooling.MEAN:
+            raise InputError(f"{node} differs along the axis, and an outcome is one number. Use it inside final(...)")
         return found
 
     def _reduction(self, reducer: str, operand: Node) -> Node:
@@ -238,23 +245,34 @@ class _Reader:
         self.traced[str(node)] = function
         return Node(TRACED, str(node))
 
+    @functools.cached_property
+    def _sizes(self) -> list[str]:
+        """The parameters that hold the number of people in each cell, as the N of I / N may."""
+        shape = self.declared.axis.shape
+        population = np.sum(self.equations.initial(self.values), axis=0) if shape else np.zeros(())
+        fitting = (name for name in self.declared.parameters if np.shape(self.values[name]) in ((), shape))
+        same = (name for name in fitting if np.allclose(self.values[name], population, rtol=_SEEDED, atol=0))
+        # Where each cell holds a share of 1, a rate of 1 would pass for its size.
+        return [name for name in same if np.ndim(self.values[name]) or population.min() > 1 + _SEEDED]
+
     def _traits(self, function: Rate) -> _Traits:
         declared = self.declared
         keys = list(map(key_of, declared.environment))
+        sizes = self._sizes
 
-        def value(t: Array, drawn: list[Array], y: State) -> Array:
-            found = self.equations.observe(function, t, y, self.values | dict(zip(keys, drawn, strict=True)))
+        def value(t: Array, given: list[Array], y: State) -> Array:
+            values = self.values | dict(zip([*keys, *sizes], given, strict=True))
+            found = self.equations.observe(function, t, y, values)
             check_shape(found, declared.axis.shape)
             return jnp.asarray(found, float)
 
+        given = [*np.zeros(len(keys)), *(self.values[name] for name in sizes)]
         with blamed("its value"):
-            graph = Graph.of(
-                value, 0.0, list(np.zeros(len(keys))), (np.zeros(declared.axis.shape),) * len(declared.names)
-            )
-        kinds = ["time", *["environment"] * len(keys), *["state"] * len(declared.names)]
+            graph = Graph.of(value, 0.0, given, (np.zeros(declared.axis.shape),) * len(declared.names))
+        kinds = ["time", *["environment"] * len(keys), *["size"] * len(sizes), *["state"] * len(declared.names)]
         (result,) = graph.outputs
         read = graph.sources(kinds)[result]
-        degree = graph.labelled([float(kind == "state") for kind in kinds], lambda _: 0.0, _degree)[result]
+        degree = graph.labelled([float(kind in ("size", "state")) for kind in kinds], lambda _: 0.0, _degree)[result]
         pooling = Pooling.NONE if not graph.types[result].shape else Pooling.SUM if degree > 0 else Pooling.MEAN
         past = self.equations.beyond_the_state(function).past
         return _Traits("time" in read, "environment" in read, "state" in read, past, pooling)

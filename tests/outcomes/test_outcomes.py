@@ -88,17 +88,23 @@ def test_rt_and_shares_over_groups(tmp_path):
         infected = ["E", "I"]
         groups = { names = ["a", "b"], contacts = [[3, 1], [0.5, 2]] }
         compartments = { S = [50, 190], E = [10, 0], I = [40, 10], R = 0 }
+        parameters.size = [100, 200]
         definitions.N = "S + E + I + R"
         flows.infection = { from = "S", to = "E", rate = "0.3 * S * contact((I + 2) / N)" }
         flows.onset = { from = "E", to = "I", rate = "E" }
         flows.recovery = { from = "I", to = "R", rate = "I / 4" }
     """)
     found = je.simulate(
-        groups, times=[0, 3], dt=0.1, keep=1, show={"rt": "rt", "share": "I / N", "ill": lambda x, p: x.E + x.I}
+        groups,
+        times=[0, 3],
+        dt=0.1,
+        keep=1,
+        show={"rt": "rt", "share": "I / N", "same": "I / size", "ill": lambda x, p: x.E + x.I},
     )
     matrices = 4 * 0.3 * found.profiles["mean"]["S"][:, :, None] * contacts / [100, 200]
     assert found.mean["rt"] == approx(np.abs(np.linalg.eigvals(matrices)).max(axis=1))
     assert (found.mean["share"][0], found.mean["ill"][0]) == approx((50 / 300, 60))
+    assert found.mean["same"] == approx(found.mean["share"])
     assert found.profiles["mean"]["share"][0] == approx([0.4, 0.05])
     assert found.to_xarray()["kept"].sel(compartment="rt", group="b").values.ravel() == approx(found.mean["rt"])
 
