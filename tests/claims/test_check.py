@@ -91,6 +91,7 @@ def test_html_in_a_statement_stays_text(command, claims, tmp_path):
     run = command("check", claims("r0 < 1", statement="<script>alert(1)</script> [red]"), "--html", tmp_path / "r.html")
     page = (tmp_path / "r.html").read_text()
     assert "&lt;script&gt;alert(1)&lt;/script&gt;" in page
+    assert "<code>r0 &lt; 1</code>" in page
     assert ("<script" in page, "[red]" in run.out) == (False, True)
     assert [source[:15] for source in re.findall(r'src="([^"]*)', page)] == ["data:image/png;"]
 
