@@ -1,7 +1,6 @@
 """`jaxepi.fit`."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,21 +8,24 @@ import numpy as np
 from jaxepi import runtime
 from jaxepi.api import checks
 from jaxepi.api.record import announced, beyond_tables, doubts_about_the_mean, run_record, unread_switches
-from jaxepi.engine.planner.steps import filter_step
+from jaxepi.engine.seeds import generator
 from jaxepi.engine.values import Sets
-from jaxepi.errors import InputError, choose, located, numerical, whole
+from jaxepi.errors import InputError, choose, located, numerical, positive, whole
 from jaxepi.files.models import ModelLike, load
 from jaxepi.files.table import Table
-from jaxepi.fitting import diagnostics, posterior
+from jaxepi.fitting import diagnostics, posterior, reporting
 from jaxepi.fitting.derived import Formulas, derive
-from jaxepi.fitting.estimate import best_of_starts, estimate
-from jaxepi.fitting.filtering import estimate_with_noise
-from jaxepi.fitting.individuals import estimate_of_individuals
+from jaxepi.fitting.entries import entries_of, filled, listed, name_and_label
+from jaxepi.fitting.estimate import estimate
 from jaxepi.fitting.likelihoods import LIKELIHOODS, Likelihood
+from jaxepi.fitting.noisy.estimate import estimate_with_noise, first_points
+from jaxepi.fitting.noisy.filtering import Filter
+from jaxepi.fitting.noisy.stepping import stepped_for_a_filter
 from jaxepi.fitting.observations import Observations
 from jaxepi.fitting.priors import Prior, read_priors
 from jaxepi.fitting.quadrature import with_resolved_delays
 from jaxepi.fitting.setup import acts_only_on_noise, set_up
+from jaxepi.fitting.strata import observed_series
 from jaxepi.model.formulas import Scope
 from jaxepi.model.model import Model, equations_of
 from jaxepi.results.fit import Fit
@@ -45,7 +47,9 @@ def fit(
     time: str | None = None,
     start: Any = None,
     where: Mapping[str, Any] | None = None,
+    by: str | None = None,
     bounds: Mapping[str, Sequence[float]] | None = None,
+    scale: float | None = None,
     scale_each: bool = False,
     derived: Mapping[str, str] | None = None,
     starts: int = 16,
@@ -63,14 +67,17 @@ def fit(
     Args:
         model: A model, a catalog name, a path, or the result of a fit. Its values are the first start.
         data: A path, a pandas DataFrame, or a `Table`.
-        observe: For each column, the expression that it observes. It may use `new(FLOW)` and `total(FLOW)`. By default
-            the columns that are named like compartments.
-        free: What to estimate. By default every parameter that is not in the noise alone.
+        observe: For each column, the expression that it observes. It may use `new(FLOW)`, `total(FLOW)`, either
+            with a reporting delay as a second argument, and `[GROUP]`. By default the columns named like compartments.
+        free: What to estimate. By default every parameter that is not in the noise alone. An array's name stands
+            for its entries, `name[GROUP]` for one, and `name[*]` gives each group its own. `[]` estimates none.
         likelihood: "gaussian", "poisson", "negbin", or a `pure.Likelihood`.
         time: As for `Table`.
         start: As for `Table`.
         where: As for `Table`.
+        by: In a long table, the column whose labels name the group of each row.
         bounds: `{name: (low, high)}`. Without any, a value that starts above zero stays above zero.
+        scale: Fixes the likelihood's own sd or dispersion, which is otherwise estimated.
         scale_each: Gives each column its own sd or dispersion.
         derived: `{name: expression}` in the parameters and initial values, for more quantities with intervals.
         starts: The number of starts, which run as one batch.
@@ -88,11 +95,10 @@ def fit(
         raise InputError("a Table has been read already: give time, start and where to the Table")
     table = data if isinstance(data, Table) else Table(data, time=time, start=start, where=where)
     observe = observe or _by_name(model, table)
-    series = {column: (text, table.series(column)) for column, text in observe.items()}
-    observations = Observations(equations_of(model), series)
+    series, warnings = observed_series(model, table, observe, by)
     if not isinstance(likelihood, Likelihood):
         likelihood = LIKELIHOODS[choose("likelihood", likelihood, LIKELIHOODS)]
-    notes, warnings = observations.remarks(likelihood.counts)
+    _check_scale(scale, scale_each, likelihood)
     checks.counting_scheme(scheme, individuals)
     if individuals:
         check_individuals(local_of(equations_of(model)), Sets.of(model.values))
@@ -100,31 +106,41 @@ def fit(
     elif particles is not None and not equations_of(model).random:
         raise InputError("a particle filter needs a model with noise, or --individuals")
     names, size = _what_to_estimate(model, free, likelihood, particles)
-    if size and priors:
-        raise InputError("a particle filter does not go with a posterior")
+    model, entries = entries_of(model, names)
+    reported = reporting.with_reports(model, observe.values())
+    observations = Observations(equations_of(reported), series)
+    notes, doubts = observations.remarks(likelihood.counts)
+    warnings += doubts
+    notes += reporting.remarks(model, observe.values(), with_noise=bool(size), individuals=individuals)
     if equations_of(model).random and not size:
         notes.append("The model's noise was left out of this fit. --particles N keeps it.")
     starts, formulas = whole("starts", starts, 1, 4096), _formulas(model, derived or {})
-    step = None if individuals else effort.dt
-    problem = set_up(model, observations, likelihood, names, bounds or {}, scale_each, starts, step, devices)
+    problem = set_up(
+        reported,
+        observations,
+        likelihood,
+        entries,
+        bounds=bounds or {},
+        scale=scale,
+        scale_each=scale_each,
+        batch=starts,
+        dt=None if individuals else effort.dt,
+        devices=devices,
+    )
     log_priors = read_priors(priors, problem.unknowns.names) if priors else None
     if log_priors:
         posterior.require_bayes()
         whole("draws", draws, 8 * posterior.CHAINS, 10**7)
 
     if size:
-        # The fit without noise gives the start, but it knows nothing of the noise, and may lie on a bound.
-        u = np.clip(best_of_starts(problem, starts, effort.seed).u[0], -6, 6)
-        u = np.where(np.isin(problem.unknowns.names, list(acts_only_on_noise(model))), problem.unknowns.start, u)
-        if individuals:
-            found, used = estimate_of_individuals(problem, u, size + size % 2, effort.seed, scheme, effort.dt)
-            scheme = used.name
-        else:
-            problem = replace(problem, dt=filter_step(problem.dt, dt))
-            found = estimate_with_noise(problem, u, size + size % 2, effort.seed)
+        points = first_points(problem, acts_only_on_noise(model), starts, effort.seed)
+        problem, used = stepped_for_a_filter(problem, points[0], size, individuals, scheme, effort.dt)
+        filtered = Filter(problem, used, size + size % 2, generator(effort.seed))
+        found = estimate_with_noise(filtered, points, formulas, may_refine=dt is None)
+        scheme = used.name
     else:
         found = estimate(problem, starts, effort.seed, may_refine=dt is None)
-    found, quadrature_error = with_resolved_delays(model, found, effort.seed, may_refine=dt is None and not size)
+    found, quadrature_error = with_resolved_delays(reported, found, effort.seed, may_refine=dt is None and not size)
     samples: dict[str, np.ndarray] = {}
     summary = None
     if log_priors:
@@ -142,15 +158,17 @@ def fit(
         "priors": priors and {name: getattr(p, "__name__", p) for name, p in priors.items()},
         "draws": draws,
         **({"individuals": True, "scheme": scheme} if individuals else {}),
+        **{name: given for name, given in {"by": by, "scale": scale}.items() if given is not None},
     }
     return announced(
         Fit(
-            model=model.set(**dict(zip(names, problem.unknowns.values(found.u), strict=False))),
+            model=model.set(**filled(model.values, entries, problem.unknowns.values(found.u))),
             derived=derive(found, formulas),
             posterior=summary,
             samples=samples,
             quadrature_error=quadrature_error,
             _found=found,
+            _start=table.start,
             notes=(str(table), *notes),
             warnings=(
                 *warnings,
@@ -171,20 +189,31 @@ def _by_name(model: Model, table: Table) -> dict[str, str]:
     raise InputError(f"say what the data observe, as in --observe '{example}'")
 
 
+def _check_scale(scale: float | None, scale_each: bool, likelihood: Likelihood) -> None:
+    if scale is None:
+        return
+    if likelihood.scale is None:
+        raise InputError(f"the {likelihood.name} likelihood has no parameter of its own for --scale to fix")
+    if scale_each:
+        raise InputError("--scale fixes what --scale-each would estimate. Give one of them")
+    positive("scale", scale)
+
+
 def _what_to_estimate(
     model: Model, free: str | Iterable[str] | None, likelihood: Likelihood, particles: int | None
 ) -> tuple[tuple[str, ...], int | None]:
     """The model's free values, and the size of the particle filter if the fit needs one."""
     known, in_noise = [*model.parameters, *model.compartments], acts_only_on_noise(model)
-    if free:
-        # The likelihood's own parameter is always estimated, and naming it does no harm.
-        named = checks.names("parameter or compartment", free, [*known, *filter(None, [likelihood.scale])])
-        names = tuple(name for name in named if name in known)
+    if free is not None:
+        # The likelihood's own parameter is estimated anyway, and naming it does no harm.
+        names = tuple(dict.fromkeys(name for name in listed(free) if name in known or name != likelihood.scale))
     else:
         numbers = (name for name, value in model.parameters.items() if not np.ndim(value))
         names = tuple(name for name in numbers if particles or name not in in_noise)
+        if not names:
+            raise InputError("there is nothing to estimate. Name parameters or initial values with --free")
     if particles is None:
-        return names, _PARTICLES if in_noise & set(names) else None
+        return names, _PARTICLES if in_noise & {name_and_label(name)[0] for name in names} else None
     return names, whole("particles", particles, 2, 2**22)
 
 

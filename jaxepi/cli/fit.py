@@ -12,9 +12,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_model(parser)
     parser.add_argument("data", type=Path, metavar="DATA", help="a CSV, TSV or xlsx file")
     options.repeated(parser, "--observe COLUMN=EXPR", "what a column observes, such as I or new(FLOW)")
-    options.valued(parser, "--free a,b", "the parameters and initial values to estimate (default all parameters)")
+    options.valued(parser, "--by COLUMN", "in a long table, the column that names the group of each row")
+    options.valued(parser, "--free a,b", "the parameters and initial values to estimate (default all; '' for none)")
     options.valued(parser, "--likelihood gaussian|poisson|negbin", "how the data scatter", default="gaussian")
     options.repeated(parser, "--bounds NAME=LOW:HIGH", "bounds on an estimate; an empty end is open")
+    options.valued(parser, "--scale X", "fix the likelihood's sd or dispersion", float)
     parser.add_argument("--scale-each", action="store_true", help="give each column its own sd or dispersion")
     options.repeated(parser, "--derived NAME=EXPR", "one more quantity to give an interval for")
     options.valued(parser, "--starts N", "the number of starts (default 16)", options.count, default=16)
@@ -45,5 +47,6 @@ def run(given: argparse.Namespace) -> None:
     from jaxepi.api.fit import fit
 
     table = tables.table_of(given)
-    rest = options.picked(given, "free likelihood scale_each starts particles individuals scheme draws dt seed devices")
+    flags = "by free likelihood scale scale_each starts particles individuals scheme draws dt seed devices"
+    rest = options.picked(given, flags)
     session.report(fit(model, table, observe=observe, derived=derived, priors=priors, bounds=bounds, **rest), given)

@@ -1,15 +1,18 @@
 """The maximum of the likelihood, with a step short enough not to move it."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxepi.engine.planner.steps import finer_fit_step, fit_overlaps
+from jaxepi.engine.schemes import Scheme
 from jaxepi.engine.seeds import generator
 from jaxepi.engine.values import Sets
 from jaxepi.errors import ComputationError
 from jaxepi.fitting.climb import Summit, climb
+from jaxepi.fitting.noisy.states import States
 from jaxepi.fitting.problem import Problem
 from jaxepi.fitting.profiles import profile_intervals
 from jaxepi.fitting.slope import slope_at
@@ -19,6 +22,16 @@ from jaxepi.theory.local import local_of
 
 _STEP_ERROR = 2e-3
 _REFINEMENTS = 4
+_RESTARTS = 3
+
+
+class Noisy(NamedTuple):
+    """What only a fit with noise has: its filter's settings, the filtered states, and the u at its intervals' ends."""
+
+    scheme: Scheme
+    particles: int
+    states: States
+    ends: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -37,6 +50,7 @@ class Estimate:
         intervals: (unknowns, 2) The 95% intervals, infinite where one never closes.
         warnings: What needs attention.
         agreeing: How many starts found this optimum.
+        noisy: The rest of a fit with noise.
     """
 
     problem: Problem
@@ -50,13 +64,14 @@ class Estimate:
     intervals: np.ndarray
     warnings: tuple[str, ...]
     agreeing: int
+    noisy: Noisy | None = None
 
 
 def best_of_starts(problem: Problem, number: int, seed: int) -> Summit:
     """Climbs from the given start, and from a spread of the better half of four times as many scattered ones."""
     unknowns = problem.unknowns
     starts = unknowns.start[None]
-    if number > 1:
+    if number > 1 and problem.free:
         scattered = unknowns.scattered(4 * (number - 1), generator(seed))
         scattered[:, problem.free :] = unknowns.start[problem.free :]
         starts = np.vstack([starts, scattered[np.argsort(-slope_at(problem, scattered).value)[: 2 * (number - 1) : 2]]])
@@ -103,7 +118,9 @@ def estimate(problem: Problem, starts: int, seed: int, may_refine: bool) -> Esti
         if (better := _refined(problem, summit.u[0], may_refine)) is None:
             break
         problem, summit = better, climb(better, summit.u[:1])
-    for _ in range(3):
+    covariance, intervals, higher = np.zeros((0, 0)), np.zeros((0, 2)), None
+    warnings: list[str] = []
+    for _ in range(_RESTARTS if problem.unknowns.names else 0):
         covariance, warnings = covariance_of(problem, summit.u[0])
         intervals, higher = profile_intervals(problem, summit.u[0], covariance)
         if higher is None:

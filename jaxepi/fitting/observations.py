@@ -10,14 +10,16 @@ import numpy as np
 from jax import Array
 
 from jaxepi.engine.arrays import State
+from jaxepi.engine.schemes import Scheme
+from jaxepi.engine.system import System
 from jaxepi.engine.values import Values
 from jaxepi.errors import InputError, choose, located
+from jaxepi.fitting.reporting import flow_of, is_count
 from jaxepi.model.equations import Equations
 from jaxepi.model.expressions import Node
 from jaxepi.model.formulas import Scope, tree_of
+from jaxepi.model.individuals import counted
 from jaxepi.model.series import Series
-
-_PASSED = ("new", "total")
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,7 @@ class Column:
     """One observed series. `since` holds, for each row, the time from which `new` counts."""
 
     name: str
+    expression: str
     tree: Node
     series: Series
     since: np.ndarray
@@ -40,20 +43,20 @@ class Observations:
     def __init__(self, equations: Equations, observed: Mapping[str, tuple[str, Series]]) -> None:
         declared = equations.declared
         self.equations = equations
-        self._scope = Scope(declared.readable, declared.parameters, declared.axis)
+        self._scope = Scope(declared.readable, declared.parameters, declared.axis, delays=declared.delays)
         self.columns: list[Column] = []
         flows: list[str] = []
         for name, (expression, series) in observed.items():
             with located(f"observing {name!r}"):
                 tree, times = tree_of(expression), series.times
                 self._scope.check(self._without_flows(tree, flows))
-                self._scope.refuse_past(tree)
-                equations.refuse_past(self._scope.rate(self._without_flows(tree, [])))
+                if equations.beyond_the_state(self._scope.rate(self._without_flows(tree, []))).past:
+                    raise InputError("it reads the past. For cases that are reported late, write new(FLOW, DELAY)")
                 if times[0] < 0:
                     raise InputError(
                         f"its first row lies at t = {times[0]:g}, before the model starts. Give an earlier --start"
                     )
-                column = Column(name, tree, series, np.append(2 * times[0] - times[1:2].sum(), times[:-1]))
+                column = Column(name, str(expression), tree, series, np.append(2 * times[0] - times[1:2].sum(), times[:-1]))
                 if column.uses("new") and len(times) < 2:
                     raise InputError("new(...) needs at least two rows, whose spacing the first one covers")
                 self.columns.append(column)
@@ -72,8 +75,8 @@ class Observations:
         return variant
 
     def _without_flows(self, node: Node, flows: list[str]) -> Node:
-        if node.kind == "call" and node.text in _PASSED:
-            flows.append(choose("flow", ", ".join(map(str, node.parts)), self.equations.declared.flows))
+        if is_count(node):
+            flows.append(choose("flow", flow_of(node), self.equations.declared.flows))
             return Node("number", "1")
         return Node(node.kind, node.text, tuple(self._without_flows(part, flows) for part in node.parts))
 
@@ -81,6 +84,20 @@ class Observations:
     def rows(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each column, the places in `times` of its rows, and of the times from which they count."""
         return [(self.times.searchsorted(c.series.times), self.times.searchsorted(c.since)) for c in self.columns]
+
+    @property
+    def by_time(self) -> np.ndarray:
+        """(times, columns) The data, with NaN where a column has none."""
+        table = np.full((len(self.times), len(self.columns)), np.nan)
+        for place, (column, (at, _)) in enumerate(zip(self.columns, self.rows, strict=True)):
+            table[at, place] = column.series.values
+        return table
+
+    def system(self, scheme: Scheme) -> System:
+        """The equations with their chances, as a scheme steps them, and with the totals of the observed flows."""
+        if scheme.counts is not None:
+            return counted(self.equations, self.flows)
+        return self.equations.stepped.system(totals=self.flows)
 
     def totals(self, y: State) -> State:
         """The flows' totals, which follow the compartments in a state."""
@@ -91,9 +108,9 @@ class Observations:
         totals = self.totals(y)
 
         def passed(node: Node) -> Any:
-            if node.kind != "call" or node.text not in _PASSED:
+            if not is_count(node):
                 return None
-            place = self.flows.index(node.parts[0].text)
+            place = self.flows.index(flow_of(node))
             return totals[place] - before[place] if node.text == "new" else totals[place]
 
         def expression(x: Any, p: Any) -> Array:

@@ -1,6 +1,7 @@
-"""The posterior, by BlackJAX's NUTS, with ArviZ's diagnostics."""
+"""The posterior, by BlackJAX's NUTS or with noise by particle MCMC, and ArviZ's diagnostics of it."""
 
-import importlib.util
+import importlib
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,32 +14,80 @@ from jaxepi import runtime
 from jaxepi.engine.arrays import product
 from jaxepi.engine.layout import host_layout
 from jaxepi.engine.runs.jobs import wait
+from jaxepi.engine.seeds import generator
 from jaxepi.errors import ComputationError, InputError
+from jaxepi.fitting import sampling
 from jaxepi.fitting.derived import Formulas, derived_name, formulas_at
 from jaxepi.fitting.estimate import Estimate
+from jaxepi.fitting.noisy.filtering import Filter
 from jaxepi.fitting.priors import Prior
+from jaxepi.fitting.unknowns import Unknowns
 from jaxepi.theory.local import local_of
 from jaxepi.theory.r0 import r0_of
 
 CHAINS = 8
 _WARMUP = 200
+_POPULATION = 256
+"""Particle MCMC warms up as a population of this size, which then shapes its proposals."""
 
 
 def require_bayes() -> None:
-    """Refuses a posterior before the fit begins, if the extra is missing."""
-    if not all(map(importlib.util.find_spec, ("blackjax", "arviz"))):
-        raise InputError(
-            "a posterior needs BlackJAX and ArviZ. Install them from jaxepi's folder: pip install '.[bayes]'"
-        )
+    """Refuses a posterior before the fit begins, if the extra is missing or does not work."""
+    for name in ("blackjax", "arviz"):
+        try:
+            with warnings.catch_warnings(action="ignore", category=FutureWarning):
+                importlib.import_module(name)
+        except Exception as error:
+            raise InputError(
+                f"a posterior needs BlackJAX and ArviZ, and importing {name} failed: {error}. Install them from "
+                "jaxepi's folder: pip install '.[bayes]'"
+            ) from error
 
 
 def sample_posterior(
     found: Estimate, priors: Mapping[str, Prior], formulas: Formulas, draws: int, seed: int
 ) -> tuple[dict[str, np.ndarray], int]:
-    """(chains, draws) samples of each unknown, of R0 and of each formula, and the number of divergent steps.
+    """(chains, draws) samples of each unknown, of R0 and of each formula, and the number of divergent steps."""
+    problem, unknowns = found.problem, found.problem.unknowns
+    u, divergent = (_by_particle_mcmc if found.noisy else _by_nuts)(found, priors, -(-draws // CHAINS), seed)
+    samples = dict(zip(unknowns.names, unknowns.values(u).T, strict=True))
+    local, sets = local_of(problem.observations.equations), problem.sets_at(u)
+    if local.declared.new_infections and not local.declared.pulses:
+        samples["r0"] = r0_of(local, sets)
+    samples |= {derived_name(name, samples): own for name, own in formulas_at(formulas, sets).items()}
+    return {name: values.reshape(CHAINS, -1) for name, values in samples.items()}, divergent
 
-    The sampler works in coordinates that the fit's covariance makes round, which shortens its warm-up.
-    """
+
+def _log_prior(unknowns: Unknowns, priors: Mapping[str, Prior], u: Array) -> Array:
+    """The log-density of u, which has the Jacobian of the transforms in it."""
+    natural, slopes = jax.jvp(lambda u: unknowns.values(u, jnp), (u,), (jnp.ones_like(u),))
+    terms = [priors[name](value) for name, value in zip(unknowns.names, natural, strict=True)]
+    return sum(terms, jnp.log(jnp.abs(slopes)).sum())
+
+
+def _by_particle_mcmc(found: Estimate, priors: Mapping[str, Prior], length: int, seed: int) -> tuple[np.ndarray, int]:
+    """Particle marginal Metropolis-Hastings. No filter runs where the priors are zero."""
+    assert found.noisy is not None
+    rng = generator(seed)
+    likelihood = Filter(found.problem, found.noisy.scheme, found.noisy.particles, rng)
+    log_prior = jax.jit(jax.vmap(lambda u: _log_prior(found.problem.unknowns, priors, u)))
+
+    def log_posterior(u: np.ndarray) -> np.ndarray:
+        values = np.array(log_prior(u))
+        allowed = np.isfinite(values)
+        if allowed.any():
+            values[allowed] += likelihood(u[allowed])
+        return np.where(allowed, values, -np.inf)
+
+    first = sampling.Proposal.around(found.u, found.covariance)
+    population, has_arrived = sampling.tempered(log_posterior, first, _POPULATION, rng)
+    if not has_arrived:
+        raise ComputationError("the sampler did not reach the posterior. Raise --particles, or check the priors")
+    return sampling.chains(log_posterior, population, CHAINS, length, rng).reshape(-1, len(found.u)), 0
+
+
+def _by_nuts(found: Estimate, priors: Mapping[str, Prior], length: int, seed: int) -> tuple[np.ndarray, int]:
+    """The sampler works in coordinates that the fit's covariance makes round, which shortens its warm-up."""
     import blackjax
 
     problem, unknowns, size = found.problem, found.problem.unknowns, len(found.u)
@@ -47,9 +96,8 @@ def sample_posterior(
     centre = np.where(known, found.u, unknowns.start)
 
     def log_posterior(z: Array) -> Array:
-        natural, slopes = jax.jvp(lambda u: unknowns.values(u, jnp), (centre + product(root, z),), (jnp.ones(size),))
-        prior = sum(priors[name](value) for name, value in zip(unknowns.names, natural, strict=True))
-        return problem.log_likelihood(natural) + prior + jnp.log(jnp.abs(slopes)).sum()
+        u = centre + product(root, z)
+        return problem.log_likelihood(unknowns.values(u, jnp)) + _log_prior(unknowns, priors, u)
 
     def chain(key: Array) -> tuple[Array, Array]:
         first, warm, rest = jax.random.split(key, 3)
@@ -61,7 +109,7 @@ def sample_posterior(
             state, about = kernel.step(key, state)
             return state, (state.position, about.is_divergent)
 
-        return jax.lax.scan(step, state, jax.random.split(rest, -(-draws // CHAINS)))[1]
+        return jax.lax.scan(step, state, jax.random.split(rest, length))[1]
 
     devices = host_layout(problem.devices).devices
     devices = devices[: np.gcd(CHAINS, 2 ** int(np.log2(len(devices))))]
@@ -69,13 +117,7 @@ def sample_posterior(
     z, divergent = jax.device_get(wait(runtime.on_each(lambda keys, _: jax.vmap(chain)(keys), devices)(keys, ())))
     if divergent.all():
         raise ComputationError("the sampler could not move. Do the priors allow the values near the estimates?")
-    u = centre + z.reshape(-1, size) @ root.T
-    samples = dict(zip(unknowns.names, unknowns.values(u).T, strict=True))
-    local, sets = local_of(problem.observations.equations), problem.sets_at(u)
-    if local.declared.new_infections and not local.declared.pulses:
-        samples["r0"] = r0_of(local, sets)
-    samples |= {derived_name(name, samples): own for name, own in formulas_at(formulas, sets).items()}
-    return {name: values.reshape(CHAINS, -1) for name, values in samples.items()}, int(divergent.sum())
+    return centre + z.reshape(-1, size) @ root.T, int(divergent.sum())
 
 
 def summarise(samples: Mapping[str, np.ndarray], divergent: int) -> tuple[dict[str, dict[str, Any]], list[str]]:
@@ -88,7 +130,7 @@ def summarise(samples: Mapping[str, np.ndarray], divergent: int) -> tuple[dict[s
         for name, values in samples.items()
     }
     poor = [name for name, row in summary.items() if row["r_hat"] > 1.02 or row["ess"] < 200]
-    warnings = [f"The chains have not mixed for {', '.join(poor)}. Raise --draws."] if poor else []
+    doubts = [f"The chains have not mixed for {', '.join(poor)}. Raise --draws."] if poor else []
     if divergent:
-        warnings.append(f"{divergent} steps of the sampler diverged, so it may miss part of the posterior.")
-    return summary, warnings
+        doubts.append(f"{divergent} steps of the sampler diverged, so it may miss part of the posterior.")
+    return summary, doubts

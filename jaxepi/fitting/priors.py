@@ -1,11 +1,13 @@
 """Prior distributions, written as text such as "normal(2, 1)"."""
 
+import re
 from collections.abc import Callable, Mapping
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.errors import InputError, choose, located
+from jaxepi.fitting.entries import for_each_entry
 from jaxepi.model import arithmetic
 from jaxepi.model.formulas import tree_of
 
@@ -22,12 +24,15 @@ _FAMILIES: dict[str, tuple[str, Callable[..., Array]]] = {
 
 def read_priors(given: Mapping[str, str | Prior], names: tuple[str, ...]) -> dict[str, Prior]:
     """Each unknown's log-density, up to a constant. A key such as "1/dispersion" puts the prior on the reciprocal."""
-    priors = {}
+    densities = {}
     for key, prior in given.items():
         with located(f"the prior of {key}"):
-            name = choose("estimated value", key.replace(" ", "").removeprefix("1/"), names)
+            reciprocal = re.fullmatch(r"\s*1\s*/(.*)", key)
+            name = reciprocal[1] if reciprocal else key
+            for_each_entry({name: prior}, names)
             density = prior if callable(prior) else _parsed(prior)
-            priors[name] = _of_reciprocal(density) if "/" in key else density
+            densities[name] = _of_reciprocal(density) if reciprocal else density
+    priors = for_each_entry(densities, names)
     if missing := [name for name in names if name not in priors]:
         raise InputError(
             f"a posterior needs a prior for {', '.join(missing)} too, as in --prior '{missing[0]}=lognormal(0, 2)'"

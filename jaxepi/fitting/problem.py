@@ -1,7 +1,8 @@
 """What is fitted to what, and the log-likelihood of a model without noise."""
 
 import functools
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -21,6 +22,7 @@ from jaxepi.engine.schemes import Counts, Scheme
 from jaxepi.engine.structure.graph import Graph
 from jaxepi.engine.system import System, packed
 from jaxepi.engine.values import Sets, Values
+from jaxepi.fitting.entries import Entry, filled
 from jaxepi.fitting.likelihoods import Likelihood
 from jaxepi.fitting.observations import Observations
 from jaxepi.fitting.unknowns import Unknowns
@@ -38,47 +40,62 @@ class Problem:
     Attributes:
         observations: The data, and the model's equations.
         likelihood: How the data scatter.
-        unknowns: What is estimated. The first `free` are the model's.
-        free: Their number.
+        unknowns: What is estimated. The model's come first.
+        entries: Where in the values each of those stands.
         values: The model's values.
         dt: The step.
         batch: How many points one call evaluates.
         overlap: Whether a delay may be shorter than two steps.
         devices: How many devices share a call.
         events: For individuals, those that a path is expected to have.
+        scale: The likelihood's own parameter, where it is not estimated.
     """
 
     observations: Observations
     likelihood: Likelihood
     unknowns: Unknowns
-    free: int
+    entries: tuple[Entry, ...]
     values: Values
     dt: float
     batch: int
     overlap: bool = False
     devices: int | None = None
     events: float = 0.0
+    scale: float = 1.0
+
+    @property
+    def free(self) -> int:
+        """How many of the unknowns are the model's."""
+        return len(self.entries)
 
     def split(self, natural: Vector) -> tuple[Values, Vector]:
         """The model's values, and the likelihood's parameter for each column, from the unknowns' values."""
         own = natural[self.free :]
         columns = len(self.observations.columns)
-        scales: Any = own[np.arange(columns) % len(own)] if len(own) else np.ones(columns)
-        return {**self.values, **dict(zip(self.unknowns.names[: self.free], natural, strict=False))}, scales
+        scales: Any = own[np.arange(columns) % len(own)] if len(own) else np.full(columns, self.scale)
+        return {**self.values, **filled(self.values, self.entries, natural)}, scales
 
     def sets_at(self, u: np.ndarray) -> Sets:
         """The model's values at each row of u."""
-        names, natural = self.unknowns.names[: self.free], self.unknowns.values(u)[:, : self.free]
-        return Sets.of(self.values, dict(zip(names, natural.T, strict=True)))
+        varied = filled(self.values, self.entries, self.unknowns.values(u))
+        return Sets.of(self.values, varied) if varied else Sets.of(self.values).repeat(len(u))
 
-    def plan(self, system: System, layout: Layout, scheme: Scheme | None = None) -> Plan:
-        """It has room for free delays to grow, and for pulses twice as frequent.
+    def plan(
+        self,
+        system: System,
+        layout: Layout,
+        scheme: Scheme | None = None,
+        *,
+        differentiated: bool = True,
+        others: Sequence[Values] = (),
+    ) -> Plan:
+        """It has room for free delays to grow, for pulses twice as frequent, and for some `others` of the values.
 
         A filter copies each particle's history at every row, so where the delays are fixed it keeps no more than those.
         """
         times = self.observations.times
-        runs = [plans.Run(self.values, self.dt, 2 * times[-1])]
-        spacing = plans.spacing_of(times, self.dt)._replace(differentiated=system.counting is None)
+        runs = [plans.Run(values, self.dt, 2 * times[-1]) for values in (self.values, *others)]
+        spacing = plans.spacing_of(times, self.dt)._replace(differentiated=differentiated)
         plan = plans.make_plan(system, scheme or scheme_for(system), runs, layout, spacing)
         if plan.scheme.counts is Counts.EVENTS:
             plan = replace(plan, cadence=layout.with_events(plan.cadence, self.events * self.dt / times[-1]))
@@ -146,3 +163,27 @@ class Problem:
         known = data.known
         total = self.log_densities(data.observed[known], predicted[known], scales[data.owner[known]]).sum()
         return jnp.where(jnp.isnan(total), -jnp.inf, total)
+
+
+@dataclass(frozen=True)
+class Form:
+    """All of a problem but its observed numbers. Fits of one form, as in a bootstrap, share a compiled program."""
+
+    key: tuple[Hashable, ...]
+    problem: Problem = field(compare=False)
+
+    @staticmethod
+    def of(problem: Problem) -> "Form":
+        """For a program that has the model's values and the transforms of the unknowns built in."""
+        unknowns = problem.unknowns
+        arrays = problem.observations.known, *problem.values.values(), unknowns.low, unknowns.high, unknowns.unit
+        numbers = (np.asarray(part).tobytes() for part in arrays)
+        return Form((*Form.without_values(problem).key, problem.overlap, problem.batch, *numbers), problem)
+
+    @staticmethod
+    def without_values(problem: Problem) -> "Form":
+        """For a program that takes all values as arguments."""
+        data = problem.observations
+        columns = tuple((column.tree, column.series.times.tobytes()) for column in data.columns)
+        names = problem.unknowns.names, tuple(problem.values)
+        return Form((data.equations, columns, names, problem.likelihood, problem.scale, problem.dt), problem)

@@ -9,13 +9,14 @@ from jaxepi.engine.drivers.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from jaxepi.engine.planner.steps import fit_overlaps, fit_step
 from jaxepi.engine.structure.graph import Graph
 from jaxepi.engine.values import Sets, Values
-from jaxepi.errors import InputError, choose, located
+from jaxepi.errors import InputError, located
+from jaxepi.fitting.entries import Entry, for_each_entry, numbers_in
 from jaxepi.fitting.likelihoods import Likelihood
 from jaxepi.fitting.observations import Observations
 from jaxepi.fitting.problem import Problem
 from jaxepi.fitting.unknowns import Unknowns
 from jaxepi.model.model import Model, equations_of
-from jaxepi.simulation.pace import first_pace, start_of
+from jaxepi.simulation.pace import first_pace
 from jaxepi.theory.local import local_of
 
 _LARGEST_DISPERSION = 1e7
@@ -45,32 +46,35 @@ def set_up(
     model: Model,
     observations: Observations,
     likelihood: Likelihood,
-    free: Sequence[str],
+    entries: tuple[Entry, ...],
+    *,
     bounds: Mapping[str, Sequence[float]],
+    scale: float | None,
     scale_each: bool,
     batch: int,
     dt: float | None,
     devices: int | None,
 ) -> Problem:
-    """The Problem, starting from the model's values."""
+    """The Problem, starting from the model's values. A `scale` fixes the likelihood's own parameter."""
     local, sets = local_of(equations_of(model)), Sets.of(model.values)
-    starts = _model_starts(model, free)
+    starts = numbers_in(model.values, entries)
+    of_model = set(starts)
     limits: dict[str, Sequence[float]] = {}
     if local.declared.nonnegative:
-        limits |= {name: (0, np.inf) for name in free if name in model.compartments}
-    for name, start in _scale_starts(observations, likelihood, scale_each).items():
+        limits |= {entry.name: (0, np.inf) for entry in entries if entry.value in model.compartments}
+    for name, start in _scale_starts(observations, likelihood, scale_each).items() if scale is None else ():
         # A parameter of the model keeps its name, as where one is called sd.
         name = f"{name}_observed" if name in starts else name
         starts[name] = start
         if likelihood.counts:
             limits[name] = 0, _LARGEST_DISPERSION
-    for name, ends in bounds.items():
-        with located("bounds"):
+    with located("bounds"):
+        for name, ends in for_each_entry(bounds, list(starts)).items():
             if np.shape(ends) != (2,) or not ends[0] < ends[1]:
                 raise InputError(f"those of {name} must run from a low number to a higher one, not {ends!r}")
-            limits[choose("estimated value", name, starts)] = ends
-        if name not in free:
-            starts[name] = float(np.clip(starts[name], ends[0], ends[1]))
+            limits[name] = ends
+            if name not in of_model:
+                starts[name] = float(np.clip(starts[name], ends[0], ends[1]))
     if (rows := np.count_nonzero(observations.known)) < len(starts):
         raise InputError(f"{rows} observations cannot determine {len(starts)} values")
 
@@ -82,26 +86,14 @@ def set_up(
         observations=observations,
         likelihood=likelihood,
         unknowns=Unknowns.of(starts, limits),
-        free=len(free),
+        entries=entries,
         values=model.values,
         dt=step,
         batch=max(batch, 8),
         overlap=fit_overlaps(lags, step),
         devices=devices,
+        scale=scale or 1.0,
     )
-
-
-def _model_starts(model: Model, free: Sequence[str]) -> dict[str, float]:
-    local = local_of(equations_of(model))
-    if not free:
-        raise InputError("there is nothing to estimate. Name parameters or initial values with --free")
-    for name in free:
-        if np.ndim(model.values.get(name, np.zeros(local.declared.axis.shape))):
-            raise InputError(
-                f"{name} is an array, and only single numbers can be estimated. Write it in terms of parameters"
-            )
-    initial = dict(zip(model.compartments, start_of(local, Sets.of(model.values))[:: local.cells], strict=True))
-    return {name: float(model.values[name] if name in model.values else initial[name]) for name in free}
 
 
 def _scale_starts(observations: Observations, likelihood: Likelihood, scale_each: bool) -> dict[str, float]:

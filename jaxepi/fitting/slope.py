@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple
 
 import jax
@@ -14,7 +13,7 @@ from jaxepi.engine.arrays import Vector, product
 from jaxepi.engine.layout import Layout, chosen_layout
 from jaxepi.engine.runs.rows import RowProgram
 from jaxepi.engine.values import Values
-from jaxepi.fitting.problem import SMALLEST_MEAN, Problem
+from jaxepi.fitting.problem import SMALLEST_MEAN, Form, Problem
 
 _BRIEF_WORK = 1e7
 """Below this many steps of single scalars, derivatives included, a fit spends longer compiling than running."""
@@ -35,7 +34,7 @@ def slope_at(problem: Problem, u: np.ndarray, dt: float | None = None) -> Slope[
     size = data.equations.stepped.system(noise=False).size
     layout = chosen_layout(problem.devices).for_small_work(problem.batch * (1 + problem.free) * size)
     given = np.float64(dt or problem.dt), data.observed[data.known]
-    found = _program(_Form.of(problem), layout)(u, given, -(-problem.batch // len(layout.devices)))
+    found = _program(Form.of(problem), layout)(u, given, -(-problem.batch // len(layout.devices)))
     sound = np.isfinite(found.value + found.gradient.sum(axis=1) + found.information.sum(axis=(1, 2)))
     return Slope(
         np.where(sound, found.value, -np.inf),
@@ -45,25 +44,8 @@ def slope_at(problem: Problem, u: np.ndarray, dt: float | None = None) -> Slope[
     )
 
 
-@dataclass(frozen=True)
-class _Form:
-    """All of a problem but its observed numbers. Fits of one form, as in a bootstrap, share a compiled program."""
-
-    key: tuple[Any, ...]
-    problem: Problem = field(compare=False)
-
-    @staticmethod
-    def of(problem: Problem) -> "_Form":
-        data, unknowns = problem.observations, problem.unknowns
-        arrays = [data.known, *(column.series.times for column in data.columns), *problem.values.values()]
-        numbers = (np.asarray(part).tobytes() for part in (*arrays, unknowns.low, unknowns.high, unknowns.unit))
-        names = unknowns.names, tuple(problem.values), tuple(column.tree for column in data.columns)
-        settings = problem.likelihood, problem.dt, problem.overlap, problem.batch
-        return _Form((data.equations, names, settings, *numbers), problem)
-
-
 @functools.lru_cache(maxsize=16)
-def _program(form: _Form, layout: Layout) -> RowProgram:
+def _program(form: Form, layout: Layout) -> RowProgram:
     problem = form.problem
     data = problem.observations
     # The climbs take about 25 solves for each start, and the profiles 60 for each unknown.
@@ -103,7 +85,7 @@ def _slope(
         scales = natural(of_model, of_likelihood)[1]
         return problem.log_densities(observed, mean, scales).sum(), scales
 
-    predicted, slopes = with_jacobian(predict, of_model)
+    predicted, slopes = (with_jacobian if problem.free else _all_columns)(predict, of_model)
     mean, jacobian = predicted[data.known], slopes[data.known]
     # No observation has two scales, so their Hessian is diagonal, and its product with ones is that diagonal.
     at_mean = functools.partial(jax.value_and_grad(total, (0, 1), has_aux=True), mean)

@@ -50,6 +50,11 @@ class Unknowns:
                 columns.append((low, high, abs(start) or 1, np.sign(start)))
         return Unknowns(tuple(starts), *np.array(columns, float).reshape(-1, 4).T)
 
+    @property
+    def bounded(self) -> np.ndarray:
+        """Which have a bound, and so a u that is a logarithm or a logit."""
+        return np.isfinite(self.low) | np.isfinite(self.high)
+
     def values(self, u: Vector, library: Any = np) -> Vector:
         """The values at u, along the last axis."""
         below, above = np.isfinite(self.low), np.isfinite(self.high)
@@ -71,7 +76,7 @@ class Unknowns:
 
     def clipped(self, u: np.ndarray) -> np.ndarray:
         """u, kept where the transforms still have digits."""
-        return np.where(np.isfinite(self.low) | np.isfinite(self.high), np.clip(u, -REACH, REACH), u)
+        return np.where(self.bounded, np.clip(u, -REACH, REACH), u)
 
     def scattered(self, number: int, rng: np.random.Generator) -> np.ndarray:
         """Starts around the given one. Between two bounds, half of them lie anywhere."""

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.errors import InputError, unknown
+from jaxepi.model import curves
 from jaxepi.model.expressions import Node
 
 FUNCTIONS = {
@@ -42,13 +43,22 @@ def check(tree: Node, names: Collection[str], calls: Collection[str] = ()) -> No
         if node.kind == "number" and not np.isfinite(float(node.text)):
             raise InputError(f"{node.text} is too large a number")
         if node.kind == "call" and node.text not in calls:
-            if node.text in names and node.text not in FUNCTIONS:
-                raise InputError(f"{node.text} is not a function. For a product, write {node.text} * (...)")
-            if node.text not in FUNCTIONS:
-                raise unknown("function", node.text, [*FUNCTIONS, *calls])
-            needed = FUNCTIONS[node.text]
-            if len(node.parts) != needed and not (needed == 2 and len(node.parts) > 2):
-                raise InputError(f"{node.text} takes {needed} argument{'s' * (needed > 1)}, not {len(node.parts)}")
+            _check_call(node, names, calls)
+
+
+def _check_call(node: Node, names: Collection[str], calls: Collection[str]) -> None:
+    if node.groups:
+        raise InputError(f"{node} picks groups by name, and there are none to pick from here")
+    if node.text in curves.USAGE:
+        curves.check(node)
+        return
+    if node.text in names and node.text not in FUNCTIONS:
+        raise InputError(f"{node.text} is not a function. For a product, write {node.text} * (...)")
+    if node.text not in FUNCTIONS:
+        raise unknown("function", node.text, [*FUNCTIONS, *curves.USAGE, *calls])
+    needed = FUNCTIONS[node.text]
+    if len(node.parts) != needed and not (needed == 2 and len(node.parts) > 2):
+        raise InputError(f"{node.text} takes {needed} argument{'s' * (needed > 1)}, not {len(node.parts)}")
 
 
 def evaluate(tree: Node, special: Callable[[Node], Any]) -> Any:
@@ -97,6 +107,8 @@ def _apply(name: str, parts: list[Any], library: Any) -> Any:
         return reduce(library.minimum if name == "min" else library.maximum, parts)
     if name == "where":
         return library.where(parts[0] != 0, parts[1], parts[2])
+    if name in curves.USAGE:
+        return (curves.spline if name == "spline" else curves.piecewise)(parts, library)
     return getattr(library, name)(parts[0])
 
 

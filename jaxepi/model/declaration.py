@@ -18,7 +18,7 @@ from jaxepi.engine.drivers.environment import key_of
 from jaxepi.engine.values import Values
 from jaxepi.errors import InputError, choose, located, positive, whole
 from jaxepi.model.axes import Axis
-from jaxepi.model.parts import OU, Delay, Flow, Markov, Pulse, Rate, Setting
+from jaxepi.model.parts import OU, Delay, Flow, Markov, Pulse, Rate, Setting, Tally
 from jaxepi.model.series import Series
 from jaxepi.model.views import Context, Moment, Parameters, Past, Reader, StateView
 
@@ -116,7 +116,8 @@ class Declaration:
                 choose("compartment", end, self.compartments)
 
     def _check_flow(self, flow: Flow) -> None:
-        self._check_ends(flow, Flow)
+        if not isinstance(flow, Tally):
+            self._check_ends(flow, Flow)
         if not callable(flow.rate):
             raise InputError(f"the rate must be a function of (x, p), not {flow.rate!r}")
         if not (flow.noise is None or callable(flow.noise) or flow.noise == "demographic"):

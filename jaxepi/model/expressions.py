@@ -15,7 +15,10 @@ DEEPEST = 100
 
 @dataclass(frozen=True)
 class Node:
-    """A `number`, a `name`, a `call` of the function named `text`, or an `operator` named `text`."""
+    """A `number`, a `name`, a `call` of the function named `text`, or an `operator` named `text`.
+
+    `I[young, old]` is a call too, whose `text` is the bracket with all that is in it.
+    """
 
     kind: str
     text: str
@@ -27,7 +30,17 @@ class Node:
         for part in self.parts:
             yield from part.walk()
 
+    @property
+    def groups(self) -> list[str]:
+        """The names of the groups that this node picks, if it picks any."""
+        if self.kind != "call" or not self.text.startswith("["):
+            return []
+        return ["".join(match).strip() for match in _LABEL.findall(self.text[1:-1] + ",")]
+
     def __str__(self) -> str:
+        if self.groups:
+            (inner,) = self.parts
+            return (f"({inner})" if inner.kind == "operator" else str(inner)) + self.text
         if self.kind == "call":
             return f"{self.text}({', '.join(map(str, self.parts))})"
         if self.kind != "operator":
@@ -43,8 +56,10 @@ _BINDING = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5, 
 _SPELLINGS = {"**": "^", "−": "-", "≤": "<=", "≥": ">=", "×": "*", "·": "*"}
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>[^\W\d]\w*)"
-    r"|(?P<symbol>\*\*|[<>=!]=|[-+*/^<>(),−≤≥×·])|(?P<other>\S))"
+    r"|(?P<symbol>\*\*|[<>=!]=|[-+*/^<>(),−≤≥×·])"
+    r"""|(?P<groups>\[(?:"[^"]*"|'[^']*'|[^]"'])*\])|(?P<other>\S))"""
 )
+_LABEL = re.compile(r"""\s*(?:"([^"]*)"\s*|'([^']*)'\s*|([^,]*)),""")
 
 
 class _Token(NamedTuple):
@@ -116,13 +131,16 @@ class _Parser:
             return inner if token.text == "+" else Node("operator", "neg" if token.text == "-" else "not", (inner,))
         if token.text == "(":
             (inner,) = self.bracketed(depth, several=False)
-            return inner
+            return self.of_groups(inner)
         if token.kind not in ("number", "name") or token.text in _BINDING:
             raise self.error("expected a number or a name, not")
         self.take()
         if token.kind == "name" and self.token.text == "(":
-            return Node("call", token.text, self.bracketed(depth, several=True))
-        return Node(token.kind, token.text)
+            return self.of_groups(Node("call", token.text, self.bracketed(depth, several=True)))
+        return self.of_groups(Node(token.kind, token.text))
+
+    def of_groups(self, operand: Node) -> Node:
+        return Node("call", self.take().text, (operand,)) if self.token.kind == "groups" else operand
 
     def bracketed(self, depth: int, several: bool) -> tuple[Node, ...]:
         self.take()

@@ -1,10 +1,13 @@
 """Turns expressions into the functions that a model is declared with."""
 
 import functools
+import operator
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
-from jaxepi.errors import InputError, finite, located
+import numpy as np
+
+from jaxepi.errors import InputError, choose, finite, located
 from jaxepi.model import arithmetic
 from jaxepi.model.axes import Axis
 from jaxepi.model.expressions import Node, parse
@@ -40,6 +43,7 @@ class Scope:
         self._delays = list(delays)
         self._parameters = [*parameters, *axis.coordinates]
         self._operations = list(axis.operations)
+        self._groups = [str(name) for name in axis.labels.get("group", ())]
         self._definitions: dict[str, Node] = {}
         for name, given in (definitions or {}).items():
             with located(f"definition {name!r}"):
@@ -60,7 +64,11 @@ class Scope:
     def check(self, tree: Node, calls: Collection[str] = ()) -> None:
         """Refuses an expression that uses a name wrongly."""
         past = [name for name in self._state if name not in arithmetic.FUNCTIONS]
-        arithmetic.check(tree, [*self.names, *self._delays], [*past, *self._operations, *calls])
+        picks = [node for node in tree.walk() if node.groups and self._groups]
+        for name in (name for node in picks for name in node.groups):
+            choose("group", name, self._groups)
+        calls = [*past, *self._operations, *calls, *(node.text for node in picks)]
+        arithmetic.check(tree, [*self.names, *self._delays], calls)
         self._check_delays(tree, past)
 
     def _check_delays(self, node: Node, past: Collection[str]) -> None:
@@ -111,6 +119,8 @@ class Scope:
                 return x[name]
             if node.kind == "name":
                 return x.t if name == "t" else p[name] if name in self._parameters else None
+            if node.groups:
+                return self._sum_over_groups(node, meaning)
             if name in self._operations:
                 return x[name](*(arithmetic.evaluate(part, meaning) for part in node.parts))
             if name in self._state and name not in arithmetic.FUNCTIONS:
@@ -120,6 +130,14 @@ class Scope:
             return None
 
         return arithmetic.evaluate(tree, meaning)
+
+    def _sum_over_groups(self, node: Node, meaning: Callable[[Node], Any]) -> Any:
+        """The sum of an operand over the groups that a node picks. A single number counts once for each."""
+        value = arithmetic.evaluate(node.parts[0], meaning)
+        if np.shape(value) not in ((), (len(self._groups),)):
+            raise InputError(f"{node.parts[0]} has the shape {np.shape(value)}, and not one entry for each group")
+        places = dict.fromkeys(map(self._groups.index, node.groups))
+        return functools.reduce(operator.add, (value[place] if np.ndim(value) else value for place in places))
 
     def definitions(self) -> dict[str, Rate]:
         """The definitions, as functions of (x, p)."""
@@ -140,6 +158,8 @@ class Scope:
                     raise InputError(f"{node.text}(t - ...) cannot be used here")
                 if node.text in self._definitions and node.text not in known:
                     known[node.text] = arithmetic.evaluate(self._definitions[node.text], meaning)
+                if node.groups:
+                    return self._sum_over_groups(node, meaning)
                 if node.kind != "name":
                     return None
                 return p[node.text] if node.text in self._parameters else known.get(node.text)

@@ -150,7 +150,7 @@ def redeclared(model: Model, values: Values | None = None, **changes: Any) -> Mo
     return changed
 
 
-def _variant(model: Model, kind: str, **changes: Any) -> Model:
+def variant(model: Model, kind: str, **changes: Any) -> Model:
     """Like `redeclared`, but the copies that `set` makes share one variant, and so its compiled programs."""
     variants, changed = equations_of(model).variants, copy.copy(model)
     if kind not in variants:
@@ -164,19 +164,19 @@ def without_noise(model: Model) -> Model:
     """The model with the noise taken off every flow, and with its other chances at their mean effect."""
     equations = equations_of(model)
     flows = {name: replace(flow, noise=None, brownian=None) for name, flow in equations.declared.flows.items()}
-    return _variant(model, "quiet", flows=flows, at_mean=True) if equations.random else model
+    return variant(model, "quiet", flows=flows, at_mean=True) if equations.random else model
 
 
 def without_white_noise(model: Model) -> Model:
     """The model with the noise taken off every flow. Its environments and random pulses stay."""
     declared = equations_of(model).declared
     flows = {name: replace(flow, noise=None, brownian=None) for name, flow in declared.flows.items()}
-    return _variant(model, "smooth", flows=flows) if any(flow.noise for flow in declared.flows.values()) else model
+    return variant(model, "smooth", flows=flows) if any(flow.noise for flow in declared.flows.values()) else model
 
 
 def with_infected(model: Model, names: tuple[str, ...]) -> Model:
     """The model with other compartments as its infected."""
-    return model if set(names) == set(model.infected) else _variant(model, f"infected {names}", infected=names)
+    return model if set(names) == set(model.infected) else variant(model, f"infected {names}", infected=names)
 
 
 def watching(model: Model, functions: Mapping[str, Rate], known: bool) -> Model:
@@ -192,7 +192,7 @@ def coarser(model: Model) -> Model | None:
     """The model on an axis of half the resolution. None if it needs none, or has values that are tied to the cells."""
     axis = equations_of(model).declared.axis.coarser()
     try:
-        return None if axis is None else _variant(model, "coarser", axis=axis)
+        return None if axis is None else variant(model, "coarser", axis=axis)
     except InputError:
         return None
 
@@ -205,7 +205,7 @@ def finer(model: Model) -> Model | None:
         return None
     if order > _HIGHEST_ORDER / 2 and sum(delay.points for delay in equations.delayed.delays) > _MANY_LAGS:
         return None
-    return _variant(model, "finer", order=order)
+    return variant(model, "finer", order=order)
 
 
 def settable(model: Model, name: str) -> str:

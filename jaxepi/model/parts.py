@@ -37,6 +37,10 @@ class Flow:
     newborn: bool = False
 
 
+class Tally(Flow):
+    """A flow that moves nobody, and is there only for its running total."""
+
+
 @dataclass(frozen=True)
 class Pulse:
     """Moves `amount(x, p)`, computed from the state just before, at given instants or at random ones.

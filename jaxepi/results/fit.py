@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Any
 
 import jax.numpy as jnp
@@ -38,6 +39,7 @@ class Fit(Result):
     samples: dict[str, np.ndarray]
     quadrature_error: float | None
     _found: Estimate
+    _start: datetime | None
 
     @property
     @runtime.own_settings()

@@ -46,9 +46,9 @@ class Loop:
         """The carry at t = 0."""
         return Carry(paths, tuple(observer.start(self.stepper, paths) for observer in self.observers))
 
-    def through(self, stops: Stops, carry: Carry) -> Carry:
-        """Runs to the last stop. It has a forward-mode derivative, and no reverse-mode one."""
-        return (self._exactly if self.cadence.turn is None else self._in_legs)(stops, carry)
+    def through(self, stops: Stops, carry: Carry, node: Array | int = 0) -> Carry:
+        """Runs from a node to the last stop. It has a forward-mode derivative, and no reverse-mode one."""
+        return (self._exactly if self.cadence.turn is None else self._in_legs)(stops, carry, jnp.asarray(node, int))
 
     def for_steps(self, steps: int, carry: Carry) -> Carry:
         """Runs for at least this many steps, with no stops. Both modes of differentiation work."""
@@ -70,7 +70,7 @@ class Loop:
             return block(carry, 0)
         return _fold(jax.checkpoint(block, prevent_cse=False), carry, jnp.arange(0, steps, length))
 
-    def _exactly(self, stops: Stops, carry: Carry) -> Carry:
+    def _exactly(self, stops: Stops, carry: Carry, first_node: Array) -> Carry:
         """Loops of exact length, whose bounds are known only as they run."""
         size = self.cadence.block
 
@@ -87,9 +87,9 @@ class Loop:
             carry = lax.fori_loop(0, (target - node + size - 1) // size, block, carry)
             return target, self._stop(carry, stops, index, target)
 
-        return lax.fori_loop(0, stops.total, reach, (jnp.zeros((), int), carry))[1]
+        return lax.fori_loop(0, stops.total, reach, (first_node, carry))[1]
 
-    def _in_legs(self, stops: Stops, carry: Carry) -> Carry:
+    def _in_legs(self, stops: Stops, carry: Carry, first_node: Array) -> Carry:
         """Loops of fixed length, inside one that asks after each leg whether any stop is left."""
         size = self.cadence.block
         turn = self.cadence.turn
@@ -115,7 +115,7 @@ class Loop:
 
             return position, lax.fori_loop(0, self.cadence.leg, block, carry)
 
-        start = Position(jnp.zeros((), int), jnp.zeros((), int))
+        start = Position(first_node, jnp.zeros((), int))
         return lax.while_loop(lambda state: state[0].stop < stops.total, leg, (start, carry))[1]
 
     def _inputs(self, steps: Array) -> Inputs:

@@ -1,0 +1,58 @@
+"""The first, rough climb, by the evolution strategy CMA-ES (Hansen, 2016).
+
+It uses only the order of the values. So it copes with a start where the filter collapses, and where the log-likelihood
+is nothing like a quadratic.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxepi.fitting.noisy.filtering import RUNS_A_CALL, Filter
+from jaxepi.progress import track
+
+_FIRST_SCATTER = 0.2
+"""The first points differ from the start by about this share of each value."""
+_FARTHEST = 10.0
+"""A value may move this far in u, or one that the data ignore would drift until its transform has no digits left."""
+_MOST_GENERATIONS = 200
+_WORTH_GOING_ON = 1.0
+"""The climb ends when the median log-likelihood gains less than this from one stretch of generations to the next."""
+
+
+class Approach(NamedTuple):
+    """Where a climb ended, the covariance of its last points, and their median log-likelihood."""
+
+    u: np.ndarray
+    covariance: np.ndarray
+    value: float
+
+
+def approach(likelihood: Filter, start: np.ndarray) -> Approach:
+    """Climbs from a start until the climb has slowed."""
+    from cmaes import CMA
+
+    size = len(start)
+    population = RUNS_A_CALL * (2 + size // 4)
+    stretch = 2 + size
+    unknowns = likelihood.problem.unknowns
+    reach = np.where(unknowns.bounded, _FARTHEST, np.exp(_FARTHEST))
+    bounds = np.column_stack([start - reach, start + reach])
+    seed = int(likelihood.rng.integers(2**31))
+    strategy = CMA(start.copy(), _FIRST_SCATTER, bounds=bounds, population_size=population, seed=seed)
+    medians: list[float] = []
+    recent: list[np.ndarray] = []
+    for _ in track(range(_MOST_GENERATIONS), "particle filter: climbing"):
+        points = np.array([strategy.ask() for _ in range(population)])
+        values = likelihood(points)
+        ranks = np.argsort(np.argsort(-values, kind="stable"))
+        strategy.tell(list(zip(points, ranks.astype(float), strict=True)))
+        medians.append(float(np.quantile(values, 0.5, method="higher")))
+        recent = [*recent[-2:], points - points.mean(axis=0)]
+        if len(medians) >= 2 * stretch:
+            gain = np.median(medians[-stretch:]) - np.median(medians[-2 * stretch : -stretch])
+            if not gain > _WORTH_GOING_ON:
+                break
+    deviations = np.concatenate(recent)
+    u = unknowns.clipped(strategy.mean)
+    return Approach(u, deviations.T @ deviations / len(deviations), float(np.median(medians[-stretch:])))

@@ -1,0 +1,90 @@
+"""The particle filter of a problem, compiled once and run at many points."""
+
+import functools
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi.engine.layout import Layout, chosen_layout
+from jaxepi.engine.loops.plan import Plan
+from jaxepi.engine.observers.particles import Filtered, ParticleFilter
+from jaxepi.engine.planner.plans import serves
+from jaxepi.engine.runs.filtering import through_rows
+from jaxepi.engine.runs.rows import RowProgram
+from jaxepi.engine.schemes import Scheme
+from jaxepi.engine.values import Values
+from jaxepi.fitting.noisy.states import Shown
+from jaxepi.fitting.problem import Form, Problem
+from jaxepi.fitting.weighing import Weighing
+
+RUNS_A_CALL = 8
+_SHOWN_PARTICLES = 64
+"""Each run keeps this many particles at each row. The runs at the estimate together give the filtered states."""
+_RUNS_AT_ONCE = 64
+"""Only the totals of the runs are kept beyond a batch of this size."""
+
+
+class Filter:
+    """The random log-likelihood of a problem. Every run takes a new seed from `rng`."""
+
+    def __init__(self, problem: Problem, scheme: Scheme, particles: int, rng: np.random.Generator) -> None:
+        self.problem = problem
+        self.scheme = scheme
+        self.particles = particles
+        self.rng = rng
+        layout = chosen_layout(problem.devices).on_first(RUNS_A_CALL)
+        self._each = RUNS_A_CALL // len(layout.devices)
+        plan = problem.plan(problem.observations.system(scheme), layout, scheme, differentiated=False)
+        self._program = _program(Form.without_values(problem), layout, plan, particles)
+
+    def runs(self, u: np.ndarray) -> Filtered[np.ndarray]:
+        """One run at each row of u, along a first axis."""
+        seeds = self.rng.integers(2**32, size=len(u), dtype=np.uint32)
+        natural = self.problem.unknowns.values(self.problem.unknowns.clipped(u))
+        return self._program((natural, seeds), (self.problem.values, self.problem.observations.by_time), self._each)
+
+    def __call__(self, u: np.ndarray) -> np.ndarray:
+        """The log-likelihood of one run at each row of u, or minus infinity where every particle failed."""
+        batches = np.split(u, range(_RUNS_AT_ONCE, len(u), _RUNS_AT_ONCE))
+        totals = np.concatenate([self.runs(batch).gained.sum(axis=1) for batch in batches])
+        return np.where(np.isfinite(totals), totals, -np.inf)
+
+
+@functools.lru_cache(maxsize=16)
+def _program(form: Form, layout: Layout, plan: Plan, particles: int) -> RowProgram:
+    problem = form.problem
+    data = problem.observations
+    system = data.system(plan.scheme)
+    shown = Shown(data.equations)
+
+    def one_run(row: tuple[Array, Array], given: tuple[Values, Array]) -> Filtered[Array]:
+        natural, seed = row
+        fixed, observed = given
+        values, scales = replace(problem, values=fixed).split(natural)
+        values = system.untied(values)
+        weighing = Weighing(problem, values, scales, observed)
+        observer = ParticleFilter(
+            weigh=weighing.weigh,
+            memory=weighing.first_memory(particles),
+            rows=len(data.times),
+            show=lambda number, y, environment: shown.at(jnp.asarray(data.times)[number], y, environment, values),
+            sample=min(particles, _SHOWN_PARTICLES),
+        )
+        found = through_rows(system, plan, values, problem.dt, data.times, observer, particles, seed)[1].filtered
+        is_valid = serves(system, plan, values, problem.dt, data.times[-1])
+        return found._replace(gained=jnp.where(is_valid, found.gained, jnp.nan))
+
+    return RowProgram(one_run, layout)
+
+
+def pooled(values: np.ndarray) -> tuple[float, float]:
+    """The log of the mean likelihood of some runs, since it is that mean which has no bias, and its jackknife error."""
+    from scipy.special import logsumexp
+
+    number = len(values)
+    if np.isfinite(values).sum() < 2:
+        return -np.inf, np.inf
+    without_one = logsumexp(np.where(np.eye(number, dtype=bool), -np.inf, values), axis=1)
+    return float(logsumexp(values) - np.log(number)), float(np.sqrt(number - 1) * without_one.std())

@@ -1,0 +1,170 @@
+"""Profile intervals that allow for the Monte Carlo error, in the manner of Ionides, Bretó, Park, Smith and King (2017).
+
+From the top, a walk moves outwards along one direction. At each station it holds that direction, and climbs in all the
+others. The interval ends where the profile has fallen by half the 95% point of chi-squared, raised for the error with
+which a fall is known. It ends only once a station beyond has fallen clearly further.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxepi.fitting.noisy.filtering import RUNS_A_CALL
+from jaxepi.fitting.noisy.summit import Summit
+from jaxepi.fitting.noisy.surface import Climber, LogLikelihood, one_round
+from jaxepi.progress import track
+from jaxepi.statistics import Z
+
+_FIRST_STATION = 1.5
+"""The first station lies this many standard errors out."""
+_GROWTH = 1.2, 2.5
+"""The least and the most by which the distance grows from a station to the next."""
+_FARTHEST = 7.0
+"""An end counts as open beyond this distance, which for a positive value is a factor of about a thousand."""
+_MOST_STATIONS = 10
+_ROUNDS_A_STATION = 5
+_SETTLED = 0.3
+"""A station's climb is over when a step would gain less than this, or than this share of the sd of a value."""
+_WANTED_ERROR = 0.15
+_MOST_CALLS_AT_A_CENTRE = 4
+"""A station has the runs that bring its error down to the first number, within this many calls."""
+_CLEARLY = 2.0
+"""How many Monte Carlo errors a difference must exceed to count."""
+_NEAR_IN_Z = 1.3
+_NEAR_IN_DISTANCE = 0.15
+"""An end is interpolated between stations whose z, or whose distances as a share, differ by less than these."""
+_HIGHER = 1.0
+"""A station that is clearly more than this above the top shows that the top was none."""
+
+
+class _Station(NamedTuple):
+    """A point of the profile: how far out it is, how far the profile has fallen there, and the error of that."""
+
+    distance: float
+    fall: float
+    error: float
+    u: np.ndarray
+    scatter: np.ndarray
+
+
+class End(NamedTuple):
+    """One end of an interval: its distance from the top, which is infinite if it is open, and the profile's point."""
+
+    distance: float
+    u: np.ndarray
+
+
+class Profiles(NamedTuple):
+    """The lower and the upper End for each direction, whether all were found, and any point that beats the top."""
+
+    ends: list[tuple[End, End]]
+    complete: bool
+    higher: np.ndarray | None
+
+
+def _z(fall: float) -> float:
+    """The root of the deviance, which is nearly linear in the distance."""
+    return math.sqrt(2 * max(fall, 0))
+
+
+class _Walk:
+    """The search for one end. `outwards` has length one."""
+
+    def __init__(self, top: Summit, value: float, error: float, outwards: np.ndarray) -> None:
+        from scipy.linalg import null_space
+
+        variance = outwards @ top.shape @ outwards
+        across = top.scatter @ null_space((outwards @ top.scatter)[None])
+        self._top, self._value, self._error = top, value, error
+        self._ridge = top.shape @ outwards / variance
+        self._reach = _FARTHEST + max(-float(outwards @ top.u), 0)
+        self._tried = 0
+        self.stations = [_Station(0.0, 0.0, error, top.u, across)]
+        self.end: End | None = None
+        self.is_complete = True
+        self._go_to(_FIRST_STATION * math.sqrt(variance))
+
+    def _go_to(self, distance: float) -> None:
+        nearest = min(self.stations, key=lambda station: abs(station.distance - distance))
+        self._distance, self._rounds = distance, 0
+        self.climber = Climber(self._point(distance), nearest.scatter, self._top.noise, informed=True)
+
+    def _point(self, distance: float) -> np.ndarray:
+        """Where the ridge lies, by the line through the two stations around a distance, or the last two."""
+        if len(self.stations) == 1:
+            return self._top.u + distance * self._ridge
+        place = min(sum(station.distance < distance for station in self.stations), len(self.stations) - 1)
+        near, far = self.stations[place - 1 : place + 1]
+        return near.u + (far.u - near.u) * (distance - near.distance) / (far.distance - near.distance)
+
+    def design(self, rng: np.random.Generator) -> np.ndarray:
+        calls = np.clip(math.ceil((self._top.noise / _WANTED_ERROR) ** 2 / RUNS_A_CALL), 1, _MOST_CALLS_AT_A_CENTRE)
+        return self.climber.design(int(calls) * RUNS_A_CALL, 4 * (2 + self.climber.scatter.shape[1]), rng)
+
+    def after_round(self) -> None:
+        """Records the station if its climb is over, and then chooses the next."""
+        climber = self.climber
+        self._rounds += 1
+        has_settled = climber.gain < _SETTLED * max(1, self._top.noise)
+        if np.isfinite(climber.value) and not has_settled and self._rounds < _ROUNDS_A_STATION:
+            return
+        self._tried += 1
+        fall = self._value - climber.value
+        # A climb that has not settled proves nothing against a value, though it may prove one plausible.
+        counts = has_settled or fall < Z**2 / 2
+        if counts:
+            station = _Station(self._distance, fall, math.hypot(climber.error, self._error), climber.u, climber.scatter)
+            self.stations = sorted([*self.stations, station], key=lambda own: own.distance)
+        self._choose_next(None if counts else self._distance)
+
+    def _choose_next(self, failed_at: float | None) -> None:
+        from scipy.optimize import isotonic_regression
+
+        error = float(np.median([station.error for station in self.stations[1:] or self.stations]))
+        goal = math.hypot(Z, error)
+        is_last = self._tried >= _MOST_STATIONS
+        beyond = [own.fall > goal**2 / 2 + _CLEARLY * min(own.error, _CLEARLY * error) for own in self.stations]
+        if not any(beyond):
+            last = self.stations[-1]
+            if last.distance >= self._reach or is_last:
+                self.end = End(math.inf, last.u)
+                self.is_complete = last.distance > 0
+            elif failed_at is not None:
+                self._go_to((last.distance + failed_at) / 2)
+            else:
+                aim = _z(goal**2 / 2 + 2 * _CLEARLY * error + _SETTLED)
+                self._go_to(min(last.distance * np.clip(aim / max(_z(last.fall), _SETTLED), *_GROWTH), self._reach))
+            return
+        stations = self.stations[: beyond.index(True) + 1]
+        z = [_z(fall) for fall in isotonic_regression([0, *(max(own.fall, 0) for own in stations[1:])]).x]
+        place = next(place for place, own in enumerate(z) if own > goal)
+        near, far = stations[place - 1].distance, stations[place].distance
+        share = (goal - z[place - 1]) / (z[place] - z[place - 1])
+        if z[place] - z[place - 1] < _NEAR_IN_Z + error or far - near < _NEAR_IN_DISTANCE * far:
+            self.end = End(distance := near + share * (far - near), self._point(distance))
+        elif is_last:
+            self.end = End(far, stations[place].u)
+        else:
+            self._go_to(near + np.clip(share, 0.25, 0.75) * (far - near))
+
+
+def profiles(
+    likelihood: LogLikelihood, top: Summit, level: tuple[float, float], directions: np.ndarray, rng: np.random.Generator
+) -> Profiles:
+    """The 95% intervals along some directions, all found together. `level` is the top's value, and its error."""
+    pairs = [[_Walk(top, *level, sign * direction) for sign in (-1, 1)] for direction in directions]
+    walks = [walk for pair in pairs for walk in pair]
+    for _ in track(range(_MOST_STATIONS * _ROUNDS_A_STATION), "particle filter: profiles"):
+        if not (busy := [walk for walk in walks if walk.end is None]):
+            break
+        one_round(likelihood, [walk.climber for walk in busy], [walk.design(rng) for walk in busy])
+        for walk in busy:
+            walk.after_round()
+    stations = [station for walk in walks for station in walk.stations]
+    best = min(stations, key=lambda station: station.fall + _CLEARLY * station.error)
+    return Profiles(
+        ends=[(low.end, high.end) for low, high in pairs if low.end and high.end],
+        complete=all(walk.is_complete for walk in walks),
+        higher=best.u if best.fall + _CLEARLY * best.error < -_HIGHER else None,
+    )
