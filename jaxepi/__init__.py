@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from jaxepi.api.analyze import analyze
     from jaxepi.api.check import check
     from jaxepi.api.fit import fit
+    from jaxepi.api.forecast import forecast
     from jaxepi.api.simulate import simulate
     from jaxepi.api.stability import stability
     from jaxepi.api.sweep import sweep
@@ -40,6 +41,7 @@ _HOMES = {
     "analyze": "api.analyze",
     "check": "api.check",
     "fit": "api.fit",
+    "forecast": "api.forecast",
     "load": "files.models",
     "read_groups": "files.contacts",
     "simulate": "api.simulate",
@@ -65,6 +67,7 @@ __all__ = [
     "analyze",
     "check",
     "fit",
+    "forecast",
     "load",
     "pure",
     "read_groups",

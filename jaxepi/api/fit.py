@@ -19,7 +19,7 @@ from jaxepi.fitting.entries import entries_of, filled, listed, name_and_label
 from jaxepi.fitting.estimate import estimate
 from jaxepi.fitting.likelihoods import LIKELIHOODS, Likelihood
 from jaxepi.fitting.noisy.estimate import estimate_with_noise, first_points
-from jaxepi.fitting.noisy.filtering import Filter
+from jaxepi.fitting.noisy.filtering import PARTICLES, Filter
 from jaxepi.fitting.noisy.stepping import stepped_for_a_filter
 from jaxepi.fitting.observations import Observations
 from jaxepi.fitting.priors import Prior, read_priors
@@ -31,8 +31,6 @@ from jaxepi.model.model import Model, equations_of
 from jaxepi.results.fit import Fit
 from jaxepi.simulation.individuals import check_individuals
 from jaxepi.theory.local import local_of
-
-_PARTICLES = 1024
 
 
 @runtime.own_settings()
@@ -102,7 +100,7 @@ def fit(
     checks.counting_scheme(scheme, individuals)
     if individuals:
         check_individuals(local_of(equations_of(model)), Sets.of(model.values))
-        particles = _PARTICLES if particles is None else particles
+        particles = PARTICLES if particles is None else particles
     elif particles is not None and not equations_of(model).random:
         raise InputError("a particle filter needs a model with noise, or --individuals")
     names, size = _what_to_estimate(model, free, likelihood, particles)
@@ -213,7 +211,7 @@ def _what_to_estimate(
         if not names:
             raise InputError("there is nothing to estimate. Name parameters or initial values with --free")
     if particles is None:
-        return names, _PARTICLES if in_noise & {name_and_label(name)[0] for name in names} else None
+        return names, PARTICLES if in_noise & {name_and_label(name)[0] for name in names} else None
     return names, whole("particles", particles, 2, 2**22)
 
 

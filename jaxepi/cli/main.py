@@ -13,11 +13,11 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from jaxepi.cli import analyze, check, fit, models, simulate, stability, sweep
+from jaxepi.cli import analyze, check, fit, forecast, models, simulate, stability, sweep
 from jaxepi.errors import ComputationError, InputError, ResultWarning, first_line, is_out_of_memory, unknown
 from jaxepi.version import __version__
 
-_MODULES = models, simulate, stability, analyze, sweep, check, fit
+_MODULES = models, simulate, stability, analyze, sweep, check, fit, forecast
 COMMANDS = {module.__name__.rpartition(".")[2]: module for module in _MODULES}
 _ABOUT = "Stability of epidemic models with delays and noise, checked by computation."
 _TRACEBACK = "JAXEPI_TRACEBACK"

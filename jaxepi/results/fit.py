@@ -12,12 +12,18 @@ from jax import Array
 from jaxepi import runtime
 from jaxepi.errors import InputError, choose
 from jaxepi.exponents.exponent import Exponent
-from jaxepi.fitting import diagnostics
+from jaxepi.fitting import diagnostics, fitted
 from jaxepi.fitting.derived import derived_name
+from jaxepi.fitting.entries import name_and_label
 from jaxepi.fitting.estimate import Estimate
+from jaxepi.fitting.noisy.states import reads_an_environment
 from jaxepi.model.model import Model
 from jaxepi.results import text
+from jaxepi.results.display import Section, Tabulated
 from jaxepi.results.result import Result
+from jaxepi.simulation.request import LEVELS
+
+_DRAWN_STATES = 6
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -79,10 +85,26 @@ class Fit(Result):
         growth = self.derived.get("growth_rate")
         return Exponent(growth["value"], tuple(growth["interval"]), "fit").verdict if growth else None
 
+    @property
+    def filtered(self) -> dict[str, Any] | None:
+        """With a particle filter, each compartment, environment and definition, given the data up to each row.
+
+        It holds the `times`, and by name the `mean`, the `sd` and the (5, times) `quantiles`. Without a filter, None.
+        """
+        if self._found.noisy is None:
+            return None
+        names, *arrays = self._found.noisy.states
+        by_name = (dict(zip(names, np.moveaxis(array, -1, 0), strict=True)) for array in arrays)
+        summaries = dict(zip(("mean", "sd", "quantiles"), by_name, strict=True))
+        return {"times": self._found.problem.observations.times, **summaries}
+
     def log_density(self, values: Mapping[str, Array]) -> Array:
         """The log-likelihood at other values of the unknowns, as a pure function for `jit`, `grad` and any sampler."""
         if self.run["particles"]:
-            raise InputError("a particle filter's likelihood is random, and so is no density for a sampler")
+            raise InputError(
+                "a particle filter's likelihood is random, and so is no density for a sampler. For its value, fit "
+                "with free=[]. For a posterior, give priors"
+            )
         estimated = {name: own["value"] for name, own in self.estimates.items()}
         given = {choose("estimated value", name, estimated): value for name, value in values.items()}
         return self._found.problem.log_likelihood(jnp.array(list((estimated | given).values()), float))
@@ -90,7 +112,14 @@ class Fit(Result):
     def _json(self) -> dict[str, Any]:
         keys = "estimates log_likelihood log_likelihood_error aic converged derived verdict posterior quadrature_error"
         count = np.count_nonzero(self._found.problem.observations.known)
-        return {key: getattr(self, key) for key in keys.split()} | {"observations": count, "values": self.model.values}
+        rest = {"filtered": self.filtered, "observations": count, "values": self.model.values}
+        return {key: getattr(self, key) for key in keys.split()} | rest
+
+    def _in_arrays(self) -> tuple[str, ...]:
+        return ("filtered",)
+
+    def _attributes(self) -> dict[str, str]:
+        return {fitted.ATTRIBUTE: fitted.Fitted.of(self._found, self._start, self.samples).to_text()}
 
     @runtime.own_settings()
     def _arrays(self) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -113,12 +142,26 @@ class Fit(Result):
         if self.samples:
             variables["samples"] = ("quantity", "chain", "draw"), list(self.samples.values())
             coordinates["quantity"] = list(self.samples)
+        if found.noisy:
+            states = found.noisy.states
+            variables["filtered_mean"] = ("filtered_time", "state"), states.mean
+            variables["filtered_sd"] = ("filtered_time", "state"), states.sd
+            variables["filtered_quantiles"] = ("level", "filtered_time", "state"), states.quantiles
+            coordinates |= {"filtered_time": data.times, "state": states.names, "level": list(LEVELS)}
         return variables, coordinates
 
     def _figure(self) -> Any:
         from jaxepi.plots.fit import draw_fit
 
-        return draw_fit(self.to_xarray())
+        return draw_fit(self.to_xarray(), self._start, self._drifting()[:_DRAWN_STATES])
+
+    def _drifting(self) -> list[str]:
+        """The filtered environments, and the definitions that read one."""
+        if self._found.noisy is None:
+            return []
+        equations = self._found.problem.observations.equations
+        names = self._found.noisy.states.names
+        return [name for name in names if reads_an_environment(equations, name_and_label(name)[0])]
 
     def _rows(self) -> list[list[Any]]:
         quantities = self.estimates
@@ -128,9 +171,11 @@ class Fit(Result):
         rows = [[name, own["value"], own["se"], *own["interval"]] for name, own in quantities.items()]
         return [["name", "value", "se", "low", "high"], *rows]
 
-    def _sections(self) -> list[str]:
+    def _sections(self) -> list[Section]:
         run, state = self.run, "converged" if self.converged else "not converged"
         how, error = f"{self._found.agreeing} of {run['starts']} starts agree", ""
+        if not self.estimates:
+            state, how = "nothing estimated", "the model's own values"
         if run["particles"]:
             how, error = f"{run['particles']:,} particles", f" ± {self.log_likelihood_error:.2g}"
         rows = [
@@ -142,15 +187,15 @@ class Fit(Result):
         )
         return [
             f"{run['model']}: {run['likelihood']} likelihood, {state}, {how}, dt {run['dt']:.3g}",
-            text.table(["", "estimate", "se", "95% interval"], rows),
+            Tabulated(["", "estimate", "se", "95% interval"], rows) if rows else "",
             f"Log-likelihood {self.log_likelihood:.4f}{error}, AIC {self.aic:.2f}.{verdict}",
             _posterior_text(self.posterior) if self.posterior else "",
         ]
 
 
-def _posterior_text(posterior: dict[str, dict[str, Any]]) -> str:
+def _posterior_text(posterior: dict[str, dict[str, Any]]) -> Tabulated:
     rows = []
     for name, own in posterior.items():
         mixing = f"{own['r_hat']:.3f}", f"{own['ess']:.0f}"
         rows.append([name, own["mean"], text.number(own["sd"], 3), text.interval(own["interval"]), *mixing])
-    return text.table(["posterior", "mean", "sd", "95% interval", "R-hat", "effective draws"], rows)
+    return Tabulated(["posterior", "mean", "sd", "95% interval", "R-hat", "effective draws"], rows)

@@ -81,7 +81,7 @@ class Result:
             stored.write_csv(self._rows(), path)
         else:
             rest = {key: value for key, value in self.to_json().items() if key not in ("run", *self._in_arrays())}
-            dataset = self.to_xarray().assign_attrs(result=json.dumps(rest))
+            dataset = self.to_xarray().assign_attrs(result=json.dumps(rest), **self._attributes())
             stored.write_netcdf(dataset, path, self.run["command"], self.run)
 
     def __str__(self) -> str:
@@ -115,6 +115,10 @@ class Result:
     def _in_arrays(self) -> tuple[str, ...]:
         """The keys of the JSON that a saved file need not repeat."""
         return ()
+
+    def _attributes(self) -> dict[str, str]:
+        """What a saved file holds beside the arrays and the JSON."""
+        return {}
 
     def _figure(self) -> Any:
         raise NotImplementedError

@@ -19,6 +19,8 @@ from jaxepi.fitting.noisy.states import Shown
 from jaxepi.fitting.problem import Form, Problem
 from jaxepi.fitting.weighing import Weighing
 
+PARTICLES = 1024
+"""The size of a filter that the user did not choose."""
 RUNS_A_CALL = 8
 _SHOWN_PARTICLES = 64
 """Each run keeps this many particles at each row. The runs at the estimate together give the filtered states."""

@@ -75,5 +75,10 @@ class Shown:
         return parts
 
 
+def reads_an_environment(equations: Equations, name: str) -> bool:
+    """Whether a name is that of an environment, or of a definition that reads one."""
+    return equations.beyond_the_state(_reader(name)).environment
+
+
 def _reader(name: str) -> Rate:
     return lambda x, p: x[name]
