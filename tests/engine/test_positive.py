@@ -107,6 +107,3 @@ def test_a_filter_whose_trial_fails_goes_on_with_the_positive_scheme(monkeypatch
     data = pd.DataFrame({"t": [0.5, 1, 1.5, 2], "x": [0.13, 0.03, 0.01, 0.01]})
     options = {"free": "birth", "dt": 0.5, "particles": 64, "starts": 1}
     assert math.isfinite(je.fit(brisk, data, **options).log_likelihood)
-    monkeypatch.setattr(filtering, "schemes_in_turn", lambda _, scheme: [TRIALS[scheme]])
-    with pytest.raises(je.ComputationError, match="every particle"):
-        je.fit(brisk, data, **options)

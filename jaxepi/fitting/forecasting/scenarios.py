@@ -43,7 +43,7 @@ class Scenarios:
                 model = entries_of(model, changes)[0]
         self._changes = [[], *(_changes(model, name, changes) for name, changes in given.items())]
         self._changed = sorted({change.parameter for changes in self._changes for change in changes})
-        self._keeps_the_past = bool(self._changed and equations_of(model).stepped.delayed.reads)
+        self._keeps_the_past = bool(self._changed and equations_of(model).stepped.delayed.delays)
         self.model = _with_the_past_kept(model, self._changed, since) if self._keeps_the_past else model
         for name, values in zip(self.names, self.at_the_estimates(), strict=True):
             with located(f"scenario {name!r}"):
