@@ -15,6 +15,8 @@ PARTS = (
     "sensitivity",
     "accuracy",
     "fitting",
+    "filtering",
+    "calibration",
     "coverage",
     "gpu",
     "release",

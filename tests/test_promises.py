@@ -18,12 +18,12 @@ from jaxepi import catalog
 from jaxepi.cli.main import parsers
 from jaxepi.exponents.exponent import Exponent
 from jaxepi.files.stored import read_netcdf
-from jaxepi.results import analysis, fit, outcome_map, report, sensitivity, simulation, stability, sweep
+from jaxepi.results import analysis, fit, forecast, outcome_map, report, sensitivity, simulation, stability, sweep
 from tests.support import ROOT, planted
 
 FORMAT_1 = ROOT / "tests/fixtures/format1"
 RESULTS = simulation.Simulation, stability.Stability, analysis.Analysis, sweep.Sweep, report.Report, fit.Fit, Exponent
-RESULTS += outcome_map.OutcomeMap, sensitivity.Sensitivity
+RESULTS += outcome_map.OutcomeMap, sensitivity.Sensitivity, forecast.Forecast
 
 
 def surface():

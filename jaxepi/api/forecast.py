@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from jaxepi import runtime
 from jaxepi.api import checks
@@ -69,7 +70,7 @@ def forecast(
         devices=devices,
     )
     simulated = simulate_ahead(found, about, asked)
-    settings = vars(asked) | {"scheme": simulated.scheme.name, "dt": simulated.dt}
+    settings: dict[str, Any] = vars(asked) | {"scheme": simulated.scheme.name, "dt": simulated.dt}
     return announced(
         Forecast(
             times=simulated.times,

@@ -106,7 +106,9 @@ class Vocabulary:
         if node.kind == "name" and name in ("linear_speed", "wake_frequency") and not self.declared.axis.diffuses:
             raise InputError(f"{name} needs a model in space")
         if node.kind in ("call", "number"):
-            arithmetic.check(Node(node.kind, name, tuple(Node("number", str(k)) for k in range(len(parts)))), self.own, CALLS)
+            arithmetic.check(
+                Node(node.kind, name, tuple(Node("number", str(k)) for k in range(len(parts)))), self.own, CALLS
+            )
         for part in parts:
             self._check(part, within)
 

@@ -49,7 +49,11 @@ def _about_unknown(found: Estimate, place: int) -> str | None:
     unknowns, u, open_ends = found.problem.unknowns, found.u[place], np.isinf(found.intervals[place])
     name, low, high = unknowns.names[place], unknowns.low[place], unknowns.high[place]
     equations = found.problem.observations.equations
-    if equations.declared.axis.diffuses and not found.noisy and name in equations.structure.in_thresholds - set(equations.declared.names):
+    if (
+        equations.declared.axis.diffuses
+        and not found.noisy
+        and name in equations.structure.in_thresholds - set(equations.declared.names)
+    ):
         return (
             f"{name} sets a threshold in the state, which a fit's fixed step does not locate. Its estimate and its "
             "interval are not to be trusted: smooth the threshold, as with tanh, or fix it."

@@ -107,7 +107,7 @@ def filled(values: Values, entries: Sequence[Entry], numbers: Vector) -> dict[st
         sources = np.full(np.shape(values[name]), -1)
         for k, entry in enumerate(entries):
             if entry.value == name:
-                sources.flat[entry.place] = k
+                sources.flat[entry.place or 0] = k
         changed[name] = library.where(sources >= 0, numbers[..., sources], values[name])
     return changed
 

@@ -1,4 +1,4 @@
-"""All of a fit that a forecast needs beside the model, and its form in a saved fit. docs/results.md gives the format."""
+"""What a forecast needs of a fit beside the model, and its form in a saved fit, as docs/results.md gives it."""
 
 import json
 from dataclasses import dataclass

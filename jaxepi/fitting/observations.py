@@ -56,7 +56,9 @@ class Observations:
                     raise InputError(
                         f"its first row lies at t = {times[0]:g}, before the model starts. Give an earlier --start"
                     )
-                column = Column(name, str(expression), tree, series, np.append(2 * times[0] - times[1:2].sum(), times[:-1]))
+                column = Column(
+                    name, str(expression), tree, series, np.append(2 * times[0] - times[1:2].sum(), times[:-1])
+                )
                 if column.uses("new") and len(times) < 2:
                     raise InputError("new(...) needs at least two rows, whose spacing the first one covers")
                 self.columns.append(column)

@@ -96,7 +96,7 @@ def _by_nuts(found: Estimate, priors: Mapping[str, Prior], length: int, seed: in
     centre = np.where(known, found.u, unknowns.start)
 
     def log_posterior(z: Array) -> Array:
-        u = centre + product(root, z)
+        u = product(root, z) + centre
         return problem.log_likelihood(unknowns.values(u, jnp)) + _log_prior(unknowns, priors, u)
 
     def chain(key: Array) -> tuple[Array, Array]:

@@ -25,7 +25,9 @@ def observed_series(
     """The expression and the series for each name, and warnings about gaps in counts."""
     strata: dict[str, _Stratum] = {}
     for column, expression in observe.items():
-        strata |= {column: _Stratum(column, {}, expression)} if by is None else _strata(model, table, column, expression, by)
+        strata |= (
+            {column: _Stratum(column, {}, expression)} if by is None else _strata(model, table, column, expression, by)
+        )
     series = {name: (own.expression, table.series(own.column, own.where)) for name, own in strata.items()}
     counted = (own for own in strata.values() if _counts_new_cases(own.expression))
     return series, list(filter(None, (gap_warning(table, own.column, own.where) for own in counted)))

@@ -49,7 +49,7 @@ def piecewise(arguments: Sequence[ArrayLike], library: ModuleType) -> ArrayLike:
 def spline(arguments: Sequence[ArrayLike], library: ModuleType) -> ArrayLike:
     """The natural cubic spline through some points, held level before the first and after the last.
 
-    It is the first value, plus what each piece has added by the time t. A piece's coefficients are linear in the values.
+    It is the first value, plus what each piece has added by the time t. The coefficients are linear in the values.
     """
     from scipy.interpolate import CubicSpline
 

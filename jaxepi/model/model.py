@@ -184,7 +184,7 @@ def watching(model: Model, functions: Mapping[str, Rate], known: bool) -> Model:
     if not functions:
         return model
     if known:
-        return _variant(model, f"watching {list(functions)}", watched=functions)
+        return variant(model, f"watching {list(functions)}", watched=functions)
     return redeclared(model, watched=functions)
 
 

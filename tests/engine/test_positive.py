@@ -11,7 +11,6 @@ import jaxepi as je
 from jaxepi import runtime
 from jaxepi.engine.schemes import POSITIVE_WEAK2, TRIALS
 from jaxepi.engine.values import Sets
-from jaxepi.fitting import filtering
 from jaxepi.model.model import equations_of
 from jaxepi.simulation.fixed import run_fixed
 from jaxepi.simulation.request import Request
@@ -96,8 +95,8 @@ def test_a_run_that_begins_with_a_trial_has_the_paths_of_the_positive_scheme(dt,
     assert run(POSITIVE_WEAK2, True) == approx(run(POSITIVE_WEAK2, False), rel=1e-9)
 
 
-def test_a_filter_whose_trial_fails_goes_on_with_the_positive_scheme(monkeypatch):
-    # A step leaves 1 - 1.9 / 2 of x without the noise, so every step is held back, and the trial has no particle left.
+def test_a_filter_keeps_its_particles_positive():
+    # A step leaves 1 - 1.9 / 2 of x without the noise, so every step is held back.
     brisk = model("""
         compartments = { x = 1 }
         parameters = { birth = 0.01 }
@@ -105,5 +104,5 @@ def test_a_filter_whose_trial_fails_goes_on_with_the_positive_scheme(monkeypatch
         flows.death = { from = "x", rate = "1.9 * x", noise = "0.1 * x" }
     """)
     data = pd.DataFrame({"t": [0.5, 1, 1.5, 2], "x": [0.13, 0.03, 0.01, 0.01]})
-    options = {"free": "birth", "dt": 0.5, "particles": 64, "starts": 1}
+    options = {"free": [], "scale": 1, "dt": 0.5, "particles": 64, "starts": 1}
     assert math.isfinite(je.fit(brisk, data, **options).log_likelihood)

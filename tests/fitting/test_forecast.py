@@ -45,7 +45,9 @@ def test_the_estimates_uncertainty_and_the_scatter_make_a_negative_binomial():
 
 def test_scenarios_share_their_draws():
     with pytest.warns(je.ResultWarning, match="'same' changes nothing"):
-        found = je.forecast(steady_fit(), ahead=28, scenarios={"same": {"rate": "rate"}, "less": {"rate": "0.9 * rate"}})
+        found = je.forecast(
+            steady_fit(), ahead=28, scenarios={"same": {"rate": "rate"}, "less": {"rate": "0.9 * rate"}}
+        )
     assert not found.differences["same"]["cases"]["sd"].any()
     averted = found.differences["less"]["cases"]["total"]
     assert averted["mean"] == approx(-5.6, rel=0.04)
@@ -147,7 +149,9 @@ def test_the_command_writes_the_hubs_table(command, tmp_path):
     (path := tmp_path / "steady.toml").write_text(STEADY)
     steady_fit().save(tmp_path / "fit.nc")
     flags = ["--fitted", tmp_path / "fit.nc", "--ahead", 14, "--scenario", "low:rate=min(rate, 1)"]
-    found = command("forecast", path, *flags, "--json", "--out", tmp_path / "hub.csv", "--plot", tmp_path / "a.png").json
+    found = command(
+        "forecast", path, *flags, "--json", "--out", tmp_path / "hub.csv", "--plot", tmp_path / "a.png"
+    ).json
     assert found["scenarios"]["low"]["cases"]["total"]["mean"] == approx(14, rel=0.03)
     rows = list(csv.DictReader((tmp_path / "hub.csv").open()))
     assert len(rows) == 2 * 2 * 23

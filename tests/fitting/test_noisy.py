@@ -19,7 +19,7 @@ OPTIONS = {"scale": SD, "particles": 512, "dt": 1, "starts": 1}
 
 
 def exact_interval(grid):
-    inside = grid[EXACT > EXACT.max() - 1.9207]
+    inside = grid[EXACT.max() - 1.9207 < EXACT]
     return [inside.min(), inside.max()]
 
 

@@ -49,7 +49,9 @@ def test_a_long_table_gives_each_group_its_own_beta_and_all_one_gamma(command, t
     flags = "--by age --observe cases=new(infection) --free beta[*],gamma --scale 1 --bounds beta=0:1 --starts 1 --json"
     found = command("fit", path, tmp_path / "long.csv", *flags.split(), "--out", tmp_path / "fit.nc").json
     estimates = {name: own["value"] for name, own in found["estimates"].items()}
-    assert estimates == approx({f"beta[{name}]": beta for name, beta in zip(GROUPS, BETAS, strict=True)} | {"gamma": 0.25}, rel=1e-4)
+    assert estimates == approx(
+        {f"beta[{name}]": beta for name, beta in zip(GROUPS, BETAS, strict=True)} | {"gamma": 0.25}, rel=1e-4
+    )
     assert je.load(path, fitted=tmp_path / "fit.nc").values["beta"] == approx(BETAS, rel=1e-4)
 
 

@@ -27,7 +27,7 @@ class Outcome(NamedTuple):
     Attributes:
         own: Its state afterwards.
         log_ratio: The log of the outcome's chance, over the chance with which it was drawn. Without a tilt that is
-            zero, and its derivative in the values is the score. None stands for zero with no derivative.
+            zero, for which None may stand.
         firings: If it is a clock, a Firing before the scheme's step and one after it.
     """
 

@@ -58,10 +58,8 @@ class Regime(Environment):
         matrix = self._matrix(h, values)
         tilt = values[self.tilt_key].astype(float) if self.tilt_key in values else jnp.ones(len(matrix))
         expected = (matrix * tilt).sum(axis=1)
-        logarithms = jnp.log(jnp.where(matrix > 0, matrix, 1))
-        score = logarithms - lax.stop_gradient(logarithms)
         drawn = lax.stop_gradient(matrix * tilt / expected[:, None])
-        log_ratios = score + lax.stop_gradient(jnp.log(expected / tilt))[:, None]
+        log_ratios = jnp.broadcast_to(lax.stop_gradient(jnp.log(expected / tilt))[:, None], matrix.shape)
         states = np.arange(len(matrix))
         round_from = states[:, None], (states[:, None] + states) % len(states)
         return _Transitions(_at_least(drawn[round_from]), log_ratios[round_from])

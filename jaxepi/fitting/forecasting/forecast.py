@@ -93,11 +93,15 @@ def simulate_ahead(model: Model, fitted: Fitted, asked: Asked) -> Simulated:
     natural = np.concatenate([estimates, draws.natural])
     runs = run_ahead(problem, scheme, scenarios, last, particles or shared, shared, natural, rng)
     at_estimates, values = np.split(runs.log_likelihood, [RUNS_A_CALL])
-    warnings = [] if draws.complete else ["The draws of the estimates did not reach the likelihood, and scatter too far."]
+    warnings = (
+        [] if draws.complete else ["The draws of the estimates did not reach the likelihood, and scatter too far."]
+    )
     if particles:
         warnings += _about_the_filter(fitted, scheme, at_estimates)
         if fitted.particles is None:
-            notes.append("The fit left the noise out. The forecast has it, with the estimates as uncertain as that fit.")
+            notes.append(
+                "The fit left the noise out. The forecast has it, with the estimates as uncertain as that fit."
+            )
 
     chosen = np.arange(len(values))
     if draws.log_weights is not None:

@@ -83,7 +83,9 @@ def run_ahead(
         before = scenarios.before(fitted)
         values = system.untied(before)
         weighing = Weighing(problem, values, scales, observed)
-        observer = ParticleFilter(weighing.weigh, weighing.first_memory(particles), len(past), lambda *_: jnp.zeros(0), 1)
+        observer = ParticleFilter(
+            weighing.weigh, weighing.first_memory(particles), len(past), lambda *_: jnp.zeros(0), 1
+        )
         filtered, notes = through_rows(system, plan, values, problem.dt, past, observer, particles, seed)
         chosen, memory = take_paths((filtered, notes.memory), evenly_among(particles, paths))
 

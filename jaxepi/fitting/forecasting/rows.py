@@ -38,7 +38,9 @@ def extended(columns: Columns, start: datetime | None, ahead: float) -> tuple[Co
             later = _by_months(times, start, round(gap / _DAYS_A_MONTH) * np.append(steps, steps[-1] + 1))
         else:
             later = times[-1] + gap * steps
-            notes += [] if is_even else [f"The rows of {name} are not evenly spaced. Its forecast has one each {gap:g}."]
+            notes += (
+                [] if is_even else [f"The rows of {name} are not evenly spaced. Its forecast has one each {gap:g}."]
+            )
         later = later[later <= last + ahead + _SAME_GAP * gap]
         gaps.append(gap)
         blank = np.full(len(later), np.nan)

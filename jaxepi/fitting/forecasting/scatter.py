@@ -6,7 +6,7 @@ from jaxepi.engine.seeds import generator
 from jaxepi.fitting.likelihoods import NEGBIN, POISSON, Likelihood
 
 _LARGEST_EXACT_MEAN = 1e9
-"""Above this mean a Poisson count is drawn from its normal limit, whose quantiles are then within a count of its own."""
+"""Above this mean a Poisson count is drawn from the expansion alone, which is then right to within a count."""
 
 
 def scattered(likelihood: Likelihood, predicted: np.ndarray, scales: np.ndarray, seed: int) -> np.ndarray:
@@ -25,7 +25,7 @@ def scattered(likelihood: Likelihood, predicted: np.ndarray, scales: np.ndarray,
 
 
 def _poisson_quantiles(levels: np.ndarray, means: np.ndarray) -> np.ndarray:
-    """From Cornish and Fisher's expansion, mended count by count. SciPy's own takes a root for each, and ten times as long."""
+    """From Cornish and Fisher's expansion, mended count by count. SciPy's own solves an equation for each."""
     from scipy.special import ndtri, pdtr
 
     z = ndtri(levels)

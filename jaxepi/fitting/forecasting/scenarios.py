@@ -97,7 +97,9 @@ def _changes(model: Model, name: str, changes: Changes) -> list[_Change]:
             where.flat[[entry.place or 0 for entry in entries]] = True
             value = scope.setting(given if isinstance(given, str) else repr(float(given)))
             if (shape := np.shape(value(declared.parameter_view(model.values)))) not in ((), where.shape):
-                raise InputError(f"its new value has the shape {shape}. To give each group its own, write {parameter}[*]")
+                raise InputError(
+                    f"its new value has the shape {shape}. To give each group its own, write {parameter}[*]"
+                )
             found.append(_Change(parameter, where, value))
     return found
 
@@ -137,5 +139,7 @@ def _with_the_past_kept(model: Model, changed: Collection[str], since: float) ->
 
     declared = equations_of(model).declared
     earlier = {_earlier(name): model.values[name] for name in changed}
-    definitions = {name: own if isinstance(own, Series) else switching(own) for name, own in declared.definitions.items()}
+    definitions = {
+        name: own if isinstance(own, Series) else switching(own) for name, own in declared.definitions.items()
+    }
     return redeclared(model, earlier, parameters=(*declared.parameters, *earlier), definitions=definitions)

@@ -4,11 +4,13 @@ It uses only the order of the values. So it copes with a start where the filter 
 is nothing like a quadratic.
 """
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxepi.fitting.noisy.filtering import RUNS_A_CALL, Filter
+from jaxepi.fitting.noisy.filtering import RUNS_A_CALL, Filter, pooled
 from jaxepi.progress import track
 
 _FIRST_SCATTER = 0.2
@@ -18,18 +20,41 @@ _FARTHEST = 10.0
 _MOST_GENERATIONS = 200
 _WORTH_GOING_ON = 1.0
 """The climb ends when the median log-likelihood gains less than this from one stretch of generations to the next."""
+_COSTLY = 1e7
+_ROUGH_PARTICLES = 512
+"""Beyond the first number of steps of single scalars in a run, a rougher filter for the climb repays its compilation.
+It has twice the step, and at most the second number of particles or a quarter of all."""
 
 
 class Approach(NamedTuple):
-    """Where a climb ended, the covariance of its last points, and their median log-likelihood."""
+    """Where a climb ended, the covariance of its last points, and the log-likelihood there."""
 
     u: np.ndarray
     covariance: np.ndarray
     value: float
 
 
-def approach(likelihood: Filter, start: np.ndarray) -> Approach:
-    """Climbs from a start until the climb has slowed."""
+def approaches(likelihood: Filter, starts: Sequence[np.ndarray], own_step: bool) -> list[Approach]:
+    """A climb from each start, with the best first. `own_step` says that the user did not choose the step."""
+    rough = _rough(likelihood, own_step)
+    ends = [_climb(rough, start) for start in starts]
+    found = [Approach(u, covariance, pooled(likelihood(np.tile(u, (2 * RUNS_A_CALL, 1))))[0]) for u, covariance in ends]
+    return sorted(found, key=lambda approach: -approach.value)
+
+
+def _rough(likelihood: Filter, own_step: bool) -> Filter:
+    problem, scheme = likelihood.problem, likelihood.scheme
+    system = problem.observations.system(scheme)
+    if likelihood.particles * system.size * problem.observations.times[-1] / problem.dt < _COSTLY:
+        return likelihood
+    particles = min(likelihood.particles, max(_ROUGH_PARTICLES, 2 * (likelihood.particles // 8)))
+    # A step that the user chose, or that a clock or the events of individuals need, may already be the longest.
+    may_double = own_step and scheme.counts is None and not system.chances
+    return Filter(replace(problem, dt=problem.dt * (1 + may_double)), scheme, particles, likelihood.rng)
+
+
+def _climb(likelihood: Filter, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Climbs until the climb has slowed. Gives its centre, and the covariance of its last points."""
     from cmaes import CMA
 
     size = len(start)
@@ -55,4 +80,4 @@ def approach(likelihood: Filter, start: np.ndarray) -> Approach:
                 break
     deviations = np.concatenate(recent)
     u = unknowns.clipped(strategy.mean)
-    return Approach(u, deviations.T @ deviations / len(deviations), float(np.median(medians[-stretch:])))
+    return u, deviations.T @ deviations / len(deviations)

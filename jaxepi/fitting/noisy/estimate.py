@@ -9,7 +9,7 @@ from jaxepi.engine.observers.particles import Filtered
 from jaxepi.errors import ComputationError
 from jaxepi.fitting.derived import Formulas, gradients
 from jaxepi.fitting.estimate import Estimate, Noisy, best_of_starts
-from jaxepi.fitting.noisy.approach import approach
+from jaxepi.fitting.noisy.approach import approaches
 from jaxepi.fitting.noisy.filtering import Filter, pooled
 from jaxepi.fitting.noisy.profiles import Profiles, profiles
 from jaxepi.fitting.noisy.states import Shown
@@ -20,7 +20,7 @@ from jaxepi.statistics import Z
 
 FINAL_RUNS = 32
 _OFF_THE_BOUND = 6.0
-"""A start lies within this of zero in u, since nearer to a bound the likelihood is too flat to climb."""
+"""A start lies within this of the user's own in u, since near a bound the likelihood is too flat to climb."""
 _SAME_START = 0.2
 """Two starts that are this near in every transformed unknown share their first points, and so need one climb."""
 _AGREEING = 3.0
@@ -39,7 +39,7 @@ _COLLAPSED = 1.05
 
 
 def first_points(problem: Problem, in_noise: Collection[str], starts: int, seed: int) -> list[np.ndarray]:
-    """The fit without noise, and the user's own values. The first knows nothing of the noise, and may lie on a bound."""
+    """The fit without noise, and the user's own values. The first ignores the noise, and may lie on a bound."""
     given = problem.unknowns.start
     if not len(given):
         return [given]
@@ -49,7 +49,7 @@ def first_points(problem: Problem, in_noise: Collection[str], starts: int, seed:
         # With noise, some paths may get through where the one without fails.
         return [given]
     unfelt = [place for place, entry in enumerate(problem.entries) if entry.value in in_noise]
-    u = np.where(problem.unknowns.bounded, np.clip(u, -_OFF_THE_BOUND, _OFF_THE_BOUND), u)
+    u = np.where(problem.unknowns.bounded, np.clip(u, given - _OFF_THE_BOUND, given + _OFF_THE_BOUND), u)
     u[unfelt] = given[unfelt]
     return [u, given]
 
@@ -61,7 +61,7 @@ def estimate_with_noise(
     if not len(starts[0]):
         return _at_given_values(likelihood, may_refine)
     distinct = [u for k, u in enumerate(starts) if all(np.abs(u - other).max() > _SAME_START for other in starts[:k])]
-    climbs = sorted((approach(likelihood, u) for u in distinct), key=lambda climb: -climb.value)
+    climbs = approaches(likelihood, distinct, may_refine)
     if not np.isfinite(climbs[0].value):
         raise ComputationError("every particle blew up or was undefined. Start from less noise, or lower --dt")
     likelihood, warnings = _with_fine_step(likelihood, climbs[0].u, may_refine)

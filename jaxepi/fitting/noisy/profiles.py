@@ -27,7 +27,7 @@ _ROUNDS_A_STATION = 5
 _SETTLED = 0.3
 """A station's climb is over when a step would gain less than this, or than this share of the sd of a value."""
 _WANTED_ERROR = 0.15
-_MOST_CALLS_AT_A_CENTRE = 4
+_MOST_CALLS_AT_A_CENTRE = 2
 """A station has the runs that bring its error down to the first number, within this many calls."""
 _CLEARLY = 2.0
 """How many Monte Carlo errors a difference must exceed to count."""

@@ -17,7 +17,7 @@ from jaxepi.theory.local import local_of
 def stepped_for_a_filter(
     problem: Problem, u: np.ndarray, particles: int, individuals: bool, scheme: str | None, dt: float | None
 ) -> tuple[Problem, Scheme]:
-    """The problem with the step that suits u, and the scheme. With individuals, a fault of the model there is an error."""
+    """The problem with the step that suits u, and the scheme. A fault of individuals there is an error."""
     if not individuals:
         system = problem.observations.equations.stepped.system(totals=problem.observations.flows)
         return replace(problem, dt=filter_step(problem.dt, dt), overlap=True), scheme_for(system)
