@@ -17,7 +17,7 @@ import jaxepi as je
 from jaxepi import catalog
 from jaxepi.cli.main import parsers
 from jaxepi.exponents.exponent import Exponent
-from jaxepi.files.stored import read_netcdf
+from jaxepi.files.stored import Checkpoint, read_netcdf
 from jaxepi.results import analysis, fit, forecast, outcome_map, report, sensitivity, simulation, stability, sweep
 from tests.support import ROOT, planted
 
@@ -91,11 +91,14 @@ def test_a_model_a_claim_a_fit_and_a_checkpoint_of_format_1_still_work(tmp_path)
     assert je.sweep(model, {"beta": [0.1, 0.4]}, checkpoint=path, resume=True).r0 == approx([77, 2])
 
 
-def test_an_ensemble_goes_on_from_a_checkpoint_of_format_1(tmp_path):
+def test_an_ensemble_goes_on_from_a_checkpoint_of_format_1(tmp_path, monkeypatch):
+    saved = []
+    monkeypatch.setattr(Checkpoint, "save", lambda store, done, arrays: saved.append(done))
     (path := tmp_path / "c.nc").write_bytes(lzma.decompress((FORMAT_1 / "ensemble_checkpoint.nc.xz").read_bytes()))
     resumed = je.simulate(FORMAT_1 / "model.toml", times=[2], paths=300_000, checkpoint=path, resume=True)
     # What the release gave without a break.
     assert (resumed.run["dt"], resumed.mean["I"][0]) == approx((0.02, 12.11790611), rel=1e-8)
+    assert saved == [2]
 
 
 @pytest.mark.parametrize("case", json.loads((FORMAT_1 / "paths.json").read_text()), ids=lambda case: case["model"])
