@@ -59,10 +59,13 @@ def indices_of(points: np.ndarray, means: np.ndarray, variances: np.ndarray, see
     if means[:2].std() <= _CONSTANT * np.abs(means[:2]).max():
         return Indices(missing, obstacle="it does not vary over the ranges")
 
+    columns = [*np.moveaxis(points[:2], -1, 0), means[:2]]
+    orders = [np.unique(column, return_inverse=True)[1].reshape(2, samples) for column in columns]
+
     def estimated(rows: np.ndarray) -> tuple[np.ndarray, float]:
         first, total, variance = _sobol(means[:, rows], variances[:, rows])
-        both = np.column_stack([points[:2, rows].reshape(-1, size), means[:2, rows].ravel()])
-        return np.array([first, total, _partial_rank_correlations(both)]), variance
+        ranks = np.array([_ranks(order[:, rows].ravel()) for order in orders])
+        return np.array([first, total, _partial_rank_correlations(ranks)]), variance
 
     value, variance = estimated(np.arange(samples))
     random = generator(seed, _BOOTSTRAP)
@@ -86,14 +89,18 @@ def _sobol(means: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.nda
     return (b * changes).mean(axis=1) / variance, total / variance, variance
 
 
-def _partial_rank_correlations(table: np.ndarray) -> np.ndarray:
-    """Of each column with the last, given the others: the correlation of what a regression on ranks leaves of both."""
-    from scipy.stats import rankdata
+def _ranks(order: np.ndarray) -> np.ndarray:
+    """From each value's place among the distinct ones, which spares every resample a sort. Ties share their mean."""
+    counts = np.bincount(order)
+    return (counts.cumsum() - (counts - 1) / 2)[order]
 
-    moments = np.cov(rankdata(table, axis=0), rowvar=False)
+
+def _partial_rank_correlations(ranks: np.ndarray) -> np.ndarray:
+    """Of each row with the last, given the others: the correlation of what a regression leaves of both."""
+    moments = np.cov(ranks)
     found = []
-    for column in range(len(moments) - 1):
-        pair = np.array([column, len(moments) - 1])
+    for row in range(len(moments) - 1):
+        pair = np.array([row, len(moments) - 1])
         others = np.delete(np.arange(len(moments)), pair)
         across = moments[np.ix_(others, pair)]
         left = moments[np.ix_(pair, pair)] - across.T @ np.linalg.solve(moments[np.ix_(others, others)], across)
