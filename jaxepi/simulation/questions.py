@@ -150,7 +150,7 @@ class _Reader:
             *declared.axis.operations,
             "rt",
         )
-        if (of_the_model and not is_number and node.text not in arithmetic.FUNCTIONS) or node.text.startswith("["):
+        if (of_the_model and not is_number and node.text not in arithmetic.FUNCTIONS) or node.groups:
             return self._constant(node)
         if self._is_call(node, FLOW_CALLS):
             return self._constant(node)
