@@ -97,7 +97,7 @@ def profiled(exact, noise, start, seed):
         return exact(*u.T) + noise * rng.normal(size=len(u)) - noise**2 / 2
 
     top = summit_near(likelihood, np.array(start, float), 0.01 * np.eye(len(start)), rng)
-    ends = profiles(likelihood, top, (exact(*top.u), noise / 32**0.5), np.eye(len(start)), rng).ends
+    ends = profiles(likelihood, top, np.eye(len(start)), rng).ends
     return top.u[:, None] + [[-low.distance, high.distance] for low, high in ends]
 
 

@@ -68,13 +68,11 @@ def estimate_with_noise(
     u, shape = climbs[0].u, climbs[0].covariance
     for _ in range(1 + _RESTARTS):
         top = summit_near(likelihood, u, shape, likelihood.rng)
-        runs = likelihood.runs(np.tile(top.u, (FINAL_RUNS, 1)))
-        found = _from_runs(likelihood, top.u, runs, warnings)
-        level = found.log_likelihood, found.error
-        profiled = profiles(likelihood, top, level, _directions(found, top, formulas), likelihood.rng)
+        profiled = profiles(likelihood, top, _directions(likelihood.problem, top, formulas), likelihood.rng)
         if profiled.higher is None:
             break
         u, shape = profiled.higher, top.shape
+    found = _from_runs(likelihood, top.u, likelihood.runs(np.tile(top.u, (FINAL_RUNS, 1))), warnings)
     agreeing = len(starts) - sum(climb.value < climbs[0].value - _AGREEING - top.noise for climb in climbs)
     return replace(_with_intervals(found, top, profiled), agreeing=agreeing)
 
@@ -103,10 +101,10 @@ def _with_fine_step(likelihood: Filter, u: np.ndarray, may_refine: bool) -> tupl
     return likelihood, [f"The step {likelihood.problem.dt:g} may move the log-likelihood by {change:.2g}. Lower --dt."]
 
 
-def _directions(found: Estimate, top: Summit, formulas: Formulas) -> np.ndarray:
+def _directions(problem: Problem, top: Summit, formulas: Formulas) -> np.ndarray:
     """Those of the unknowns, and the gradient of each derived quantity that follows none of the others."""
     directions = list(np.eye(len(top.u)))
-    for _, gradient in gradients(found.problem, top.u, np.sqrt(np.diag(top.shape)), formulas).values():
+    for _, gradient in gradients(problem, top.u, np.sqrt(np.diag(top.shape)), formulas).values():
         if np.isfinite(gradient).all() and gradient.any():
             whitened = np.array([*directions, gradient]) @ top.scatter
             whitened /= np.linalg.norm(whitened, axis=1, keepdims=True)

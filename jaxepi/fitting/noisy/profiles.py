@@ -12,12 +12,10 @@ import numpy as np
 
 from jaxepi.fitting.noisy.filtering import RUNS_A_CALL
 from jaxepi.fitting.noisy.summit import Summit
-from jaxepi.fitting.noisy.surface import Climber, LogLikelihood, one_round
+from jaxepi.fitting.noisy.surface import Climber, LogLikelihood, level, one_round
 from jaxepi.progress import track
 from jaxepi.statistics import Z
 
-_FIRST_STATION = 1.5
-"""The first station lies this many standard errors out."""
 _GROWTH = 1.2, 2.5
 """The least and the most by which the distance grows from a station to the next."""
 _FARTHEST = 7.0
@@ -29,11 +27,16 @@ _SETTLED = 0.3
 _WANTED_ERROR = 0.15
 _MOST_CALLS_AT_A_CENTRE = 2
 """A station has the runs that bring its error down to the first number, within this many calls."""
+_RUNS_AT_THE_TOP = 64
+"""Every fall is measured from the top, so that has more."""
 _CLEARLY = 2.0
 """How many Monte Carlo errors a difference must exceed to count."""
 _NEAR_IN_Z = 1.3
 _NEAR_IN_DISTANCE = 0.15
 """An end is interpolated between stations whose z, or whose distances as a share, differ by less than these."""
+_AS_FORESEEN = 0.1
+"""It is also interpolated from the top itself, if the first station's z is within this share of the quadratic's, beside
+its own error."""
 _HIGHER = 1.0
 """A station that is clearly more than this above the top shows that the top was none."""
 
@@ -68,6 +71,11 @@ def _z(fall: float) -> float:
     return math.sqrt(2 * max(fall, 0))
 
 
+def _aim(error: float) -> float:
+    """The z at which a station is likely to lie clearly beyond the end, where a fall has this error."""
+    return _z((Z**2 + error**2) / 2 + (_CLEARLY + 1) * error + _SETTLED)
+
+
 class _Walk:
     """The search for one end. `outwards` has length one."""
 
@@ -79,11 +87,14 @@ class _Walk:
         self._top, self._value, self._error = top, value, error
         self._ridge = top.shape @ outwards / variance
         self._reach = _FARTHEST + max(-float(outwards @ top.u), 0)
+        calls = math.ceil((top.noise / _WANTED_ERROR) ** 2 / RUNS_A_CALL)
+        self._runs = RUNS_A_CALL * min(max(calls, 1), _MOST_CALLS_AT_A_CENTRE)
         self._tried = 0
         self.stations = [_Station(0.0, 0.0, error, top.u, across)]
         self.end: End | None = None
         self.is_complete = True
-        self._go_to(_FIRST_STATION * math.sqrt(variance))
+        self._standard_error = math.sqrt(variance)
+        self._go_to(_aim(math.hypot(error, top.noise / math.sqrt(self._runs))) * self._standard_error)
 
     def _go_to(self, distance: float) -> None:
         nearest = min(self.stations, key=lambda station: abs(station.distance - distance))
@@ -99,8 +110,7 @@ class _Walk:
         return near.u + (far.u - near.u) * (distance - near.distance) / (far.distance - near.distance)
 
     def design(self, rng: np.random.Generator) -> np.ndarray:
-        calls = np.clip(math.ceil((self._top.noise / _WANTED_ERROR) ** 2 / RUNS_A_CALL), 1, _MOST_CALLS_AT_A_CENTRE)
-        return self.climber.design(int(calls) * RUNS_A_CALL, 4 * (2 + self.climber.scatter.shape[1]), rng)
+        return self.climber.design(self._runs, 4 * (2 + self.climber.scatter.shape[1]), rng)
 
     def after_round(self) -> None:
         """Records the station if its climb is over, and then chooses the next."""
@@ -133,15 +143,17 @@ class _Walk:
             elif failed_at is not None:
                 self._go_to((last.distance + failed_at) / 2)
             else:
-                aim = _z(goal**2 / 2 + 2 * _CLEARLY * error + _SETTLED)
-                self._go_to(min(last.distance * np.clip(aim / max(_z(last.fall), _SETTLED), *_GROWTH), self._reach))
+                growth = np.clip(_aim(error) / max(_z(last.fall), _SETTLED), *_GROWTH)
+                self._go_to(min(growth * last.distance, self._reach))
             return
         stations = self.stations[: beyond.index(True) + 1]
         z = [_z(fall) for fall in isotonic_regression([0, *(max(own.fall, 0) for own in stations[1:])]).x]
         place = next(place for place, own in enumerate(z) if own > goal)
         near, far = stations[place - 1].distance, stations[place].distance
         share = (goal - z[place - 1]) / (z[place] - z[place - 1])
-        if z[place] - z[place - 1] < _NEAR_IN_Z + error or far - near < _NEAR_IN_DISTANCE * far:
+        is_quadratic = abs(z[place] - far / self._standard_error) < _AS_FORESEEN * z[place] + error / z[place]
+        is_near = z[place] - z[place - 1] < _NEAR_IN_Z + error or far - near < _NEAR_IN_DISTANCE * far
+        if is_near or (is_quadratic and self._tried == 1):
             self.end = End(distance := near + share * (far - near), self._point(distance))
         elif is_last:
             self.end = End(far, stations[place].u)
@@ -149,11 +161,10 @@ class _Walk:
             self._go_to(near + np.clip(share, 0.25, 0.75) * (far - near))
 
 
-def profiles(
-    likelihood: LogLikelihood, top: Summit, level: tuple[float, float], directions: np.ndarray, rng: np.random.Generator
-) -> Profiles:
-    """The 95% intervals along some directions, all found together. `level` is the top's value, and its error."""
-    pairs = [[_Walk(top, *level, sign * direction) for sign in (-1, 1)] for direction in directions]
+def profiles(likelihood: LogLikelihood, top: Summit, directions: np.ndarray, rng: np.random.Generator) -> Profiles:
+    """The 95% intervals along some directions, all found together."""
+    value, error = level(likelihood(np.tile(top.u, (_RUNS_AT_THE_TOP, 1)))), top.noise / math.sqrt(_RUNS_AT_THE_TOP)
+    pairs = [[_Walk(top, value, error, sign * direction) for sign in (-1, 1)] for direction in directions]
     walks = [walk for pair in pairs for walk in pair]
     for _ in track(range(_MOST_STATIONS * _ROUNDS_A_STATION), "particle filter: profiles"):
         if not (busy := [walk for walk in walks if walk.end is None]):

@@ -11,14 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxepi.fitting.noisy.filtering import RUNS_A_CALL, pooled
+from jaxepi.fitting.noisy.filtering import RUNS_A_CALL
 
 LogLikelihood = Callable[[np.ndarray], np.ndarray]
 """A random value at each row of points, which is minus infinity where the model fails."""
 
 _LEAST_CURVATURE = 1.5
-_CURVATURE_A_NOISE = 1.5
-"""In units of the scatter, the curvature is kept at the first number, or at the second times the values' own sd."""
+"""In units of the scatter, the curvature is kept at this, or at the sd of a value if that is larger."""
 _WIDEST = 0.5
 """The points scatter by no more than this in any transformed unknown, however flat the likelihood."""
 _LONGEST_STEP = 2.0
@@ -32,17 +31,30 @@ _SEEN = 2.0
 """A curvature below this many of its own standard errors counts as none."""
 _DOUBT = 0.5
 """A scatter that suits one place is expected to miss the curvature of the next by about this share."""
+_GROUP = 4
+"""The likelihoods of this many runs are averaged before the logarithm, which takes off most of a run's bias. More would
+let one lucky run decide where the filter is noisy."""
 _TINY = 1e-9
 
 
+def level(values: np.ndarray) -> float:
+    """A log-likelihood from repeated runs, for comparing one point with another. Its bias is the same for any number."""
+    groups = values.reshape(-1, _GROUP)
+    return float(np.mean(np.logaddexp.reduce(groups, axis=1) - np.log(_GROUP)))
+
+
 class Quadratic(NamedTuple):
-    """In units of the scatter: the gradient, the curvatures and their directions, and the errors of the first two."""
+    """In units of the scatter: the gradient, the curvatures and their directions, and the errors of the first two.
+
+    No step trusts a curvature below `least`.
+    """
 
     gradient: np.ndarray
     curvatures: np.ndarray
     directions: np.ndarray
     gradient_error: float
     curvature_error: float
+    least: float
 
     @property
     def seen(self) -> np.ndarray:
@@ -52,7 +64,7 @@ class Quadratic(NamedTuple):
     def _safe_curvatures(self) -> np.ndarray:
         """Each no less than what keeps the step in bounds."""
         along = np.abs(self.directions.T @ self.gradient)
-        return np.maximum(self.curvatures, np.maximum(along / _LONGEST_STEP, _SEEN * self.curvature_error) + _TINY)
+        return np.maximum(self.curvatures, np.maximum(along / _LONGEST_STEP, self.least) + _TINY)
 
     @property
     def step(self) -> np.ndarray:
@@ -92,7 +104,8 @@ def _quadratic(z: np.ndarray, values: np.ndarray, expected: float | None, noise:
     for (i, j), term in zip(pairs, found[1 + size :], strict=True):
         hessian[i, j] = hessian[j, i] = term
     errors = scatter * np.sqrt(np.diag(inverse))
-    return Quadratic(found[1 : 1 + size], *np.linalg.eigh(-hessian), errors[1 : 1 + size].mean(), errors[-1])
+    least = _SEEN * errors[-1] if expected is None else (1 - _DOUBT) * expected
+    return Quadratic(found[1 : 1 + size], *np.linalg.eigh(-hessian), errors[1 : 1 + size].mean(), errors[-1], least)
 
 
 def narrowed(scatter: np.ndarray) -> np.ndarray:
@@ -110,7 +123,7 @@ class Climber:
         noise: The standard deviation of a value at the centre.
         informed: Whether the scatter is taken to suit the curvature already.
         value: The log-likelihood at the last round's centre, with what its step should gain.
-        error: The Monte Carlo error of that.
+        error: The error of that, from the runs and from the step.
         gain: What that step should gain, or infinity if the round found no quadratic.
         steady: Whether the round left the scatter much as it was.
         last: The round's quadratic and the scatter that is its unit, if it found one.
@@ -131,7 +144,7 @@ class Climber:
     @property
     def curvature(self) -> float:
         """The curvature that the scatter aims at, in its own units."""
-        return max(_LEAST_CURVATURE, _CURVATURE_A_NOISE * self.noise)
+        return max(_LEAST_CURVATURE, self.noise)
 
     def design(self, at_centre: int, around: int, rng: np.random.Generator) -> np.ndarray:
         """The points of a round in units of the scatter. Opposite pairs keep the curvature out of the gradient."""
@@ -143,12 +156,13 @@ class Climber:
         """Takes in the values of a round, moves the centre and reshapes the scatter."""
         size = self.scatter.shape[1]
         central, known = ~z.any(axis=1), np.isfinite(values)
-        self.value, self.error = pooled(values[central])
+        self.value = level(values[central])
         self.gain, self.steady, self.last = np.inf, False, None
         if not np.isfinite(self.value):
             self.u = self.u if self._before is None else (self.u + self._before) / 2
             return
         self.noise = float(np.sqrt((self.noise**2 + values[central & known].var(ddof=1)) / 2))
+        self.error = self.noise / np.sqrt(central.sum())
         if not size:
             self.gain, self.steady = 0.0, True
             return
@@ -159,7 +173,8 @@ class Climber:
         self.last, self._before = (found, self.scatter), self.u
         self.u = self.u + self.scatter @ found.step
         self.gain = found.gain
-        self.value += min(self.gain, self.curvature)
+        self.value += self.gain
+        self.error = float(np.hypot(self.error, _DOUBT * self.gain))
 
         wanted = np.sqrt(self.curvature / np.maximum(found.curvatures, _TINY))
         factors = np.clip(wanted, 1 / _LARGEST_RESHAPING, _LARGEST_RESHAPING)
