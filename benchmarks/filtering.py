@@ -1,4 +1,4 @@
-"""The particle filter beside pypomp's, on the same model, data, step and particles."""
+"""The particle filter beside pypomp's, on the same model, data and particles."""
 
 import importlib.metadata
 import importlib.util
@@ -13,18 +13,20 @@ from benchmarks.timing import Report, agree, in_new_process, table, timed
 
 _PEOPLE = 763
 _VALUES = {"beta": 1.84, "gamma": 0.485, "sig": 0.3}
-_STEPS_A_DAY = 50
+_STEPS_A_DAY = 12, 50
+"""The steps that a fit takes by itself, and those with which Euler's scheme is within 0.5 of the log-likelihood."""
+_CONVERGED = 400
 _PARTICLES = 1024
 _RUNS = 32
-_EULER_BIAS = 1.0
-"""Euler's scheme at this step moves the log-likelihood by less than this from that of jaxepi's scheme of order 2."""
+_AGREEING = 0.25
+"""At `_CONVERGED` steps a day, the two mean log-likelihoods must be this near."""
 _SCHOOL = Path(__file__).parent.parent / "examples/boarding_school.csv"
 
 Run = Callable[[], np.ndarray]
 """Gives the log-likelihoods of some runs."""
 
 
-def ours() -> Run:
+def ours(steps: int) -> Run:
     """The filter as a fit calls it, with its predictions and filtered states."""
     import jaxepi as je
     from jaxepi import runtime
@@ -33,7 +35,7 @@ def ours() -> Run:
     infection = je.Flow("S", "I", lambda x, p: p.beta * x.S * x.I / _PEOPLE, lambda x, p: p.sig * x.S * x.I / _PEOPLE)
     flows = {"infection": infection, "recovery": je.Flow("I", "R", lambda x, p: p.gamma * x.I)}
     model = je.Model(compartments={"S": _PEOPLE - 1, "I": 1, "R": 0}, parameters=_VALUES, flows=flows)
-    options = {"likelihood": "poisson", "free": [], "particles": _PARTICLES, "dt": 1 / _STEPS_A_DAY}
+    options = {"likelihood": "poisson", "free": [], "particles": _PARTICLES, "dt": 1 / steps}
     found = je.fit(model, _SCHOOL, observe={"in_bed": "I"}, start="1978-01-21", **options)._found
 
     @runtime.own_settings()
@@ -43,7 +45,7 @@ def ours() -> Run:
     return run
 
 
-def pypomp(vectorized: bool) -> Run:
+def pypomp(steps: int, vectorized: bool) -> Run:
     """Euler's scheme in single precision, written for one particle or for all at once."""
     import jax
     import jax.numpy as jnp
@@ -69,7 +71,7 @@ def pypomp(vectorized: bool) -> Run:
         rinit=rinit,
         rproc=pp.vectorized(rproc) if vectorized else rproc,
         dmeas=dmeas,
-        nstep=_STEPS_A_DAY,
+        nstep=steps,
     )
 
     def run() -> np.ndarray:
@@ -90,17 +92,24 @@ def _measured(side: str) -> list[float]:
 
 
 def run() -> Report:
-    own, value = _measured("ours()")
-    rows = [["jaxepi", f"{value:.2f}", 1e3 * own, 1.0]]
+    sides = {"jaxepi": "ours({})"}
+    limit = _measured(f"ours({_CONVERGED})")[1]
     if importlib.util.find_spec("pypomp"):
-        for vectorized, how in [(False, "a step for one particle"), (True, "a step for all particles")]:
-            seconds, found = _measured(f"pypomp({vectorized})")
-            agree("pypomp", found, value, _EULER_BIAS)
-            name = f"pypomp {importlib.metadata.version('pypomp')}, {how}"
-            rows.append([name, f"{found:.2f}", 1e3 * seconds, seconds / own])
+        agree("pypomp", _measured(f"pypomp({_CONVERGED}, True)")[1], limit, _AGREEING)
+        name = f"pypomp {importlib.metadata.version('pypomp')}"
+        sides |= {name: "pypomp({}, False)", f"{name}, vectorized by hand": "pypomp({}, True)"}
+    found = {(name, steps): _measured(code.format(steps)) for name, code in sides.items() for steps in _STEPS_A_DAY}
+    own = {steps: found["jaxepi", steps][0] for steps in _STEPS_A_DAY}
+    rows = [
+        [name, steps, f"{value - limit:+.2f}", 1e3 * seconds, seconds / own[_STEPS_A_DAY[0]], seconds / own[steps]]
+        for (name, steps), (seconds, value) in found.items()
+    ]
     about = (
         f"An SIR with white noise on its infections, on the boarding school's 14 days: {_RUNS} runs of {_PARTICLES:,} "
-        f"particles, with {_STEPS_A_DAY} steps a day. Each side has a process of its own, and every core. jaxepi steps "
-        "at order 2 in double precision, and pypomp by Euler's scheme in single precision. Compiling is left out."
+        "particles. Each side has a process of its own, and every core. jaxepi steps at order 2 in double precision, "
+        f"and by itself takes {_STEPS_A_DAY[0]} steps a day. pypomp steps by Euler's scheme in single precision. The "
+        f"error is that of the mean log-likelihood against {limit:.2f}, on which both agree at {_CONVERGED} steps a "
+        "day. Chance moves it by about 0.1. Compiling is left out."
     )
-    return [about, table(["filter", "mean log-likelihood", "ms a run", "time over jaxepi's"], rows)], None
+    header = ["filter", "steps a day", "error", "ms a run", "over jaxepi at its own step", "at the same step"]
+    return [about, table(header, rows)], None

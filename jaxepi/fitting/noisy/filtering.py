@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.engine.layout import Layout, chosen_layout
+from jaxepi.engine.layout import Cpu, Layout, chosen_layout
 from jaxepi.engine.loops.plan import Plan
 from jaxepi.engine.observers.particles import Filtered, ParticleFilter
 from jaxepi.engine.planner.plans import serves
@@ -22,9 +22,11 @@ from jaxepi.fitting.weighing import Weighing
 PARTICLES = 1024
 """The size of a filter that the user did not choose."""
 RUNS_A_CALL = 8
+_RUNS_IN_TURN = 32
+"""A CPU skips the runs that a call does not need, and so takes more at once, which spreads the cost of the call."""
 _SHOWN_PARTICLES = 64
 """Each run keeps this many particles at each row. The runs at the estimate together give the filtered states."""
-_RUNS_AT_ONCE = 64
+_RUNS_AT_ONCE = 128
 """Only the totals of the runs are kept beyond a batch of this size."""
 
 
@@ -37,7 +39,7 @@ class Filter:
         self.particles = particles
         self.rng = rng
         layout = chosen_layout(problem.devices).on_first(RUNS_A_CALL)
-        self._each = RUNS_A_CALL // len(layout.devices)
+        self._each = (_RUNS_IN_TURN if isinstance(layout, Cpu) else RUNS_A_CALL) // len(layout.devices)
         plan = problem.plan(problem.observations.system(scheme), layout, scheme, differentiated=False)
         self._program = _program(Form.without_values(problem), layout, plan, particles)
 
