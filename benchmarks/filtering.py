@@ -14,7 +14,7 @@ from benchmarks.timing import Report, agree, in_new_process, table, timed
 _PEOPLE = 763
 _VALUES = {"beta": 1.84, "gamma": 0.485, "sig": 0.3}
 _STEPS_A_DAY = 12, 50
-"""The steps that a fit takes by itself, and those with which Euler's scheme is within 0.5 of the log-likelihood."""
+"""The steps that a fit takes by itself, and those with which Euler's scheme misses the log-likelihood by about 0.5."""
 _CONVERGED = 400
 _PARTICLES = 1024
 _RUNS = 32

@@ -91,6 +91,13 @@ def test_a_model_a_claim_a_fit_and_a_checkpoint_of_format_1_still_work(tmp_path)
     assert je.sweep(model, {"beta": [0.1, 0.4]}, checkpoint=path, resume=True).r0 == approx([77, 2])
 
 
+def test_a_fit_that_was_saved_for_a_forecast_still_gives_one():
+    # Poisson counts of 56 in four weeks, so a week's count is negative binomial, with mean 14.
+    found = je.forecast(FORMAT_1 / "steady.toml", fitted=FORMAT_1 / "steady_fit.nc", ahead=7)
+    assert found.dates == ["2024-03-02"]
+    assert found.scenarios["baseline"]["cases"]["mean"] == approx([14], rel=0.03)
+
+
 def test_an_ensemble_goes_on_from_a_checkpoint_of_format_1(tmp_path, monkeypatch):
     saved = []
     monkeypatch.setattr(Checkpoint, "save", lambda store, done, arrays: saved.append(done))

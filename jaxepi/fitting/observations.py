@@ -153,7 +153,7 @@ class Observations:
                 )
             falls = np.flatnonzero(np.diff(values) < 0)
             rising = len(values) >= 10 and len(falls) <= 0.15 * len(values) and values[-1] >= 0.99 * values.max()
-            if len(falls) and (column.uses("total") or rising):
+            if len(falls) and (column.uses("total") or (rising and not column.uses("new"))):
                 warnings.append(
                     f"{name} looks cumulative, yet it falls {len(falls)} time(s), first at t = "
                     f"{times[falls[0] + 1]:g}. It is used as it is."

@@ -79,7 +79,7 @@ def _by_particle_mcmc(found: Estimate, priors: Mapping[str, Prior], length: int,
             values[allowed] += likelihood(u[allowed])
         return np.where(allowed, values, -np.inf)
 
-    first = sampling.Proposal.around(found.u, found.covariance)
+    first = sampling.Proposal.around(found.u, found.covariance, found.problem.unknowns.bounded)
     population, has_arrived = sampling.tempered(log_posterior, first, _POPULATION, rng)
     if not has_arrived:
         raise ComputationError("the sampler did not reach the posterior. Raise --particles, or check the priors")

@@ -19,7 +19,7 @@ LogDensity = Callable[[np.ndarray], np.ndarray]
 _DEGREES_OF_FREEDOM = 6
 """Proposals have the tails of Student's t, which are heavier than those of most posteriors."""
 _LARGEST_ERROR = 1.0
-"""The first proposals have at most this sd in a transformed unknown, however flat the likelihood."""
+"""The first proposals have at most this sd in a logarithm or a logit, however flat the likelihood."""
 _KEPT = 0.5
 """Each stage of tempering keeps this share of the effective sample."""
 _MOST_STAGES = 30
@@ -39,12 +39,12 @@ class Proposal:
         self._lengths = np.sqrt(np.maximum(variances, np.finfo(float).eps * variances.max(initial=0)))
 
     @staticmethod
-    def around(u: np.ndarray, covariance: np.ndarray) -> "Proposal":
+    def around(u: np.ndarray, covariance: np.ndarray, bounded: np.ndarray) -> "Proposal":
         """For an estimate, whose covariance has NaN for what the data do not determine."""
         errors = np.sqrt(np.diag(covariance))
         correlations = np.nan_to_num(covariance / np.outer(errors, errors))
         np.fill_diagonal(correlations, 1)
-        errors = np.fmin(errors, _LARGEST_ERROR)
+        errors = np.where(bounded | np.isnan(errors), np.fmin(errors, _LARGEST_ERROR), errors)
         return Proposal(u, correlations * np.outer(errors, errors))
 
     @staticmethod

@@ -1,5 +1,6 @@
 """The result of `forecast`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -24,8 +25,13 @@ Summary = dict[str, Any]
 """The `mean`, `sd` and `quantiles` of one column at each time, and the same for its `total` over the times."""
 
 
+def _quantiles(samples: np.ndarray, levels: Sequence[float], axis: int = 0) -> np.ndarray:
+    """Each is one of the samples, so that the quantiles of counts are whole."""
+    return np.quantile(samples, levels, axis=axis, method="inverted_cdf")
+
+
 def _moments(samples: np.ndarray) -> Summary:
-    quantiles = np.quantile(samples, LEVELS, axis=0)
+    quantiles = _quantiles(samples, LEVELS)
     return {"mean": samples.mean(axis=0), "sd": samples.std(axis=0, ddof=1), "quantiles": quantiles}
 
 
@@ -85,7 +91,7 @@ class Forecast(Result):
         variables = {
             "samples": (("scenario", "column", "path", "time"), samples),
             "mean": (("scenario", "column", "time"), samples.mean(axis=2)),
-            "quantiles": (("level", "scenario", "column", "time"), np.quantile(samples, HUB_LEVELS, axis=2)),
+            "quantiles": (("level", "scenario", "column", "time"), _quantiles(samples, HUB_LEVELS, axis=2)),
         }
         coordinates = {
             "scenario": list(self.samples),
@@ -110,7 +116,7 @@ class Forecast(Result):
         rows: list[list[Any]] = [list(header.split())]
         for name, columns in self.samples.items():
             for column, samples in columns.items():
-                quantiles = np.quantile(samples, HUB_LEVELS, axis=0)
+                quantiles = _quantiles(samples, HUB_LEVELS)
                 rows += [
                     [reference, name, column, horizon, ends[place], "quantile", level, value]
                     for horizon, place in enumerate(self._places(column), start=1)

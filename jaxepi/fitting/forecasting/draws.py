@@ -56,7 +56,7 @@ def draws_of(
     def log_prior(u: np.ndarray) -> np.ndarray:
         return -(((u - fitted.u) / widths) ** 2).sum(axis=1) / 2
 
-    first = sampling.Proposal.around(fitted.u, fitted.covariance)
+    first = sampling.Proposal.around(fitted.u, fitted.covariance, unknowns.bounded)
     if likelihood is None:
         u = first.draw(number, rng)
         return Draws(unknowns.values(unknowns.clipped(u)), log_prior(u) - first.log_density(u))

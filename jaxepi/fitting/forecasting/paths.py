@@ -20,7 +20,7 @@ from jaxepi.engine.runs.rows import RowProgram
 from jaxepi.engine.schemes import Scheme
 from jaxepi.engine.values import Sets, Values
 from jaxepi.fitting.forecasting.scenarios import Scenarios
-from jaxepi.fitting.noisy.filtering import RUNS_A_CALL
+from jaxepi.fitting.noisy.filtering import RUNS_A_CALL, runs_on_each
 from jaxepi.fitting.problem import Problem
 from jaxepi.fitting.weighing import Weighing
 from jaxepi.simulation.pace import first_pace
@@ -99,5 +99,4 @@ def run_ahead(
         return notes.filtered.gained.sum(), jax.lax.map(one_scenario, stacked)
 
     seeds = rng.integers(2**32, size=len(draws), dtype=np.uint32)
-    each = RUNS_A_CALL // len(layout.devices)
-    return Runs(*RowProgram(one_draw, layout)((draws, seeds), data.by_time, each, "forecast"))
+    return Runs(*RowProgram(one_draw, layout)((draws, seeds), data.by_time, runs_on_each(layout), "forecast"))

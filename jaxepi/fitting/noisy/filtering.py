@@ -26,8 +26,15 @@ _RUNS_IN_TURN = 32
 """A CPU skips the runs that a call does not need, and so takes more at once, which spreads the cost of the call."""
 _SHOWN_PARTICLES = 64
 """Each run keeps this many particles at each row. The runs at the estimate together give the filtered states."""
+_CHEAP_TO_SHOW = 4000
+"""With more rows times scalars of the state than this, the runs that need no states have a program that keeps none."""
 _RUNS_AT_ONCE = 128
 """Only the totals of the runs are kept beyond a batch of this size."""
+
+
+def runs_on_each(layout: Layout) -> int:
+    """How many runs each device takes in a call."""
+    return (_RUNS_IN_TURN if isinstance(layout, Cpu) else RUNS_A_CALL) // len(layout.devices)
 
 
 class Filter:
@@ -39,25 +46,32 @@ class Filter:
         self.particles = particles
         self.rng = rng
         layout = chosen_layout(problem.devices).on_first(RUNS_A_CALL)
-        self._each = (_RUNS_IN_TURN if isinstance(layout, Cpu) else RUNS_A_CALL) // len(layout.devices)
-        plan = problem.plan(problem.observations.system(scheme), layout, scheme, differentiated=False)
-        self._program = _program(Form.without_values(problem), layout, plan, particles)
+        self._each = runs_on_each(layout)
+        system = problem.observations.system(scheme)
+        plan = problem.plan(system, layout, scheme, differentiated=False)
+        program = functools.partial(_program, Form.without_values(problem), layout, plan, particles)
+        self._showing = program(min(particles, _SHOWN_PARTICLES))
+        self._lean = program(1) if len(problem.observations.times) * system.size > _CHEAP_TO_SHOW else self._showing
 
     def runs(self, u: np.ndarray) -> Filtered[np.ndarray]:
         """One run at each row of u, along a first axis."""
-        seeds = self.rng.integers(2**32, size=len(u), dtype=np.uint32)
-        natural = self.problem.unknowns.values(self.problem.unknowns.clipped(u))
-        return self._program((natural, seeds), (self.problem.values, self.problem.observations.by_time), self._each)
+        return self._run(self._showing, u)
 
     def __call__(self, u: np.ndarray) -> np.ndarray:
         """The log-likelihood of one run at each row of u, or minus infinity where every particle failed."""
         batches = np.split(u, range(_RUNS_AT_ONCE, len(u), _RUNS_AT_ONCE))
-        totals = np.concatenate([self.runs(batch).gained.sum(axis=1) for batch in batches])
+        totals = np.concatenate([self._run(self._lean, batch).gained.sum(axis=1) for batch in batches])
         return np.where(np.isfinite(totals), totals, -np.inf)
+
+    def _run(self, program: RowProgram, u: np.ndarray) -> Filtered[np.ndarray]:
+        problem = self.problem
+        seeds = self.rng.integers(2**32, size=len(u), dtype=np.uint32)
+        natural = problem.unknowns.values(problem.unknowns.clipped(u))
+        return program((natural, seeds), (problem.values, problem.observations.by_time), self._each)
 
 
 @functools.lru_cache(maxsize=16)
-def _program(form: Form, layout: Layout, plan: Plan, particles: int) -> RowProgram:
+def _program(form: Form, layout: Layout, plan: Plan, particles: int, sample: int) -> RowProgram:
     problem = form.problem
     data = problem.observations
     system = data.system(plan.scheme)
@@ -74,7 +88,7 @@ def _program(form: Form, layout: Layout, plan: Plan, particles: int) -> RowProgr
             memory=weighing.first_memory(particles),
             rows=len(data.times),
             show=lambda number, y, environment: shown.at(jnp.asarray(data.times)[number], y, environment, values),
-            sample=min(particles, _SHOWN_PARTICLES),
+            sample=sample,
         )
         found = through_rows(system, plan, values, problem.dt, data.times, observer, particles, seed)[1].filtered
         is_valid = serves(system, plan, values, problem.dt, data.times[-1])

@@ -32,8 +32,8 @@ _SEEN = 2.0
 _DOUBT = 0.5
 """A scatter that suits one place is expected to miss the curvature of the next by about this share."""
 _GROUP = 4
-"""The likelihoods of this many runs are averaged before the logarithm, which takes off most of a run's bias. More would
-let one lucky run decide where the filter is noisy."""
+"""The likelihoods of this many runs are averaged before the logarithm, which takes off most of a run's bias. More
+would let one lucky run decide where the filter is noisy."""
 _TINY = 1e-9
 
 
