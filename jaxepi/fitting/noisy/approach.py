@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxepi.fitting.noisy.filtering import RUNS_A_CALL, Filter, pooled
+from jaxepi.fitting.noisy.filtering import RUNS_A_CALL, Filter
+from jaxepi.fitting.noisy.surface import level
 from jaxepi.progress import track
 
 _FIRST_SCATTER = 0.2
@@ -18,6 +19,7 @@ _FIRST_SCATTER = 0.2
 _FARTHEST = 10.0
 """A value may move this far in u, or one that the data ignore would drift until its transform has no digits left."""
 _MOST_GENERATIONS = 200
+_RUNS_AT_THE_END = 32
 _WORTH_GOING_ON = 1.0
 """The climb ends when the median log-likelihood gains less than this from one stretch of generations to the next."""
 _COSTLY = 1e7
@@ -38,7 +40,7 @@ def approaches(likelihood: Filter, starts: Sequence[np.ndarray], own_step: bool)
     """A climb from each start, with the best first. `own_step` says that the user did not choose the step."""
     rough = _rough(likelihood, own_step)
     ends = [_climb(rough, start) for start in starts]
-    found = [Approach(u, covariance, pooled(likelihood(np.tile(u, (2 * RUNS_A_CALL, 1))))[0]) for u, covariance in ends]
+    found = [Approach(u, covariance, level(likelihood(np.tile(u, (_RUNS_AT_THE_END, 1))))) for u, covariance in ends]
     return sorted(found, key=lambda approach: -approach.value)
 
 

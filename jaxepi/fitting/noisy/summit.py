@@ -15,7 +15,11 @@ _POINTS_A_TERM = 3
 _LAST_ROUND = 4
 """The last round has this many times the points, since the estimate rests on it."""
 _ARRIVED = 0.25
-"""The centre has arrived once a step would gain less than this for each unknown: it is within 0.7 standard errors."""
+_ARRIVED_A_NOISE = 0.1
+"""The centre has arrived once a step would gain less than the first for each unknown, which is within 0.7 standard
+errors. A filter that is too noisy to tell that is held to the second, times its sd."""
+_ROUNDS_TO_SHAPE = 2
+"""After these, a small round leans on the shape so far. Its own curvatures alone would shake the scatter about."""
 
 
 class Summit(NamedTuple):
@@ -53,14 +57,15 @@ def summit_near(likelihood: LogLikelihood, u: np.ndarray, covariance: np.ndarray
     lengths = np.sqrt(np.maximum(variances, np.finfo(float).eps))
     climber = Climber(u, narrowed(axes * lengths), 0.0, informed=False)
 
-    def has_arrived(multiple: int) -> bool:
+    def has_arrived(multiple: int, informed: bool) -> bool:
+        climber.informed = informed
         one_round(likelihood, [climber], [climber.design(multiple * RUNS_A_CALL, multiple * number, rng)])
-        return climber.gain < _ARRIVED * size
+        return climber.gain < size * max(_ARRIVED, _ARRIVED_A_NOISE * climber.noise)
 
     reached = False
     for turn in track(range(_ROUNDS), "particle filter: settling"):
-        is_worth_a_check = has_arrived(1) and climber.steady
-        if (is_worth_a_check or turn == _ROUNDS - 1) and (reached := has_arrived(_LAST_ROUND)):
+        is_worth_a_check = has_arrived(1, informed=turn >= _ROUNDS_TO_SHAPE) and climber.steady
+        if (is_worth_a_check or turn == _ROUNDS - 1) and (reached := has_arrived(_LAST_ROUND, informed=False)):
             break
     if climber.last is None:
         raise ComputationError(
