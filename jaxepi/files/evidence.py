@@ -11,15 +11,16 @@ from typing import NamedTuple
 
 from jaxepi.errors import InputError
 from jaxepi.files.dates import ORDERS, PERIODS, Readings
+from jaxepi.files.doubts import check_length_of_year, check_not_half_converted
 from jaxepi.files.grid import Cell
 from jaxepi.files.spacing import DAY, coverage_of_dates, is_clearly_fuller
-from jaxepi.files.words import Hints
+from jaxepi.files.words import Hints, words_in
 
 Candidates = Mapping[Cell, Readings]
 """The readings of each distinct cell of a column."""
 
 _WEEKS = {"iso-weeks", "mmwr-weeks"}
-_RARE = {"quarters", "days-of-year"}
+_RARE = {"quarters", "half-years", "days-of-year"}
 """Any small number would pass for these, so they need a word or a flag, or a form such as 2020-Q1 or 2020-060."""
 _DESCRIPTIONS = {"iso-weeks": "ISO weeks", "mmwr-weeks": "MMWR weeks", "days-of-year": "days of the year"}
 FEWEST_PERIODS = 3
@@ -44,9 +45,18 @@ class Choice(NamedTuple):
 
 def choose_reading(found: Candidates, hints: Hints, flag: str | None, anchored: bool = False) -> Choice:
     """The one reading that fits. `anchored` says that t = 0 is a given date, so that a shift of all rows matters."""
-    left = _in_range(found)
+    check_not_half_converted(found)
     if flag in PERIODS or (flag in ORDERS and any(ORDERS.keys() & own.keys() for own in found.values())):
         return Choice(_demanded(found, [flag], f"--dates {flag}")[0])
+    choice = _by_elimination(found, hints, anchored)
+    weeks_by_a_word = choice.reading in _WEEKS and not _WEEKS & hints.named
+    if weeks_by_a_word or (choice.reading == "months" and hints.unit is None and "quarters" in _in_range(found)):
+        check_length_of_year(found, choice.reading)
+    return choice
+
+
+def _by_elimination(found: Candidates, hints: Hints, anchored: bool) -> Choice:
+    left = _in_range(found)
     if not left:
         raise _nothing_fits(found, hints)
     left = _by_words(found, left, hints)
@@ -100,6 +110,8 @@ def _by_words(found: Candidates, left: list[str], hints: Hints) -> list[str]:
     if left == ["days-of-year"] and not all(re.search(r"\d{4}-?\d{3}$", str(cell)) for cell in found):
         misfit = next((cell for cell, own in found.items() if not _WEEKS & own.keys()), next(iter(found)))
         raise InputError(f"{misfit} is no week and no month. If it is a day of the year, say --dates days-of-year")
+    if all(words_in(str(cell)) for cell in found):
+        return left  # Each of these readings has a word for it.
     return [name for name in left if name not in _RARE] or left
 
 

@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Callable
-from datetime import timedelta
 
 import numpy as np
 
 from jaxepi.errors import InputError
 from jaxepi.files import cycles, dates, numbers
+from jaxepi.files.centuries import lacks_century, year_of
 from jaxepi.files.evidence import FEWEST_PERIODS, Candidates
 from jaxepi.files.grid import Cell
 from jaxepi.files.spacing import coverage, coverage_of_dates, is_clearly_fuller
@@ -17,8 +17,6 @@ _SAMPLE = 200
 """How many cells, spread over a column, show its form."""
 _LONGEST_YEAR = 2020
 """It has a 29 February and a week 53, so every date that lacks its year exists in it."""
-_TO_MIDWEEK = timedelta(days=3)
-"""A week belongs to the year of its fourth day."""
 
 
 def reader_for(stamps: list[Cell], hints: Hints, flag: str | None, joined: bool) -> dates.Reader | None:
@@ -26,6 +24,8 @@ def reader_for(stamps: list[Cell], hints: Hints, flag: str | None, joined: bool)
 
     Cells that were `joined` from several columns are dates in any case.
     """
+    if flag in dates.PERIODS and _most(stamps, lambda stamp: dates.numbered_period(stamp, str(flag))):
+        return lambda stamp, since: dates.numbered_period(stamp, str(flag)) | dates.readings(stamp, since)
     numeric = _most(stamps, numbers.readings)
     # A few bad dates are an error to report. But 20200331 may be a count, unless the column's name says otherwise.
     if _most(stamps, dates.readings) and (not numeric or hints.units or all(map(dates.readings, stamps))):
@@ -50,10 +50,17 @@ def reader_for(stamps: list[Cell], hints: Hints, flag: str | None, joined: bool)
     return dates.readings if joined or flag in dates.PERIODS or "date" in hints.units else None
 
 
+def lack_years(stamps: list[Cell], hints: Hints, flag: str | None, year: int) -> bool:
+    """Whether `--year` gives a column's distinct cells their year, and not only its century."""
+    if any(map(dates.readings, stamps)):
+        return False
+    years = {year_of(own, name) for name, own in dates.packed_readings(stamps[0], year).items()}
+    packed = year in years and lacks_century(stamps[0], dates.packed_readings)
+    return not (packed and (flag in dates.PERIODS or _are_packed(list(map(str, stamps)), hints, flag)))
+
+
 def with_year(stamps: list[Cell], hints: Hints, flag: str | None, year: int) -> Candidates:
     """The readings of a column's distinct cells, which lack their year, when the first is in `year`."""
-    if any(map(dates.readings, stamps)):
-        raise InputError("it gives its own years. Leave out --year")
     if all(map(numbers.readings, stamps)) and hints.unit in ("day", "hour") and flag is None:
         raise InputError("a year does not date these numbers. If they are days of the year, say --dates days-of-year")
     return cycles.dated_from(stamps, year)
@@ -100,8 +107,7 @@ def _jump_as_dates_do(texts: list[str], found: list[dates.Readings]) -> bool:
     as_numbers = coverage(np.unique([min(numbers.readings(text).values()) for text in texts]), None)
     for name in set.intersection(*(set(own) for own in found)):
         moments = [own[name] for own in found]
-        shift = _TO_MIDWEEK * (dates.PERIODS.get(name) == "week")
-        turns_over = name in dates.ORDERS or len({(moment + shift).year for moment in moments}) > 1
+        turns_over = name in dates.ORDERS or len({year_of(moment, name) for moment in moments}) > 1
         if turns_over and is_clearly_fuller(coverage_of_dates(moments), as_numbers):
             return True
     return False

@@ -38,7 +38,7 @@ def count_cases(table: Columns, places: list[int], flags: TimeFlags, interval: s
     table.keep_rows(kept)
     name = name_of_columns(table, places)
     with located(f"column {name!r}"):
-        dated = read_dates(table, places, flags)
+        dated = read_dates(table, places, flags, whole_days=True)
         if dated is None:
             raise InputError("--count needs dates, and it holds none")
         unit = PERIODS.get(dated.reading, "day")

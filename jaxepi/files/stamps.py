@@ -74,12 +74,16 @@ def fill_merged(table: Columns, places: list[int]) -> None:
             table.remarks.append(f"empty cells of {table.header[place]} filled from above")
 
 
-def joiner(table: Columns, places: list[int]) -> Joiner:
-    """A function that gives the time of a row, written as one column would have it."""
+def joiner(table: Columns, places: list[int], reading: str | None = None) -> Joiner:
+    """A function that gives the time of a row, written as one column would have it. A `reading` overrules names."""
     stamp = cache(stamp_of)
     if len(places) == 1:
-        return lambda row: stamp(row[places[0]])
+        # One moment in two zones is one key of a cache, but may be two dates.
+        return lambda row: cell if isinstance(cell := row[places[0]], datetime) else stamp(cell)
     units = {place: _unit_of(table, place) for place in places}
+    if reading in dates.PERIODS and len(places) == 2 and "year" in units.values():
+        counted = [place for place in places if units[place] == "month" and holds(table, place, numbers.readings)]
+        units |= dict.fromkeys(counted, dates.PERIODS[reading])
     if hours := [place for place in places if units[place] == "hour"]:
         day_of = joiner(table, [place for place in places if place != hours[0]])
         return lambda row: _at_hour(day_of(row), stamp(row[hours[0]]))

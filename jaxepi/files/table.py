@@ -11,6 +11,7 @@ from jaxepi.files import numbers
 from jaxepi.files.columns import Columns, name_of
 from jaxepi.files.layout import WIDE_VALUE, text_of
 from jaxepi.files.line_list import COUNT, INTERVALS, count_cases
+from jaxepi.files.seasons import check_no_year_is_ignored
 from jaxepi.files.spacing import DAY, full_grid, spacing_of
 from jaxepi.files.time_columns import COUNTING, guessed_columns, named_columns
 from jaxepi.files.times import READINGS, TimeFlags, read_times
@@ -28,12 +29,12 @@ class Table:
         start: The date of t = 0. By default that of the first row.
         where: Keeps only the rows in which each of these columns has this value.
         dates: How to read times that do not show it: "dmy", "mdy", "ymd", "iso-weeks", "mmwr-weeks", "months",
-            "quarters", "days-of-year" or "numbers".
+            "quarters", "half-years", "days-of-year" or "numbers".
         decimal: "." or ",", where the numbers do not show their decimal mark.
         sheet: The sheet of a workbook that has several.
         absent: What it means that a time on the table's regular grid has no row. "missing": it was not observed.
             "carried": its count is in the next row. "zero": its count is 0.
-        year: The year of the first row, where the dates or weeks lack one.
+        year: The year of the first row, where the dates or weeks lack one, or give only two digits.
         count: Counts the rows of a line list by "day", "week", "mmwr-week" or "month", as the series "count".
     """
 
@@ -59,6 +60,7 @@ class Table:
         mark = decimal and choose("decimal mark", decimal, ".,")
         self._absent = absent and choose("meaning of absent rows", absent, ABSENT)
         self._name = name_of(data)
+        self._guessed = time is None and reading != "numbers"
         with located(self._name):
             self._table = Columns(data, sheet, mark, listed=bool(count))
             for column, value in (where or {}).items():
@@ -114,6 +116,8 @@ class Table:
         rows = in_file[np.argsort(times[in_file], kind="stable")]
         if len(again := np.flatnonzero(np.diff(times[rows]) == 0)):
             raise self._same_time(rows[again[0]], rows[again[0] + 1])
+        if self._guessed and len(self._places) == 1:
+            check_no_year_is_ignored(self._table, self._places[0], place, in_file)
         self._times.check_sortable(in_file, self._table.lines)
         with located(f"column {column!r}"):
             values = self._table.numbers(place, rows)

@@ -1,7 +1,8 @@
 """Reads the time of each row of a table.
 
 `time_columns` finds the columns, `forms` tells dates from numbers, `dates` lists what each cell could mean, `evidence`
-accepts the one reading that fits them all, and `cycles` deals with times that start again.
+accepts the one reading that fits them all, `centuries` completes years of two digits, `clocks` deals with hours and
+zones, and `cycles` with times that start again.
 """
 
 from collections.abc import Sequence
@@ -11,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxepi.errors import InputError, located
-from jaxepi.files import cycles, dates, forms, numbers
+from jaxepi.files import centuries, clocks, cycles, dates, forms, numbers
 from jaxepi.files.columns import Columns
 from jaxepi.files.evidence import choose_reading
 from jaxepi.files.layout import WIDE_TIME, WIDE_VALUE, names_time, text_of
-from jaxepi.files.spacing import coverage_of_dates, days_since
+from jaxepi.files.spacing import days_since
 from jaxepi.files.stamps import fill_merged, joiner
 from jaxepi.files.time_columns import COUNTING
 from jaxepi.files.words import hints_in, number_in, words_in
@@ -95,9 +96,9 @@ def in_days(dated: Dated, name: str, flags: TimeFlags) -> Times:
     return Times(days_since(origin, dated.moments), name, remark, origin)
 
 
-def read_dates(table: Columns, places: list[int], flags: TimeFlags) -> Dated | None:
-    """The date of each row, or None if the column holds plain numbers."""
-    stamp_of = joiner(table, places)
+def read_dates(table: Columns, places: list[int], flags: TimeFlags, whole_days: bool = False) -> Dated | None:
+    """The date of each row, or None if the column holds plain numbers. `whole_days` keeps only each local date."""
+    stamp_of = joiner(table, places, flags.reading)
     stamps = list(map(stamp_of, table.rows))
     distinct = [stamp for stamp in dict.fromkeys(stamps) if stamp != ""]
     if not distinct or (flags.reading == "numbers" and len(places) == 1):
@@ -107,12 +108,14 @@ def read_dates(table: Columns, places: list[int], flags: TimeFlags) -> Dated | N
     if names == [WIDE_TIME] and table.header[-1] == WIDE_VALUE and names_time(table.header[0]):
         names.append(table.header[0])
     hints = hints_in(names).with_calendar_of(str(distinct[0]))
-    if flags.year is not None:
+    if flags.year is not None and forms.lack_years(distinct, hints, flags.reading, flags.year):
         found = forms.with_year(distinct, hints, flags.reading, flags.year)
     elif read := forms.reader_for(distinct, hints, flags.reading, joined=len(places) > 1):
         # The rows that were not kept show how dates are written, too.
         others = map(stamp_of, table.all_rows) if len(table.all_rows) > len(stamps) else ()
-        found = {stamp: readings for stamp in dict.fromkeys([*distinct, *others]) if (readings := read(stamp))}
+        found = centuries.in_centuries(
+            list(dict.fromkeys([*distinct, *others])), read, _year_of_start(flags), flags.year
+        )
     else:
         return None
     for line, stamp in zip(table.lines, stamps, strict=True):
@@ -121,24 +124,11 @@ def read_dates(table: Columns, places: list[int], flags: TimeFlags) -> Dated | N
         if not found.get(stamp):
             raise InputError(f"line {line} has {text_of(stamp)!r} where its date should be")
     choice = choose_reading(found, hints, flags.reading, anchored=flags.start is not None)
-    moments, zone, remarks = _on_one_clock([found[stamp][choice.reading] for stamp in stamps])
+    moments = [stamp if isinstance(stamp, datetime) else found[stamp][choice.reading] for stamp in stamps]
+    if whole_days:
+        return Dated(list(map(clocks.day_of, moments)), choice.reading, choice.remarks)
+    moments, zone, remarks = clocks.on_one_clock(moments)
     return Dated(moments, choice.reading, [*choice.remarks, *remarks], zone)
-
-
-def _on_one_clock(moments: list[datetime]) -> tuple[list[datetime], tzinfo | None, list[str]]:
-    """Rows of one a day count whole days. Others count the time that passed, even if the clocks were changed."""
-    zoned = [moment for moment in moments if moment.tzinfo]
-    days = [datetime(moment.year, moment.month, moment.day) for moment in moments]
-    daily = len(set(days)) == len(set(moments))
-    if not daily and 0 < len(zoned) < len(moments):
-        raise InputError("some of its times have a time zone, and some have none")
-    zone = min(zoned).tzinfo if zoned else None
-    exact = [moment.astimezone(zone).replace(tzinfo=None) if moment.tzinfo else moment for moment in moments]
-    # Rows that are 36 hours apart also fall on different days, but evenly only with their hours.
-    if daily and (exact == days or not coverage_of_dates(exact) == 1 > coverage_of_dates(days)):
-        timed = any(moment.time() != day.time() for moment, day in zip(moments, days, strict=True))
-        return days, None, ["hours left out"] if timed else []
-    return exact, zone, [f"on the clock of {zone}"] if zone else []
 
 
 def _numbers(table: Columns, place: int, flags: TimeFlags, guessed: bool) -> Times:
@@ -171,11 +161,24 @@ def _numbers(table: Columns, place: int, flags: TimeFlags, guessed: bool) -> Tim
     return Times(values, name, remark, unit=hints.unit, sortable=sortable)
 
 
+def _year_of_start(flags: TimeFlags) -> int | None:
+    """The year of `--start`, if it is written in full."""
+    text = str(flags.start)
+    read: dates.Reader = dates.readings if dates.readings(text) else dates.packed_readings
+    usual, other = read(text, dates.USUAL_SINCE), read(text, dates.USUAL_SINCE - dates.CENTURY)
+    return next((moment.year for name, moment in usual.items() if moment == other.get(name)), None)
+
+
 def _origin(flags: TimeFlags, dated: Dated) -> datetime:
     """The date of `--start`, which may be written as the table's weeks or months are."""
     text = str(flags.start)
     with located("start"):
-        found = dates.readings(text) or (dates.packed_readings(text) if dated.reading in dates.PERIODS else {})
+        since = min(dated.moments).year - dates.CENTURY // 2
+        found = dates.readings(text, since)
+        if dated.reading in dates.PERIODS:
+            found = found or dates.packed_readings(text, since)
+        if flags.reading in dates.PERIODS:
+            found |= dates.numbered_period(text, dated.reading)
         if not found:
             raise InputError(f"{flags.start!r} is not a date. Write it as 2020-03-31")
         reading = dated.reading if dated.reading in dates.PERIODS.keys() & found.keys() else None

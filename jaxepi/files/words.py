@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 def plain(text: str) -> str:
     """A text in lower case and without accents."""
-    return "".join(
-        letter for letter in unicodedata.normalize("NFKD", text.casefold()) if not unicodedata.combining(letter)
-    )
+    letters = unicodedata.normalize("NFKD", text.casefold().replace("\N{LATIN SMALL LETTER DOTLESS I}", "i"))
+    return "".join(letter for letter in letters if not unicodedata.combining(letter))
 
 
 def words_in(text: str) -> list[str]:
@@ -25,19 +24,23 @@ def _meanings(spellings: Mapping[str, str]) -> dict[str, str]:
 
 UNITS = _meanings(
     {
-        "year": "year years yr yyyy yy aaaa jjjj jahr año anio anho anno année an jaar år aar rok vuosi tahun 年 년",
+        "year": "year years yr yyyy yy aaaa jjjj jahr año anio anho anno année an jaar år aar rok vuosi tahun "
+        "yil anul 年 년",
+        "half-year": "semester semestre halbjahr halfjaar",
         "quarter": "quarter quarters qtr quartal trimestre trim kwartaal kvartal",
-        "month": "month months mth mon mm monat mes mese mois maand månad måned miesiąc měsíc kuukausi bulan 月 월",
+        "month": "month months mth mon mm monat mes mese mois maand månad måned miesiąc měsíc kuukausi bulan "
+        "ay luna 月 월",
         "week": "week weeks wk ww woche kw semana sem se settimana sett semaine vecka uge uke tydzień týden viikko "
-        "hafta minggu 週 周 주",
+        "hafta săptămâna minggu 週 周 주",
         "day": "day days dd doy tag día giorno jour dag dzień päivä 日 일",
         "hour": "hour hours hr stunde hora ora heure uur",
-        "other": "biweek fortnight quincena semester semestre halbjahr dekad",
+        "other": "biweek fortnight quincena dekad",
         "date": "date dates datum fecha data dato tarih tanggal 日期 日付",
     }
 )
 """The unit of time that each word names. The "other" units have no calendar here, and must not pass for weeks."""
 
+_FINEST_FIRST = ("hour", "day", "week", "month", "quarter", "half-year", "year")
 _NAMED_CALENDARS = _meanings({"iso-weeks": "iso", "mmwr-weeks": "mmwr cdc"})
 _CUSTOMARY_CALENDARS = _meanings(
     {
@@ -59,18 +62,21 @@ _PATTERNS = {"ymd": r"yy\W?mm\W?dd", "dmy": r"(dd|tt|jj|gg)\W?mm", "mdy": r"mm\W
 MONTHS = [
     words_in(names)
     for names in (
-        "january januar jänner janvier enero gennaio janeiro januari januarie styczeń stycznia tammikuu ocak",
-        "february februar février febrero febbraio fevereiro februari februarie luty lutego helmikuu şubat",
-        "march märz maerz mrz mars marzo março maart mrt marts martie maret marzec marca maaliskuu",
-        "april avril abril aprile aprilie kwiecień kwietnia huhtikuu nisan",
-        "may mai mayo maggio maio mei maj maja toukokuu",
-        "june juni juin junio giugno junho iunie czerwiec czerwca kesäkuu haziran",
-        "july juli juillet julio luglio julho iulie lipiec lipca heinäkuu temmuz",
-        "august août agosto augustus augusti agustus sierpień sierpnia elokuu ağustos",
-        "september septembre septiembre setiembre settembre setembro septembrie wrzesień września syyskuu eylül",
-        "october oktober octobre octubre ottobre outubro octombrie październik października lokakuu ekim",
-        "november novembre noviembre novembro noiembrie marraskuu",
-        "december dezember décembre diciembre dicembre dezembro desember decembrie grudzień grudnia joulukuu",
+        "january januar jänner janvier enero gennaio janeiro januari januarie styczeń stycznia tammikuuta ocak "
+        "ianuarie leden ledna",
+        "february februar février febrero febbraio fevereiro februari februarie luty lutego helmikuuta şubat "
+        "únor února",
+        "march märz maerz mrz mars marzo março maart mrt marts martie maret marzec marca maaliskuuta březen března",
+        "april avril abril aprile aprilie kwiecień kwietnia huhtikuuta nisan duben dubna",
+        "may mai mayo maggio maio mei maj maja toukokuuta mayis květen května",
+        "june juni juin junio giugno junho iunie czerwiec czerwca kesäkuuta haziran červen června",
+        "july juli juillet julio luglio julho iulie lipiec lipca heinäkuuta temmuz červenec července",
+        "august août agosto augustus augusti agustus sierpień sierpnia elokuuta ağustos srpen srpna",
+        "september septembre septiembre setiembre settembre setembro septembrie wrzesień września syyskuuta eylül září",
+        "october oktober octobre octubre ottobre outubro octombrie październik października lokakuuta ekim říjen října",
+        "november novembre noviembre novembro noiembrie marraskuuta listopad listopada listopadu kasim",
+        "december dezember décembre diciembre dicembre dezembro desember decembrie grudzień grudnia joulukuuta "
+        "aralik prosinec prosince",
     )
 ]
 """The names of each month, English first."""
@@ -88,8 +94,9 @@ def month_of(word: str) -> int | None:
     if len(word) < _SHORTEST_ABBREVIATION:
         return None
     found = [month for month, names in enumerate(MONTHS, 1) if any(name.startswith(word) for name in names)]
-    english = [month for month in found if MONTHS[month - 1][0].startswith(word)]
-    return (english or found)[0] if len(english or found) == 1 else None
+    # A whole name goes before one that it begins, as červen does červenec, and English before the others.
+    likeliest = [month for month in found if word in MONTHS[month - 1] or MONTHS[month - 1][0].startswith(word)]
+    return (likeliest or found)[0] if len(likeliest or found) == 1 else None
 
 
 def number_in(cell: object) -> int | None:
@@ -124,7 +131,7 @@ class Hints(NamedTuple):
     @property
     def unit(self) -> str | None:
         """The finest unit, which is what "year_week" and "day of year" count."""
-        return next((unit for unit in ("hour", "day", "week", "month", "quarter", "year") if unit in self.units), None)
+        return next((unit for unit in _FINEST_FIRST if unit in self.units), None)
 
     def with_calendar_of(self, cell: str) -> "Hints":
         """Adds what a cell such as "MMWR week 10 2020" says of the calendar. 2020-W10 is the notation of ISO 8601."""
