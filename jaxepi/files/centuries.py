@@ -22,7 +22,7 @@ def year_of(moment: datetime, reading: str) -> int:
 
 def lacks_century(stamp: Cell, read: Reader) -> bool:
     """Whether a cell's year has only two digits."""
-    if not isinstance(stamp, str) or re.match(rf"{YEAR}\D", stamp):
+    if not isinstance(stamp, str) or (not stamp.isdecimal() and re.search(rf"(?<!\d){YEAR}(?!\d)", stamp)):
         return False
     return read(stamp, USUAL_SINCE) != read(stamp, USUAL_SINCE - _CALENDAR_CYCLE)
 

@@ -27,9 +27,16 @@ class Columns:
         remarks: What was set aside.
     """
 
-    def __init__(self, data: Any, sheet: str | None = None, decimal: str | None = None, listed: bool = False) -> None:
+    def __init__(
+        self,
+        data: Any,
+        sheet: str | None = None,
+        decimal: str | None = None,
+        listed: bool = False,
+        time: str | None = None,
+    ) -> None:
         grid = read_grid(Path(data), sheet) if isinstance(data, str | os.PathLike) else _frame_grid(data)
-        self.header, self.rows, self.lines, self.remarks = find_layout(grid, listed)
+        self.header, self.rows, self.lines, self.remarks = find_layout(grid, listed, time.split(",") if time else ())
         self.all_rows, self.form = self.rows, grid.form
         self.separator, self._decimal = grid.separator, decimal
 

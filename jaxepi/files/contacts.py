@@ -10,7 +10,9 @@ import numpy as np
 
 from jaxepi.errors import InputError, located
 from jaxepi.files import numbers
-from jaxepi.files.grid import Cell, Grid, SeveralSheets, read_grid
+from jaxepi.files.bands import matched_bands
+from jaxepi.files.contact_pairs import as_matrix
+from jaxepi.files.grid import Cell, Grid, SeveralSheets, check_saved, read_grid
 from jaxepi.files.layout import TOTALS, text_of
 from jaxepi.files.words import plain
 from jaxepi.model.groups import Groups
@@ -34,7 +36,7 @@ def read_groups(
 
     The file may name the groups in its first row, in a column, or both. Rows and columns are matched by those names,
     and put in the order of `names` if that is given. Placeholders such as V1, V2 or 1, 2 are taken in their order.
-    `sheet` chooses among the sheets of a workbook.
+    It may also have a row for each pair of groups. `sheet` chooses among the sheets of a workbook.
     """
     with located(Path(path).name):
         try:
@@ -43,7 +45,10 @@ def read_groups(
             remedy = f'with sheet = "{error.titles[0]}", under [groups] or in read_groups'
             raise SeveralSheets(error.titles, remedy) from None
         wanted = [str(name) for name in names] if isinstance(names, Sequence) else None
-        parts = _parts(_table_rows(grid, wanted), wanted)
+        for row, line in zip(grid.rows, grid.lines, strict=True):
+            check_saved(row, [line] * len(row))
+        written = _table_rows(grid, wanted)
+        parts = _parts(as_matrix(written) or written, wanted)
         labels = [own for own in (*parts.sides, parts.columns) if own]
         if any(own[-1].casefold() in TOTALS for own in labels):
             raise InputError("the contact matrix ends in totals, which are no group. Remove them")
@@ -184,20 +189,14 @@ def _loosely(name: str) -> Hashable:
     return tuple(piece.lstrip("0") for piece in pieces)
 
 
-def _lower_end(name: str) -> Hashable:
-    """The age at which a band such as 5-9, [5,10) or 5+ begins. Any other name is only itself."""
-    band = re.fullmatch(r"[\[(X]?(\d+)(?:[-\u2013_,. ]+\d+)?[\])+.]?", name)
-    return int(band[1]) if band else name
-
-
 def _matched(found: list[str], wanted: list[str]) -> list[int] | None:
     """The place of each wanted name, by the strictest comparison under which they pair off."""
-    keys: list[Callable[[str], Hashable]] = [str, plain, _loosely, _lower_end]
+    keys: list[Callable[[str], Hashable]] = [str, plain, _loosely]
     for key in keys:
         place_of = {key(name): place for place, name in enumerate(found)}
         if len(place_of) == len(found) == len(wanted) and place_of.keys() == set(map(key, wanted)):
             return [place_of[key(name)] for name in wanted]
-    return None
+    return matched_bands(found, wanted)
 
 
 def _matrix(cells: list[list[Cell]], separator: str) -> np.ndarray:

@@ -6,6 +6,7 @@ import io
 import re
 import zipfile
 from collections import Counter
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,6 +19,8 @@ LARGEST_TABLE = 100_000_000
 MOST_CELLS = 20_000_000
 
 Cell = str | float | datetime.datetime
+UNSAVED = "=UNSAVED"
+"""Stands for a formula whose value the workbook does not hold. It is an error only in a column that is used."""
 _SHEETS_LISTED = 30
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 
@@ -81,6 +84,16 @@ def grid_of(numbered: Any, separator: str, form: str) -> Grid:
     return Grid(rows, lines, separator, form)
 
 
+def check_saved(cells: Iterable[Cell], lines: Iterable[int]) -> None:
+    """Refuses cells among which is a formula without its value."""
+    for cell, line in zip(cells, lines, strict=True):
+        if cell == UNSAVED:
+            raise InputError(
+                f"line {line} has a formula whose value was not saved. Open the workbook in a spreadsheet program "
+                "and save it again"
+            )
+
+
 def _check_cells(number: int) -> None:
     if number > MOST_CELLS:
         raise InputError(f"the table has more than the limit of {MOST_CELLS:,} cells. Keep only the columns you need")
@@ -140,6 +153,17 @@ def _has_cells(page: Any) -> bool:
     return any(cell not in (None, "") for row in page.iter_rows(values_only=True) for cell in row)
 
 
+def _with_unsaved(values: Any, formulas: Any) -> Iterator[list[Any]]:
+    """The rows of a sheet that was opened once for its values and once for its formulas."""
+    formulas.reset_dimensions()
+    for saved, written in zip(values.iter_rows(), formulas.iter_rows(), strict=True):
+        # A formula that gave an empty text has no value either, but has the type "str".
+        yield [
+            UNSAVED if cell.value is None and cell.data_type != "str" and source.data_type == "f" else cell.value
+            for cell, source in zip(saved, written, strict=True)
+        ]
+
+
 def _workbook(content: bytes, sheet: str | None) -> Grid:
     import openpyxl
 
@@ -155,8 +179,12 @@ def _workbook(content: bytes, sheet: str | None) -> Grid:
         if sheet is None and len(filled) > 1:
             raise SeveralSheets(list(filled))
         page = filled[choose("sheet", sheet or next(iter(filled)), filled)]
-        _check_cells(cell_count.in_sheet(zipfile.ZipFile(io.BytesIO(content)), page._worksheet_path))
-        return grid_of(enumerate(page.iter_rows(values_only=True), 1), "", f"xlsx, sheet {page.title}")
+        archive = zipfile.ZipFile(io.BytesIO(content))
+        _check_cells(cell_count.in_sheet(archive, page._worksheet_path))
+        rows = page.iter_rows(values_only=True)
+        if cell_count.has_formulas(archive, page._worksheet_path):
+            rows = _with_unsaved(page, openpyxl.load_workbook(io.BytesIO(content), read_only=True)[page.title])
+        return grid_of(enumerate(rows, 1), "", f"xlsx, sheet {page.title}")
     except InputError:
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise.

@@ -3,14 +3,15 @@
 import itertools
 import math
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxepi.errors import InputError
-from jaxepi.files import dates, numbers
-from jaxepi.files.grid import Cell, Grid
-from jaxepi.files.words import hints_in
+from jaxepi.files import dates, numbers, wide
+from jaxepi.files.grid import UNSAVED, Cell, Grid
+from jaxepi.files.words import hints_in, number_in
 
 WIDE_TIME, WIDE_VALUE = "time", "value"
 ROW_NAMES = "row"
@@ -21,6 +22,8 @@ _TIME = re.compile(
 _TIME_ALONE = re.compile(r"(?i)kw|wk|tiempo|tempo|temps|tijd|(time[ _])?p[eé]riod[eo]?")
 _EVIDENT_RUN = 5
 """So many numbers at equal steps are times, and not the whole parts of data."""
+_IN_LONG_YEARS = (53, 366)
+"""The week and the day that only some years have."""
 _ROWS_BELOW = 20
 """How many rows show the width of a table, and what lies below a cell."""
 
@@ -48,7 +51,7 @@ def names_time(name: str) -> bool:
 
 
 def _kind(cell: Cell) -> str | None:
-    return "number" if numbers.readings(cell) else "date" if dates.readings(cell) else None
+    return "number" if numbers.readings(cell) or cell == UNSAVED else "date" if dates.readings(cell) else None
 
 
 def _filled(row: list[Cell]) -> int:
@@ -124,8 +127,11 @@ def _is_footnote(row: list[Cell], first: list[Cell], valued: list[int], header: 
     return (0 in valued and prose) or not any(_kind_at(row, place) for place in valued)
 
 
-def find_layout(grid: Grid, listed: bool = False) -> Layout:
-    """The table in a grid. If it is `listed`, each row is a case, and may hold neither a number nor a date."""
+def find_layout(grid: Grid, listed: bool = False, time: Sequence[str] = ()) -> Layout:
+    """The table in a grid, whose `time` the user may have named.
+
+    If it is `listed`, each row is a case, and may hold neither a number nor a date.
+    """
     margin = min(next(place for place, cell in enumerate(row) if cell != "") for row in grid.rows)
     rows = [row[margin:] for row in grid.rows] if margin else grid.rows
     if grid.separator == " " and _are_split_dates(rows):
@@ -150,7 +156,7 @@ def find_layout(grid: Grid, listed: bool = False) -> Layout:
                 f"line {grid.lines[index]} has {len(rows[index])} cells, and the header has {len(header)}{hint}"
             )
     padded = [rows[index] + [""] * (len(header) - len(rows[index])) for index in body]
-    return _lengthened(Layout(header, padded, [grid.lines[index] for index in body], remarks))
+    return _lengthened(Layout(header, padded, [grid.lines[index] for index in body], remarks), time)
 
 
 def _are_split_dates(rows: list[list[Cell]]) -> bool:
@@ -208,14 +214,38 @@ def _has_row_names(header: list[str], body: list[list[Cell]], grid: Grid) -> boo
     return timed_first and len(steps) == 1 and min(steps) > 0 and (times[0] <= 1 or len(times) >= _EVIDENT_RUN)
 
 
-def _lengthened(layout: Layout) -> Layout:
-    """A table whose columns are times, with one row for each of its values."""
-    timed = [place for place, name in enumerate(layout.header) if _kind(name)]
-    if len(timed) < 3 or len(timed) < len(layout.header) / 2:
-        return layout
+def _lengthened(layout: Layout, time: Sequence[str]) -> Layout:
+    """A table whose columns are times, with one row for each of its values.
+
+    In a grid, such as years by months, they are one part of the `time`, which is then not the name of a column.
+    """
+    names = {name.casefold() for name in layout.header}
+    for part in time if len(time) > 1 else ():
+        if part.casefold() not in names and (timed := wide.columns_of_unit(layout.header, hints_in([part]).unit)):
+            return _without_spare_cells(_by_columns(layout, timed, part))
+    named = any(names_time(name) or "date" in hints_in([name]).units for name in layout.header)
+    named |= any(part.casefold() in names for part in time)
+    timed = wide.timed_columns(layout.header, has_time=named or "date" in map(_kind, layout.rows[0]))
+    return _by_columns(layout, timed, WIDE_TIME) if timed else layout
+
+
+def _by_columns(layout: Layout, timed: list[int], name: str) -> Layout:
     others = [place for place in range(len(layout.header)) if place not in timed]
-    header = [*(layout.header[place] for place in others), WIDE_TIME, WIDE_VALUE]
+    header = [*(layout.header[place] for place in others), name, WIDE_VALUE]
+    times = {place: wide.without_r_prefix(layout.header[place]) for place in timed}
     labelled = [([row[place] for place in others], row) for row in layout.rows]
-    rows = [[*labels, layout.header[time], row[time]] for labels, row in labelled for time in timed]
+    rows = [[*labels, time, row[place]] for labels, row in labelled for place, time in times.items()]
     remark = f"wide: {len(layout.rows)} rows with {len(timed)} times as columns, whose numbers are called {WIDE_VALUE}"
     return Layout(header, rows, [line for line in layout.lines for _ in timed], [*layout.remarks, remark])
+
+
+def _without_spare_cells(long: Layout) -> Layout:
+    """A grid has a cell for week 53 in every year, and leaves it empty where there is no such week."""
+    kept = [
+        index
+        for index, row in enumerate(long.rows)
+        if not numbers.is_missing(row[-1]) or not any(number_in(text_of(cell)) in _IN_LONG_YEARS for cell in row)
+    ]
+    if not kept:
+        raise InputError("found no rows of numbers in the table")
+    return long._replace(rows=[long.rows[index] for index in kept], lines=[long.lines[index] for index in kept])

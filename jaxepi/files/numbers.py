@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from jaxepi.errors import InputError
-from jaxepi.files.grid import Cell
+from jaxepi.files.grid import Cell, check_saved
 
 _WORDS_FOR_MISSING = ("na", "n/a", "n.a.", "nan", "nd", "n.d.", "null", "none", "missing", "x", "#n/a", "#nv")
 MISSING = {"", "?", "*", ".", "..", "...", "-", "--", "\u2013", "\u2014", *_WORDS_FOR_MISSING}
@@ -45,6 +45,7 @@ def read_numbers(cells: Sequence[Cell], lines: Sequence[int], mark: str) -> np.n
     """The values of some cells, with NaN for those that are missing."""
     values = [math.nan if is_missing(cell) else readings(cell).get(mark) for cell in cells]
     if None in values:
+        check_saved(cells, lines)
         raise InputError(f"{str(cells[values.index(None)])!r} on line {lines[values.index(None)]} is not a number")
     return np.array(values)
 

@@ -39,8 +39,9 @@ def check_no_year_is_ignored(table: Columns, time: int, observed: int, rows: Ite
     for place in sorted(set(range(len(table.header))) - {time, observed}):
         name = table.header[place]
         # Merged cells name a year only where it changes.
-        written = (str(stamp_of(table.rows[row][place])) for row in rows)
-        texts = list(itertools.accumulate(written, lambda above, own: own or above))
+        texts = [str(stamp_of(table.rows[row][place])) for row in rows]
+        for index in range(1, len(texts)):
+            texts[index] = texts[index] or texts[index - 1]
         labels = _labels(name, set(texts) - {""})
         for index, (above, own) in enumerate(itertools.pairwise(map(labels.get, texts))):
             step = (periods[index + 1] or 0) - (periods[index] or 0)

@@ -13,7 +13,7 @@ from jaxepi.files.layout import WIDE_VALUE, text_of
 from jaxepi.files.line_list import COUNT, INTERVALS, count_cases
 from jaxepi.files.seasons import check_no_year_is_ignored
 from jaxepi.files.spacing import DAY, full_grid, spacing_of
-from jaxepi.files.time_columns import COUNTING, guessed_columns, named_columns
+from jaxepi.files.time_columns import COUNTING, finer_advice, grid_advice, guessed_columns, named_columns
 from jaxepi.files.times import READINGS, TimeFlags, read_times
 from jaxepi.model.series import Series
 
@@ -62,7 +62,7 @@ class Table:
         self._name = name_of(data)
         self._guessed = time is None and reading != "numbers"
         with located(self._name):
-            self._table = Columns(data, sheet, mark, listed=bool(count))
+            self._table = Columns(data, sheet, mark, listed=bool(count), time=time)
             for column, value in (where or {}).items():
                 self._table.keep(column, value)
             self._places = guessed_columns(self._table) if time is None else named_columns(self._table, time)
@@ -70,7 +70,10 @@ class Table:
             if self._counted:
                 self._times = self._counted.times
             else:
-                self._times = read_times(self._table, self._places, flags, guessed=time is None)
+                try:
+                    self._times = read_times(self._table, self._places, flags, guessed=time is None)
+                except InputError as error:
+                    raise _advised(error, grid_advice(self._table, self._places)) from None
 
     @property
     def columns(self) -> list[str]:
@@ -150,9 +153,11 @@ class Table:
         try:
             return np.arange(len(table.rows)), table.place(column)
         except InputError as error:
+            if advice := grid_advice(table, self._places):
+                raise _advised(error, advice) from None
             if self.start is None or (len(set(self._times.values)) == len(table.rows) and self._has_counts()):
                 raise
-            raise InputError(f"{str(error).rstrip('.')}. {COUNTING}") from None
+            raise _advised(error, COUNTING) from None
 
     def _has_counts(self) -> bool:
         """Whether the first row has a number beside its time."""
@@ -165,12 +170,20 @@ class Table:
         cells = zip(table.header, table.rows[one], table.rows[other], strict=True)
         labels = [f"--where '{name}={a}'" for name, a, b in cells if a != b and not numbers.readings(a)]
         advice = f"Choose one series, as with {labels[0]}" if labels else "Keep one row for each time"
-        if self.start is not None:
+        if joining := grid_advice(table, self._places) or finer_advice(table, self._places, one, other):
+            advice += f". {joining}"
+        elif self.start is not None:
             advice += f". {COUNTING}"
         elif self._times.unit in ("day", "week", "month", "quarter"):
-            advice += f". If the {self._times.unit}s start again, add a column for the year"
-            advice += ", and one for the month" * (self._times.unit == "day")
+            advice += f". If the {self._times.unit}s start again, add a column for the year, or name it too with --time"
+            advice += ". Days need the month as well" * (self._times.unit == "day")
         return InputError(f"lines {table.lines[one]} and {table.lines[other]} have the same time. {advice}")
+
+
+def _advised(error: InputError, advice: str | None) -> InputError:
+    """An error with one more sentence."""
+    message = str(error)
+    return InputError(f"{message}{'' if message.endswith(('.', '?')) else '.'} {advice}") if advice else error
 
 
 def gap_warning(table: Table, column: str, where: Mapping[str, Any] | None = None) -> str | None:

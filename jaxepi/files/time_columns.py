@@ -1,6 +1,7 @@
 """Finds which columns of a table hold the time."""
 
 import re
+import shlex
 
 import numpy as np
 
@@ -9,8 +10,9 @@ from jaxepi.files import dates, numbers
 from jaxepi.files.columns import Columns
 from jaxepi.files.forms import are_seasons
 from jaxepi.files.grid import Cell
-from jaxepi.files.layout import names_time
+from jaxepi.files.layout import WIDE_TIME, WIDE_VALUE, names_time
 from jaxepi.files.stamps import holds, is_clock, is_year, sample_of, stamp_of
+from jaxepi.files.wide import columns_of_unit
 from jaxepi.files.words import hints_in, number_in
 
 COUNTING = "If each row is one case, count the rows with --count day or --count week, and observe count"
@@ -54,6 +56,33 @@ def guessed_columns(table: Columns) -> list[int]:
     if named and not ((dated or periods) and all(_variety(table, place) == 1 for place in named)):
         return [_only(table, rising or named)]
     return [_only(table, dated or periods or [place for place in everywhere if _names_date(table.header[place])])]
+
+
+def grid_advice(table: Columns, places: list[int]) -> str | None:
+    """How to read a table as one series, if it is a grid such as years by months or weeks by years."""
+    header = table.header
+    by_years = header[-2:] == [WIDE_TIME, WIDE_VALUE] and holds(table, len(header) - 2, is_year)
+    if by_years or columns_of_unit(header, "year"):
+        finer = [name for name in header if hints_in([name]).unit in ("quarter", "month", "week", "day")]
+        parts = ["year", *finer] if finer else []
+    elif len(places) == 1 and holds(table, places[0], is_year):
+        units = [unit for unit in ("month", "quarter", "week") if columns_of_unit(header, unit)]
+        parts = [header[places[0]], units[0]] if len(units) == 1 else []
+    else:
+        return None
+    flag = shlex.quote(",".join(parts))
+    return f"To read its rows and columns as one series, say --time {flag} and observe {WIDE_VALUE}" if parts else None
+
+
+def finer_advice(table: Columns, places: list[int], one: int, other: int) -> str | None:
+    """The `--time` that would tell two rows of one year apart, if a column of theirs could be a part of a date."""
+    if len(places) > 1 or not holds(table, places[0], is_year):
+        return None
+    for place, name in enumerate(table.header):
+        own = _numbers_in(table, place)
+        if table.rows[one][place] != table.rows[other][place] and own and 1 <= min(own) <= max(own) <= _LARGEST["week"]:
+            return f"If {name} is the week or month, say --time {shlex.quote(f'{table.header[places[0]]},{name}')}"
+    return "If another column holds the week or month, name both with --time"
 
 
 def _only(table: Columns, places: list[int]) -> int:

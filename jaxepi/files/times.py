@@ -15,6 +15,7 @@ from jaxepi.errors import InputError, located
 from jaxepi.files import centuries, clocks, cycles, dates, forms, numbers
 from jaxepi.files.columns import Columns
 from jaxepi.files.evidence import choose_reading
+from jaxepi.files.grid import check_saved
 from jaxepi.files.layout import WIDE_TIME, WIDE_VALUE, names_time, text_of
 from jaxepi.files.spacing import days_since
 from jaxepi.files.stamps import fill_merged, joiner
@@ -98,6 +99,8 @@ def in_days(dated: Dated, name: str, flags: TimeFlags) -> Times:
 
 def read_dates(table: Columns, places: list[int], flags: TimeFlags, whole_days: bool = False) -> Dated | None:
     """The date of each row, or None if the column holds plain numbers. `whole_days` keeps only each local date."""
+    for place in places:
+        check_saved(table.cells(place), table.lines)
     stamp_of = joiner(table, places, flags.reading)
     stamps = list(map(stamp_of, table.rows))
     distinct = [stamp for stamp in dict.fromkeys(stamps) if stamp != ""]
