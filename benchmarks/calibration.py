@@ -17,6 +17,7 @@ _FIRST_CASES = 40
 _TRUE = {"beta": 0.3, "gamma": 0.2, "noise": 0.05, "reported": 0.4}
 _START = {"beta": 0.35, "gamma": 0.22, "noise": 0.08, "reported": 0.3}
 _DISPERSION = 30
+_PARTICLES = 512
 _STEPS_A_DAY = 200
 _WEEKS = 20
 _WEEKS_KNOWN = 8
@@ -56,7 +57,16 @@ def of_fits() -> list[list[str | int]]:
     model, free = _model(with_noise=True), list(_TRUE)
     held, closed, converged = Counter(), Counter(), 0
     for seed, data in enumerate(outbreaks(_TRUE["noise"], seed=1)):
-        fit = je.fit(model, data, observe=_OBSERVE, free=free, likelihood="negbin", scale=_DISPERSION, seed=seed)
+        fit = je.fit(
+            model,
+            data,
+            observe=_OBSERVE,
+            free=free,
+            likelihood="negbin",
+            scale=_DISPERSION,
+            particles=_PARTICLES,
+            seed=seed,
+        )
         converged += fit.converged
         for name in free:
             low, high = fit.estimates[name]["interval"]
@@ -69,7 +79,7 @@ def of_forecasts(with_noise: bool) -> list[str | int]:
     """How often the 90% interval holds the count of each week ahead, and their sum."""
     model = _model(with_noise).set(gamma=_TRUE["gamma"], noise=_TRUE["noise"])
     options = {"observe": _OBSERVE, "free": ["beta", "reported"], "likelihood": "negbin"}
-    options |= {"particles": 512, "scale": _DISPERSION} if with_noise else {}
+    options |= {"particles": _PARTICLES, "scale": _DISPERSION} if with_noise else {}
     held = np.zeros(_WEEKS_AHEAD + 1, int)
     for seed, data in enumerate(outbreaks(_TRUE["noise"] * with_noise, seed=2)):
         fit = je.fit(model, data.head(_WEEKS_KNOWN), seed=seed, **options)
@@ -84,7 +94,7 @@ def run() -> Report:
     weeks = [f"week {week + 1}" for week in range(_WEEKS_AHEAD)]
     return [
         f"{SETS} outbreaks of an SIR with white noise on its infections, seen as {_WEEKS} weekly counts. Each fit "
-        "starts away from the truth, and has 1,024 particles.",
+        f"starts away from the truth, and has {_PARTICLES} particles.",
         table(["parameter", "95% intervals that hold it", "that are closed", "fits that converged"], of_fits()),
         f"{SETS} outbreaks, fitted on their first {_WEEKS_KNOWN} weeks. The table counts the 90% intervals that hold "
         "what came. The transmission and the reporting are estimated, and without noise the dispersion too.",

@@ -106,7 +106,7 @@ def fit(
     names, size = _what_to_estimate(model, free, likelihood, particles)
     model, entries = entries_of(model, names)
     reported = reporting.with_reports(model, observe.values())
-    observations = Observations(equations_of(reported), series)
+    observations = Observations(equations_of(reported), series, table.start)
     notes, doubts = observations.remarks(likelihood.counts)
     warnings += doubts
     notes += reporting.remarks(model, observe.values(), with_noise=bool(size), individuals=individuals)
@@ -131,10 +131,11 @@ def fit(
         whole("draws", draws, 8 * posterior.CHAINS, 10**7)
 
     if size:
-        points = first_points(problem, acts_only_on_noise(model), starts, effort.seed)
+        in_noise = acts_only_on_noise(model) & {entry.value for entry in entries}
+        points = first_points(problem, in_noise, starts, effort.seed)
         problem, used = stepped_for_a_filter(problem, points[0], size, individuals, scheme, effort.dt)
         filtered = Filter(problem, used, size + size % 2, generator(effort.seed))
-        found = estimate_with_noise(filtered, points, formulas, may_refine=dt is None)
+        found = estimate_with_noise(filtered, points, formulas, may_refine=dt is None, noise_is_free=bool(in_noise))
         scheme = used.name
     else:
         found = estimate(problem, starts, effort.seed, may_refine=dt is None)

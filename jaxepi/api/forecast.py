@@ -13,6 +13,7 @@ from jaxepi.errors import InputError, located, numerical, positive, whole
 from jaxepi.files.models import ModelLike, load
 from jaxepi.files.stored import read_netcdf
 from jaxepi.fitting import reporting
+from jaxepi.fitting.entries import filled
 from jaxepi.fitting.fitted import Fitted
 from jaxepi.fitting.forecasting.forecast import Asked, simulate_ahead
 from jaxepi.model.model import Model, equations_of
@@ -57,7 +58,9 @@ def forecast(
     individuals = individuals or about.counting is not None
     checks.counting_scheme(scheme, individuals)
     if individuals:
-        check_individuals(local_of(equations_of(found)), Sets.of(found.values))
+        # An estimated start need not be whole, and is rounded at random. So the fit's first values are checked.
+        first = filled(found.values, about.entries, about.unknowns.values(about.unknowns.start))
+        check_individuals(local_of(equations_of(found)), Sets.of(found.values | first))
     expressions = [expression for expression, _ in about.columns.values()]
     notes = reporting.remarks(found, expressions, with_noise=equations_of(found).random, individuals=individuals)
     asked = Asked(

@@ -53,6 +53,7 @@ class Fitted:
     order: int
     u: np.ndarray
     covariance: np.ndarray
+    intervals: np.ndarray
     log_likelihood: float
     error: float
     particles: int | None
@@ -76,6 +77,7 @@ class Fitted:
             order=data.equations.declared.order,
             u=found.u,
             covariance=found.covariance,
+            intervals=found.intervals,
             log_likelihood=float(found.log_likelihood),
             error=float(found.error),
             particles=noisy.particles if noisy else None,
@@ -93,7 +95,7 @@ class Fitted:
     def problem(self, observed_model: Model, columns: Columns, devices: int | None) -> Problem:
         """The fit's problem, for these data or for longer ones."""
         return Problem(
-            observations=Observations(equations_of(observed_model), columns),
+            observations=Observations(equations_of(observed_model), columns, self.start),
             likelihood=self.likelihood,
             unknowns=self.unknowns,
             entries=self.entries,
@@ -121,6 +123,7 @@ class Fitted:
             "transforms": {name: numbers(getattr(self.unknowns, name)) for name in _TRANSFORMS},
             "u": numbers(self.u),
             "covariance": numbers(self.covariance),
+            "intervals": numbers(self.intervals),
         }
         return json.dumps(record | {name: getattr(self, name) for name in _PLAIN})
 
@@ -151,6 +154,7 @@ class Fitted:
             unknowns=Unknowns(names, *(np.array(record["transforms"][name], float) for name in _TRANSFORMS)),
             u=np.array(record["u"], float),
             covariance=np.array(record["covariance"], float).reshape(len(names), len(names)),
+            intervals=np.array(record["intervals"], float).reshape(len(names), 2),
             posterior=posterior,
             **{name: record[name] for name in _PLAIN},
         )

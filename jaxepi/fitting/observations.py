@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jaxepi.engine.schemes import Scheme
 from jaxepi.engine.system import System
 from jaxepi.engine.values import Values
 from jaxepi.errors import InputError, choose, located
+from jaxepi.fitting.months import row_before
 from jaxepi.fitting.reporting import flow_of, is_count
 from jaxepi.model.equations import Equations
 from jaxepi.model.expressions import Node
@@ -38,9 +40,11 @@ class Column:
 
 
 class Observations:
-    """The observed columns of a table, on the union of their times."""
+    """The observed columns of a table, on the union of their times. `start` is the date of t = 0, if any."""
 
-    def __init__(self, equations: Equations, observed: Mapping[str, tuple[str, Series]]) -> None:
+    def __init__(
+        self, equations: Equations, observed: Mapping[str, tuple[str, Series]], start: datetime | None
+    ) -> None:
         declared = equations.declared
         self.equations = equations
         self._scope = Scope(declared.readable, declared.parameters, declared.axis, delays=declared.delays)
@@ -56,9 +60,7 @@ class Observations:
                     raise InputError(
                         f"its first row lies at t = {times[0]:g}, before the model starts. Give an earlier --start"
                     )
-                column = Column(
-                    name, str(expression), tree, series, np.append(2 * times[0] - times[1:2].sum(), times[:-1])
-                )
+                column = Column(name, str(expression), tree, series, np.append(row_before(times, start), times[:-1]))
                 if column.uses("new") and len(times) < 2:
                     raise InputError("new(...) needs at least two rows, whose spacing the first one covers")
                 self.columns.append(column)

@@ -184,6 +184,6 @@ class Form:
     def without_values(problem: Problem) -> "Form":
         """For a program that takes all values as arguments."""
         data = problem.observations
-        columns = tuple((column.tree, column.series.times.tobytes()) for column in data.columns)
+        columns = tuple((column.tree, column.series.times.tobytes(), column.since[0]) for column in data.columns)
         names = problem.unknowns.names, tuple(problem.values)
         return Form((data.equations, columns, names, problem.likelihood, problem.scale, problem.dt), problem)

@@ -41,6 +41,18 @@ def likelihood_without_noise(problem: Problem) -> Callable[[np.ndarray], np.ndar
     return lambda u: program(problem.unknowns.values(problem.unknowns.clipped(u)), (), _POINTS_A_CALL)
 
 
+def left_open(fitted: Fitted) -> list[str]:
+    """A warning if the draws of any of the model's values rest on this prior."""
+    rows = zip(fitted.entries, fitted.intervals, strict=False)
+    names = ", ".join(entry.name for entry, ends in rows if np.isinf(ends).any())
+    if not names or fitted.posterior is not None:
+        return []
+    return [
+        f"The data leave the interval of {names} open. Where that matters ahead, the forecast's range rests on a prior "
+        "of jaxepi's own choice. Fit with --prior to say what you know, or fix the value."
+    ]
+
+
 def draws_of(
     fitted: Fitted, likelihood: Callable[[np.ndarray], np.ndarray] | None, number: int, rng: np.random.Generator
 ) -> Draws:
@@ -52,11 +64,15 @@ def draws_of(
         return Draws(fitted.posterior[np.resize(rng.permutation(len(fitted.posterior)), number)])
     errors = np.sqrt(np.diag(fitted.covariance))
     widths = _PRIOR_SD * np.where(unknowns.bounded, 1, np.fmax(errors, 1))
+    # An estimate on a bound lies arbitrarily far out in u, and all that the data allow lies near the closed end.
+    low, high = fitted.intervals.T
+    centre = np.where(np.isinf(low) & np.isfinite(high), np.maximum(fitted.u, high - widths), fitted.u)
+    centre = np.where(np.isinf(high) & np.isfinite(low), np.minimum(fitted.u, low + widths), centre)
 
     def log_prior(u: np.ndarray) -> np.ndarray:
-        return -(((u - fitted.u) / widths) ** 2).sum(axis=1) / 2
+        return -(((u - centre) / widths) ** 2).sum(axis=1) / 2
 
-    first = sampling.Proposal.around(fitted.u, fitted.covariance, unknowns.bounded)
+    first = sampling.Proposal.around(centre, fitted.covariance, unknowns.bounded)
     if likelihood is None:
         u = first.draw(number, rng)
         return Draws(unknowns.values(unknowns.clipped(u)), log_prior(u) - first.log_density(u))

@@ -12,7 +12,7 @@ from jaxepi.errors import ComputationError, InputError
 from jaxepi.fitting import sampling
 from jaxepi.fitting.fitted import Fitted
 from jaxepi.fitting.forecasting import rows
-from jaxepi.fitting.forecasting.draws import draws_of, likelihood_without_noise
+from jaxepi.fitting.forecasting.draws import draws_of, left_open, likelihood_without_noise
 from jaxepi.fitting.forecasting.paths import run_ahead, step_for_all, without_chance
 from jaxepi.fitting.forecasting.scatter import scattered
 from jaxepi.fitting.forecasting.scenarios import Changes, Scenarios
@@ -31,6 +31,8 @@ _SAME_WITH_NOISE = 2.0
 _ERRORS_APART = 5.0
 """The model is the fitted one if its log-likelihood is within the first of the fit's, or with a filter within the
 second and this many Monte Carlo errors, since the forecast may take another step."""
+_NEGLIGIBLE_COUNT = 0.5
+"""A predicted count that is less than this below zero is the error of a step, as where a path dies out."""
 _COLLAPSED = 3.0
 """The log-likelihood of a filter that follows the data varies by less than this from run to run."""
 
@@ -96,6 +98,7 @@ def simulate_ahead(model: Model, fitted: Fitted, asked: Asked) -> Simulated:
     warnings = (
         [] if draws.complete else ["The draws of the estimates did not reach the likelihood, and scatter too far."]
     )
+    warnings += left_open(fitted)
     if particles:
         warnings += _about_the_filter(fitted, scheme, at_estimates)
         if fitted.particles is None:
@@ -113,6 +116,7 @@ def simulate_ahead(model: Model, fitted: Fitted, asked: Asked) -> Simulated:
     sound = np.isfinite(predicted).all(axis=(0, 1, 3))
     warnings += _about_the_paths(scenarios.names, predicted, sound)
     predicted = predicted[:, :, sound]
+    warnings += _about_negative_counts(scenarios.names, predicted) if fitted.likelihood.counts else []
     observations = scattered(
         fitted.likelihood, predicted, np.broadcast_to(scales[:, sound, None], predicted.shape[1:]), asked.seed + 1
     )
@@ -173,3 +177,12 @@ def _about_the_paths(names: list[str], predicted: np.ndarray, sound: np.ndarray)
             f"{', '.join(failing)}. They are left out of every scenario."
         )
     return warnings
+
+
+def _about_negative_counts(names: list[str], predicted: np.ndarray) -> list[str]:
+    shares = (predicted < -_NEGLIGIBLE_COUNT).any(axis=(1, 3)).mean(axis=1)
+    return [
+        f"In {name!r}, the model predicts a negative count on {share:.1%} of the paths. Such a row counts as 0."
+        for name, share in zip(names, shares, strict=True)
+        if share
+    ]

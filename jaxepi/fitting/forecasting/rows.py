@@ -6,14 +6,13 @@ from datetime import datetime
 import numpy as np
 
 from jaxepi.errors import InputError
-from jaxepi.files.spacing import DAY, days_since, spacing_of
 from jaxepi.fitting.fitted import Columns
+from jaxepi.fitting.months import is_monthly, rows_from
 from jaxepi.model.series import Series
 
 MOST_ROWS = 10_000
 _SAME_GAP = 0.02
 """Gaps that differ by less than this share are one spacing. Times such as weeks in years are saved to a few digits."""
-_DAYS_A_MONTH = 365.25 / 12
 
 
 def last_time(columns: Columns) -> float:
@@ -33,9 +32,8 @@ def extended(columns: Columns, start: datetime | None, ahead: float) -> tuple[Co
         if (last + ahead - times[-1]) / gap > MOST_ROWS:
             raise InputError(f"{ahead:g} ahead is more than the limit of {MOST_ROWS:,} rows of {name}")
         steps = np.arange(1, math.floor((last + ahead - times[-1]) / gap) + 2)
-        spacing = spacing_of(times, start)
-        if start is not None and spacing is not None and spacing.monthly:
-            later = _by_months(times, start, round(gap / _DAYS_A_MONTH) * np.append(steps, steps[-1] + 1))
+        if start is not None and is_monthly(times, start):
+            later = rows_from(times, start, -1, gap, np.append(steps, steps[-1] + 1))
         else:
             later = times[-1] + gap * steps
             notes += (
@@ -56,12 +54,3 @@ def _usual_gap(times: np.ndarray) -> tuple[float, bool]:
     usual = np.quantile(gaps, 0.5, method="lower")
     alike = np.abs(gaps - usual) <= _SAME_GAP * usual
     return float(gaps[alike].mean()), bool(alike.all())
-
-
-def _by_months(times: np.ndarray, start: datetime, months: np.ndarray) -> np.ndarray:
-    """The times some calendar months after the last, on the day of the month that the data keep."""
-    from pandas import DateOffset
-
-    moments = [start + time * DAY for time in times]
-    day = max(moment.day for moment in moments)
-    return days_since(start, [moments[-1] + DateOffset(months=int(number), day=day) for number in months])

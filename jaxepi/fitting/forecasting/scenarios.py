@@ -50,6 +50,7 @@ class Scenarios:
                 if wrong := [key for key, value in values.items() if not np.isfinite(value).all()]:
                     raise InputError(f"it makes {wrong[0]} infinite or undefined")
                 check_values(self.model, values)
+                _refuse_other_memories(self.model, values)
 
     def before(self, values: Values) -> Values:
         """The values that hold up to the last row, from those of the fitted model."""
@@ -85,12 +86,26 @@ def _check(model: Model, name: str, changes: Changes) -> None:
         choose("parameter", parameter, model.parameters)
 
 
+def _refuse_other_memories(model: Model, values: Values) -> None:
+    """A memory holds the past in the time scale of its own distribution, and means nothing under another."""
+    equations = equations_of(model).stepped
+    for name in dict.fromkeys(signal.delay for signal in equations.structure.signals):
+        distribution = equations.declared.distributions[name]
+        if not np.array_equal(distribution.numbers(values), distribution.numbers(model.values)):
+            raise InputError(
+                f"it changes the distribution of the delay {name!r}, which cannot be done midway. Declare a second "
+                f"delay, and let a parameter choose, as in where(on, X(t - other), X(t - {name}))"
+            )
+
+
 def _changes(model: Model, name: str, changes: Changes) -> list[_Change]:
     declared = equations_of(model).declared
     scope = Scope(declared.readable, declared.parameters, declared.axis)
     found = []
     for key, given in changes.items():
         with located(f"scenario {name!r}, {key}"):
+            if isinstance(given, list | tuple | np.ndarray) or str(given).startswith("["):
+                raise InputError(f"give each entry of an array on its own, as in {key}[GROUP]=0.1")
             entries = entries_of(model, [key])[1]
             parameter = entries[0].value
             where = np.zeros(np.shape(model.values[parameter]), bool)

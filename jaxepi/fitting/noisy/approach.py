@@ -5,7 +5,6 @@ is nothing like a quadratic.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,10 +21,8 @@ _MOST_GENERATIONS = 200
 _RUNS_AT_THE_END = 32
 _WORTH_GOING_ON = 1.0
 """The climb ends when the median log-likelihood gains less than this from one stretch of generations to the next."""
-_COSTLY = 1e7
 _ROUGH_PARTICLES = 512
-"""Beyond the first number of steps of single scalars in a run, a rougher filter for the climb repays its compilation.
-It has twice the step, and at most the second number of particles or a quarter of all."""
+"""A costly filter climbs with no more particles than this, or a quarter of its own."""
 
 
 class Approach(NamedTuple):
@@ -36,23 +33,15 @@ class Approach(NamedTuple):
     value: float
 
 
-def approaches(likelihood: Filter, starts: Sequence[np.ndarray], own_step: bool) -> list[Approach]:
-    """A climb from each start, with the best first. `own_step` says that the user did not choose the step."""
-    rough = _rough(likelihood, own_step)
+def approaches(likelihood: Filter, starts: Sequence[np.ndarray]) -> list[Approach]:
+    """A climb from each start, with the best first."""
+    rough = likelihood
+    if likelihood.is_costly:
+        particles = min(likelihood.particles, max(_ROUGH_PARTICLES, 2 * (likelihood.particles // 8)))
+        rough = Filter(likelihood.problem, likelihood.scheme, particles, likelihood.rng)
     ends = [_climb(rough, start) for start in starts]
     found = [Approach(u, covariance, level(likelihood(np.tile(u, (_RUNS_AT_THE_END, 1))))) for u, covariance in ends]
     return sorted(found, key=lambda approach: -approach.value)
-
-
-def _rough(likelihood: Filter, own_step: bool) -> Filter:
-    problem, scheme = likelihood.problem, likelihood.scheme
-    system = problem.observations.system(scheme)
-    if likelihood.particles * system.size * problem.observations.times[-1] / problem.dt < _COSTLY:
-        return likelihood
-    particles = min(likelihood.particles, max(_ROUGH_PARTICLES, 2 * (likelihood.particles // 8)))
-    # A step that the user chose, or that a clock or the events of individuals need, may already be the longest.
-    may_double = own_step and scheme.counts is None and not system.chances
-    return Filter(replace(problem, dt=problem.dt * (1 + may_double)), scheme, particles, likelihood.rng)
 
 
 def _climb(likelihood: Filter, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

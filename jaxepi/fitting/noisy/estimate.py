@@ -55,26 +55,37 @@ def first_points(problem: Problem, in_noise: Collection[str], starts: int, seed:
 
 
 def estimate_with_noise(
-    likelihood: Filter, starts: Sequence[np.ndarray], formulas: Formulas, may_refine: bool
+    likelihood: Filter, starts: Sequence[np.ndarray], formulas: Formulas, *, may_refine: bool, noise_is_free: bool
 ) -> Estimate:
     """Climbs from each start, and goes on from the best. It has `converged` only if every check holds."""
     if not len(starts[0]):
         return _at_given_values(likelihood, may_refine)
+    if may_refine and _may_start_coarse(likelihood):
+        likelihood = likelihood.with_step(2 * likelihood.problem.dt)
     distinct = [u for k, u in enumerate(starts) if all(np.abs(u - other).max() > _SAME_START for other in starts[:k])]
-    climbs = approaches(likelihood, distinct, may_refine)
+    climbs = approaches(likelihood, distinct)
     if not np.isfinite(climbs[0].value):
         raise ComputationError("every particle blew up or was undefined. Start from less noise, or lower --dt")
     likelihood, warnings = _with_fine_step(likelihood, climbs[0].u, may_refine)
     u, shape = climbs[0].u, climbs[0].covariance
     for _ in range(1 + _RESTARTS):
         top = summit_near(likelihood, u, shape, likelihood.rng)
-        profiled = profiles(likelihood, top, _directions(likelihood.problem, top, formulas), likelihood.rng)
+        directions = _directions(likelihood.problem, top, formulas)
+        profiled = profiles(likelihood, top, directions, likelihood.rng, adjusted=noise_is_free)
         if profiled.higher is None:
             break
         u, shape = profiled.higher, top.shape
     found = _from_runs(likelihood, top.u, likelihood.runs(np.tile(top.u, (FINAL_RUNS, 1))), warnings)
     agreeing = len(starts) - sum(climb.value < climbs[0].value - _AGREEING - top.noise for climb in climbs)
     return replace(_with_intervals(found, top, profiled), agreeing=agreeing)
+
+
+def _may_start_coarse(likelihood: Filter) -> bool:
+    """A costly filter of order 2 starts at the step of the fit without noise. Clocks and memories may need less."""
+    scheme = likelihood.scheme
+    system = likelihood.problem.observations.system(scheme)
+    is_smooth = scheme.counts is None and scheme.weak_order >= 2 and not (system.chances or system.memories)
+    return is_smooth and likelihood.is_costly
 
 
 def _at_given_values(likelihood: Filter, may_refine: bool) -> Estimate:
@@ -89,8 +100,7 @@ def _with_fine_step(likelihood: Filter, u: np.ndarray, may_refine: bool) -> tupl
     points = np.tile(u, (FINAL_RUNS, 1))
     coarse, coarse_error = pooled(likelihood(points))
     for halvings in range(_HALVINGS + 1):
-        problem = likelihood.problem
-        finer = Filter(replace(problem, dt=problem.dt / 2), likelihood.scheme, likelihood.particles, likelihood.rng)
+        finer = likelihood.with_step(likelihood.problem.dt / 2)
         fine, fine_error = pooled(finer(points))
         change = abs(fine - coarse)
         if not change > _STEP_ERROR + Z * np.hypot(coarse_error, fine_error):

@@ -28,6 +28,8 @@ _SHOWN_PARTICLES = 64
 """Each run keeps this many particles at each row. The runs at the estimate together give the filtered states."""
 _CHEAP_TO_SHOW = 4000
 """With more rows times scalars of the state than this, the runs that need no states have a program that keeps none."""
+_COSTLY = 1e7
+"""A run of more steps of single scalars than this takes about a fiftieth of a second."""
 _RUNS_AT_ONCE = 128
 """Only the totals of the runs are kept beyond a batch of this size."""
 
@@ -52,6 +54,16 @@ class Filter:
         program = functools.partial(_program, Form.without_values(problem), layout, plan, particles)
         self._showing = program(min(particles, _SHOWN_PARTICLES))
         self._lean = program(1) if len(problem.observations.times) * system.size > _CHEAP_TO_SHOW else self._showing
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether a cheaper filter would repay its compilation."""
+        data = self.problem.observations
+        return self.particles * data.system(self.scheme).size * data.times[-1] / self.problem.dt > _COSTLY
+
+    def with_step(self, dt: float) -> "Filter":
+        """The same filter at another step."""
+        return Filter(replace(self.problem, dt=dt), self.scheme, self.particles, self.rng)
 
     def runs(self, u: np.ndarray) -> Filtered[np.ndarray]:
         """One run at each row of u, along a first axis."""

@@ -3,6 +3,10 @@
 From the top, a walk moves outwards along one direction. At each station it holds that direction, and climbs in all the
 others. The interval ends where the profile has fallen by half the 95% point of chi-squared, raised for the error with
 which a fall is known. It ends only once a station beyond has fallen clearly further.
+
+Where the noise is estimated too, the other unknowns take up part of it, and a plain profile is far too sure that there
+is little. So a station is then also credited with how much more room the others have there than at the top. That is the
+adjustment of Cox and Reid (1987), which for a variance is REML. It is used only to widen an interval.
 """
 
 import math
@@ -42,13 +46,17 @@ _HIGHER = 1.0
 
 
 class _Station(NamedTuple):
-    """A point of the profile: how far out it is, how far the profile has fallen there, and the error of that."""
+    """A point of the profile: how far out it is, how far the profile has fallen there, and the error of that.
+
+    `credit` is what the adjustment has taken off the fall.
+    """
 
     distance: float
     fall: float
     error: float
     u: np.ndarray
     scatter: np.ndarray
+    credit: float = 0.0
 
 
 class End(NamedTuple):
@@ -76,10 +84,15 @@ def _aim(error: float) -> float:
     return _z((Z**2 + error**2) / 2 + (_CLEARLY + 1) * error + _SETTLED)
 
 
+def _log_volume(scatter: np.ndarray, curvature: float) -> float:
+    """Minus half the log-determinant of the information, within the directions of a scatter that suits it."""
+    return float(np.log(np.linalg.svd(scatter, compute_uv=False) / math.sqrt(curvature)).sum())
+
+
 class _Walk:
     """The search for one end. `outwards` has length one."""
 
-    def __init__(self, top: Summit, value: float, error: float, outwards: np.ndarray) -> None:
+    def __init__(self, top: Summit, value: float, error: float, outwards: np.ndarray, adjusted: bool) -> None:
         from scipy.linalg import null_space
 
         variance = outwards @ top.shape @ outwards
@@ -89,6 +102,7 @@ class _Walk:
         self._reach = _FARTHEST + max(-float(outwards @ top.u), 0)
         calls = math.ceil((top.noise / _WANTED_ERROR) ** 2 / RUNS_A_CALL)
         self._runs = RUNS_A_CALL * min(max(calls, 1), _MOST_CALLS_AT_A_CENTRE)
+        self._volume = _log_volume(across, top.curvature) if adjusted else None
         self._tried = 0
         self.stations = [_Station(0.0, 0.0, error, top.u, across)]
         self.end: End | None = None
@@ -117,14 +131,19 @@ class _Walk:
         climber = self.climber
         self._rounds += 1
         has_settled = climber.gain < _SETTLED * max(1, self._top.noise)
-        if np.isfinite(climber.value) and not has_settled and self._rounds < _ROUNDS_A_STATION:
+        is_done = has_settled and (climber.steady or self._volume is None)
+        if np.isfinite(climber.value) and not is_done and self._rounds < _ROUNDS_A_STATION:
             return
         self._tried += 1
-        fall = self._value - climber.value
+        credit = 0.0
+        if self._volume is not None:
+            credit = max(0.0, _log_volume(climber.scatter, climber.curvature) - self._volume)
+        fall = self._value - climber.value - credit
         # A climb that has not settled proves nothing against a value, though it may prove one plausible.
         counts = has_settled or fall < Z**2 / 2
         if counts:
-            station = _Station(self._distance, fall, math.hypot(climber.error, self._error), climber.u, climber.scatter)
+            error = math.hypot(climber.error, self._error)
+            station = _Station(self._distance, fall, error, climber.u, climber.scatter, credit)
             self.stations = sorted([*self.stations, station], key=lambda own: own.distance)
         self._choose_next(None if counts else self._distance)
 
@@ -161,10 +180,12 @@ class _Walk:
             self._go_to(near + np.clip(share, 0.25, 0.75) * (far - near))
 
 
-def profiles(likelihood: LogLikelihood, top: Summit, directions: np.ndarray, rng: np.random.Generator) -> Profiles:
+def profiles(
+    likelihood: LogLikelihood, top: Summit, directions: np.ndarray, rng: np.random.Generator, *, adjusted: bool = False
+) -> Profiles:
     """The 95% intervals along some directions, all found together."""
     value, error = level(likelihood(np.tile(top.u, (_RUNS_AT_THE_TOP, 1)))), top.noise / math.sqrt(_RUNS_AT_THE_TOP)
-    pairs = [[_Walk(top, value, error, sign * direction) for sign in (-1, 1)] for direction in directions]
+    pairs = [[_Walk(top, value, error, sign * direction, adjusted) for sign in (-1, 1)] for direction in directions]
     walks = [walk for pair in pairs for walk in pair]
     for _ in track(range(_MOST_STATIONS * _ROUNDS_A_STATION), "particle filter: profiles"):
         if not (busy := [walk for walk in walks if walk.end is None]):
@@ -173,9 +194,9 @@ def profiles(likelihood: LogLikelihood, top: Summit, directions: np.ndarray, rng
         for walk in busy:
             walk.after_round()
     stations = [station for walk in walks for station in walk.stations]
-    best = min(stations, key=lambda station: station.fall + _CLEARLY * station.error)
+    falls = [station.fall + station.credit + _CLEARLY * station.error for station in stations]
     return Profiles(
         ends=[(low.end, high.end) for low, high in pairs if low.end and high.end],
         complete=all(walk.is_complete for walk in walks),
-        higher=best.u if best.fall + _CLEARLY * best.error < -_HIGHER else None,
+        higher=stations[np.argmin(falls)].u if min(falls) < -_HIGHER else None,
     )
