@@ -93,7 +93,7 @@ def fit(
         raise InputError("a Table has been read already: give time, start and where to the Table")
     table = data if isinstance(data, Table) else Table(data, time=time, start=start, where=where)
     observe = observe or _by_name(model, table)
-    series, warnings = observed_series(model, table, observe, by)
+    series, notes, warnings = observed_series(model, table, observe, by)
     if not isinstance(likelihood, Likelihood):
         likelihood = LIKELIHOODS[choose("likelihood", likelihood, LIKELIHOODS)]
     _check_scale(scale, scale_each, likelihood)
@@ -107,7 +107,8 @@ def fit(
     model, entries = entries_of(model, names)
     reported = reporting.with_reports(model, observe.values())
     observations = Observations(equations_of(reported), series, table.start)
-    notes, doubts = observations.remarks(likelihood.counts)
+    remarks, doubts = observations.remarks(likelihood.counts)
+    notes += remarks
     warnings += doubts
     notes += reporting.remarks(model, observe.values(), with_noise=bool(size), individuals=individuals)
     if equations_of(model).random and not size:

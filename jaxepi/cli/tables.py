@@ -22,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.valued(table, "--decimal .|,", "the decimal mark of numbers that do not show it")
     options.valued(table, "--sheet NAME", "the sheet of a workbook")
     options.valued(table, "--absent missing|carried|zero", "what it means that a day, week or month has no row")
+    table.add_argument("--last-day", action="store_true", help="move each row to the last day of its week or month")
 
 
 def table_of(given: argparse.Namespace) -> "Table":
@@ -29,4 +30,6 @@ def table_of(given: argparse.Namespace) -> "Table":
     from jaxepi.files.table import Table
 
     where = options.assignments("--where", given.where, lambda _, text: text)
-    return Table(given.data, where=where, **options.picked(given, "time start dates decimal sheet absent year count"))
+    return Table(
+        given.data, where=where, **options.picked(given, "time start dates decimal sheet absent year count last_day")
+    )

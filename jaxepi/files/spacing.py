@@ -94,6 +94,17 @@ def full_grid(times: np.ndarray, start: datetime | None) -> np.ndarray:
     return days_since(start, [_months_later(moments[0], int(spacing.step * place), day) for place in places])
 
 
+def last_days(times: np.ndarray, start: datetime | None) -> np.ndarray:
+    """For dates that each begin one step of their grid, the last day of that step."""
+    spacing = spacing_of(np.unique(times), start)
+    if start is None or spacing is None or spacing.step % 1:
+        raise InputError("--last-day needs dates that lie whole days or months apart, on a regular grid")
+    if not spacing.monthly:
+        return times + spacing.step - 1
+    moments = [start + time * DAY for time in times]
+    return days_since(start, [_months_later(moment, int(spacing.step), moment.day) for moment in moments]) - 1
+
+
 def _month_numbers(moments: list[datetime]) -> np.ndarray | None:
     """The months since the year 0, if all fall on one day of the month, or on the last where a month is too short."""
     day = max(moment.day for moment in moments)

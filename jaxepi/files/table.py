@@ -12,7 +12,7 @@ from jaxepi.files.columns import Columns, name_of
 from jaxepi.files.layout import WIDE_VALUE, text_of
 from jaxepi.files.line_list import COUNT, INTERVALS, count_cases
 from jaxepi.files.seasons import check_no_year_is_ignored
-from jaxepi.files.spacing import DAY, full_grid, spacing_of
+from jaxepi.files.spacing import DAY, full_grid, last_days, spacing_of
 from jaxepi.files.time_columns import COUNTING, finer_advice, grid_advice, guessed_columns, named_columns
 from jaxepi.files.times import READINGS, TimeFlags, read_times
 from jaxepi.model.series import Series
@@ -36,6 +36,7 @@ class Table:
             "carried": its count is in the next row. "zero": its count is 0.
         year: The year of the first row, where the dates or weeks lack one, or give only two digits.
         count: Counts the rows of a line list by "day", "week", "mmwr-week" or "month", as the series "count".
+        last_day: The dates name the start of a week or month. Moves each row to its last day, up to which it counts.
     """
 
     def __init__(
@@ -51,6 +52,7 @@ class Table:
         absent: str | None = None,
         year: int | None = None,
         count: str | None = None,
+        last_day: bool = False,
     ) -> None:
         reading = dates and choose("reading of dates", dates, READINGS)
         flags = TimeFlags(start, reading, None if year is None else whole("year", year, 1500, 2099))
@@ -74,6 +76,17 @@ class Table:
                     self._times = read_times(self._table, self._places, flags, guessed=time is None)
                 except InputError as error:
                     raise _advised(error, grid_advice(self._table, self._places)) from None
+            if last_day:
+                self._move_to_last_days()
+
+    def _move_to_last_days(self) -> None:
+        times = self._times
+        remark = f"{times.remark}; each row moved to its last day"
+        if self._counted:
+            self._counted = self._counted._replace(grid=last_days(self._counted.grid, self.start))
+            self._times = times._replace(remark=remark, period=None)
+        else:
+            self._times = times._replace(values=last_days(times.values, self.start), remark=remark, period=None)
 
     @property
     def columns(self) -> list[str]:
@@ -202,3 +215,27 @@ def gap_warning(table: Table, column: str, where: Mapping[str, Any] | None = Non
         "absent in all. The row after a gap was taken to count the whole gap. If it does, say --absent carried. If "
         "the absent rows are missing, say --absent missing, and if they had no cases, --absent zero."
     )
+
+
+def period_note(table: Table) -> str | None:
+    """The note for counts in a table whose rows name weeks or months, and stand for their first days."""
+    if (period := table._times.period) is None:
+        return None
+    return (
+        f"Each row stands for the first day of its {period}, and is taken to count up to that day. So the model runs "
+        f"one {period} ahead of the calendar. Where dates or the lengths of months matter, give --last-day."
+    )
+
+
+def counts_of(table: Table, column: str, where: Mapping[str, Any]) -> tuple[Series, str | None]:
+    """A series of counts, and any warning about the time that its rows cover."""
+    series = table.series(column, where)
+    filled = np.flatnonzero(np.isfinite(series.values))
+    if table._absent == "carried":
+        return Series(series.times[filled], series.values[filled]), None
+    if table._absent is None and len(filled) > 1 and np.diff(filled).min() > 1:
+        return series, (
+            f"No two neighbouring rows have a value of {column}, and each was taken to count only its own row. If it "
+            "counts the empty rows before it too, say --absent carried. If not, say --absent missing."
+        )
+    return series, gap_warning(table, column, where)

@@ -44,6 +44,7 @@ class Times(NamedTuple):
         start: The date of t = 0, if they are dates.
         unit: What they count, if they are numbers and a word says so.
         sortable: Whether the user has said that the order of the rows means nothing.
+        period: The week, month or quarter that each row names, if it names one.
     """
 
     values: np.ndarray
@@ -52,6 +53,7 @@ class Times(NamedTuple):
     start: datetime | None = None
     unit: str | None = None
     sortable: bool = False
+    period: str | None = None
 
     def check_sortable(self, rows: np.ndarray, lines: Sequence[int]) -> None:
         """Refuses the rows of a series, given in the file's order, if sorting might change what they mean."""
@@ -94,7 +96,8 @@ def in_days(dated: Dated, name: str, flags: TimeFlags) -> Times:
     origin = first if flags.start is None else _origin(flags, dated)
     how = f" ({'; '.join(dated.remarks)})" if dated.remarks else ""
     remark = f"time from {name}{how}, {text_of(first)} to {text_of(last)}, in days since {text_of(origin)}"
-    return Times(days_since(origin, dated.moments), name, remark, origin)
+    period = dates.PERIODS.get(dated.reading)
+    return Times(days_since(origin, dated.moments), name, remark, origin, period=None if period == "day" else period)
 
 
 def read_dates(table: Columns, places: list[int], flags: TimeFlags, whole_days: bool = False) -> Dated | None:

@@ -25,7 +25,7 @@ def predictive_band(found: Estimate, seed: int) -> np.ndarray:
     """(2, rows) Where 95% of new observations would lie, with the estimates' uncertainty or the model's noise."""
     problem, rng = found.problem, generator(seed)
     means = found.predicted + found.spread * rng.normal(size=(64, len(found.predicted)))
-    if not found.spread.any():
+    if len(found.u) and not found.spread.any():
         draws = rng.multivariate_normal(found.u, np.nan_to_num(found.covariance), 64, check_valid="ignore")
         drawn = slope_at(problem, problem.unknowns.clipped(draws))
         # The normal approximation can stray far from a curved ridge, where the data rule its draws out.

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from jaxepi.errors import InputError, choose
-from jaxepi.files.table import Table, gap_warning
+from jaxepi.files.table import Table, counts_of, period_note
 from jaxepi.fitting.entries import name_and_label
 from jaxepi.model.formulas import tree_of
 from jaxepi.model.model import Model, equations_of
@@ -21,16 +21,21 @@ class _Stratum(NamedTuple):
 
 def observed_series(
     model: Model, table: Table, observe: Mapping[str, str], by: str | None
-) -> tuple[dict[str, tuple[str, Series]], list[str]]:
-    """The expression and the series for each name, and warnings about gaps in counts."""
+) -> tuple[dict[str, tuple[str, Series]], list[str], list[str]]:
+    """The expression and the series for each name, and notes and warnings on the time that counts cover."""
     strata: dict[str, _Stratum] = {}
     for column, expression in observe.items():
         strata |= (
             {column: _Stratum(column, {}, expression)} if by is None else _strata(model, table, column, expression, by)
         )
-    series = {name: (own.expression, table.series(own.column, own.where)) for name, own in strata.items()}
-    counted = (own for own in strata.values() if _counts_new_cases(own.expression))
-    return series, list(filter(None, (gap_warning(table, own.column, own.where) for own in counted)))
+    series, warnings = {}, []
+    for name, (column, where, expression) in strata.items():
+        is_count = _counts_new_cases(expression)
+        found, warning = counts_of(table, column, where) if is_count else (table.series(column, where), None)
+        series[name] = expression, found
+        warnings.append(warning)
+    has_counts = any(_counts_new_cases(own.expression) for own in strata.values())
+    return series, list(filter(None, [period_note(table)] * has_counts)), list(filter(None, warnings))
 
 
 def _counts_new_cases(expression: str) -> bool:

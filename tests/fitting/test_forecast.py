@@ -204,3 +204,26 @@ def test_bad_input(options, message):
 def test_a_forecast_needs_a_fit():
     with pytest.raises(je.InputError, match="starts from a fit"):
         je.forecast(scalar("1"), ahead=7)
+
+
+@pytest.mark.filterwarnings("ignore:The optimum of rate lies on its bound")
+def test_no_case_so_far_does_not_promise_none():
+    fit = je.fit(model(STEADY), pd.DataFrame({"t": [7, 14, 21, 28], "cases": 0}), **CASES)
+    with pytest.warns(je.ResultWarning, match="leave the interval of rate open"):
+        assert je.forecast(fit, ahead=280).scenarios["baseline"]["cases"]["total"]["quantiles"][-1] > 0
+
+
+def test_a_negative_count_is_named():
+    with pytest.warns(je.ResultWarning, match="In 'odd', the model predicts a negative count"):
+        je.forecast(steady_fit(), ahead=7, scenarios={"odd": {"rate": -1}}, paths=100)
+
+
+def test_a_distributed_delay_cannot_change_midway():
+    late = model(
+        STEADY.replace("rate = 1 }", "rate = 1, wait = 2 }")
+        + 'delays.report = { kind = "gamma", mean = "wait", shape = 2 }'
+    )
+    data = pd.DataFrame({"t": [7, 14], "cases": 7})
+    fit = je.fit(late, data, **CASES | {"observe": {"cases": "new(cases, report)"}}, free=[])
+    with pytest.raises(je.InputError, match="distribution of the delay 'report'"):
+        je.forecast(fit, ahead=7, scenarios={"slow": {"wait": 5}})

@@ -148,3 +148,17 @@ def test_kikwit_keeps_the_users_start():
     found = kikwit("q", beta=0.29)
     assert found.estimates["q"]["value"] == approx(0.2, abs=0.1)
     assert found.log_likelihood == approx(-397.54, abs=0.7)
+
+
+def test_the_adjusted_profile_of_a_variance_reaches_remls_end():
+    # Four means that are each seen twice, with a sum of squares of 4 within the pairs.
+    def log_likelihood(u):
+        return -8 * u[:, 0] - (4 + 2 * (20 * u[:, 1:]) ** 2 @ np.ones(4)) / (2 * np.exp(2 * u[:, 0]))
+
+    rng = np.random.default_rng(0)
+    top = summit_near(log_likelihood, np.array([-0.3, 0, 0, 0, 0]), 0.001 * np.eye(5), rng)
+    ((_, high),) = profiles(log_likelihood, top, np.eye(5)[:1], rng, adjusted=True).ends
+    logs = top.u[0] + np.linspace(0, 3, 3001)
+    reml = -4 * logs - 2 * np.exp(-2 * logs)
+    # The top's curvature is a mean over its surroundings, which errs on the wide side.
+    assert 1 <= high.distance / (logs[reml > reml[0] - 1.9207].max() - top.u[0]) < 1.25

@@ -158,3 +158,29 @@ def test_counts_with_absent_days_bring_a_warning():
         je.fit(scalar("a", a=2), data, **options)
     assert any("--absent" in str(warning.message) for warning in caught)
     assert values(je.fit(scalar("a", a=2), je.Table(data, absent="missing"), **options)) == approx({"a": 10})
+
+
+RATE = {"observe": {"cases": "new(change)"}, "likelihood": "poisson", "starts": 1}
+
+
+def test_a_weekly_column_in_a_daily_table_can_count_its_week():
+    data = pd.DataFrame({"t": np.arange(1, 29), "cases": [*[np.nan] * 6, 700] * 4})
+    with pytest.warns(je.ResultWarning, match="--absent carried"):
+        je.fit(scalar("a", a=2), data, free=[], **RATE)
+    assert values(je.fit(scalar("a", a=2), je.Table(data, absent="carried"), **RATE)) == approx({"a": 100})
+
+
+def test_each_month_counts_its_own_days_from_the_first_on():
+    data = pd.DataFrame({"month": ["2023-01", "2023-02", "2023-03", "2023-04"], "cases": [3100, 2800, 3100, 3000]})
+    assert any("--last-day" in note for note in je.fit(scalar("a", a=2), data, free=[], **RATE).notes)
+    found = je.fit(scalar("a", a=100), je.Table(data, last_day=True), free=[], **RATE)
+    assert found.to_xarray()["predicted"].values == approx(data.cases)
+
+
+def test_weeks_end_on_their_last_day_also_in_a_line_list():
+    weeks = je.Table(pd.DataFrame({"week": ["2024-W01", "2024-W02"], "cases": 1}), last_day=True)
+    listed = pd.DataFrame({"onset": ["2024-01-02", "2024-01-14"], "id": ["a", "b"]})
+    assert weeks.series("cases").times == approx([6, 13])
+    assert je.Table(listed, count="week", last_day=True).series("count").times == approx([6, 13])
+    with pytest.raises(je.InputError, match="--last-day needs dates"):
+        je.Table(pd.DataFrame({"t": [1, 2], "cases": 1}), last_day=True)

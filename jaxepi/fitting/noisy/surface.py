@@ -32,13 +32,13 @@ _SEEN = 2.0
 _DOUBT = 0.5
 """A scatter that suits one place is expected to miss the curvature of the next by about this share."""
 _GROUP = 4
-"""The likelihoods of this many runs are averaged before the logarithm, which takes off most of a run's bias. More
+"""This many runs' likelihoods are averaged before the logarithm, which takes off most of a run's bias. More
 would let one lucky run decide where the filter is noisy."""
 _TINY = 1e-9
 
 
 def level(values: np.ndarray) -> float:
-    """A log-likelihood from repeated runs, for comparing one point with another. Its bias is the same for any number."""
+    """A log-likelihood from repeated runs, for comparing points. Its bias is the same for any number."""
     groups = values.reshape(-1, _GROUP)
     return float(np.mean(np.logaddexp.reduce(groups, axis=1) - np.log(_GROUP)))
 
