@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.valued(table, "--time COLUMN", "the column of dates or times, or several, as in YEAR,WEEK")
     options.valued(table, "--start DATE", "the date of t = 0 (default the first row)")
     options.repeated(table, "--where COLUMN=VALUE", "keep only these rows")
-    readings = "dmy, mdy, ymd, iso-weeks, mmwr-weeks, months, quarters, days-of-year or numbers"
+    readings = "dmy, mdy, ymd, iso-weeks, mmwr-weeks, months, quarters, half-years, days-of-year or numbers"
     options.valued(table, "--dates READING", f"how to read times that do not show it: {readings}")
     options.valued(table, "--year YEAR", "the year of the first row, where dates or weeks lack one", options.count)
     options.valued(table, "--count day|week|mmwr-week|month", "count the rows of a line list, as the column count")

@@ -108,7 +108,8 @@ _AXES: dict[str, Callable[[Any, Path], Axis]] = {"groups": _groups, "age": _age,
 def _series(given: Any, folder: Path) -> Series:
     of_text = ["time", "dates", "decimal", "sheet", "absent", "count"]
     keys = table(given, ["file", "column", "start", "where", "year", *of_text], ["file", "column"])
-    options = {key: typed(keys, key, str) for key in of_text} | {key: keys.get(key) for key in ("start", "year")}
+    options: dict[str, Any] = {key: typed(keys, key, str) for key in of_text}
+    options |= {key: keys.get(key) for key in ("start", "year")}
     path, column, where = folder / typed(keys, "file", str), typed(keys, "column", str), typed(keys, "where", dict)
     try:
         return Table(path, where=where, **options).series(column)

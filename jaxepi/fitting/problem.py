@@ -23,7 +23,7 @@ from jaxepi.engine.structure.graph import Graph
 from jaxepi.engine.system import System, packed
 from jaxepi.engine.values import Sets, Values
 from jaxepi.fitting.entries import Entry, filled
-from jaxepi.fitting.likelihoods import Likelihood
+from jaxepi.fitting.likelihoods import GAUSSIAN, Likelihood
 from jaxepi.fitting.observations import Observations
 from jaxepi.fitting.unknowns import Unknowns
 
@@ -67,6 +67,11 @@ class Problem:
     def free(self) -> int:
         """How many of the unknowns are the model's."""
         return len(self.entries)
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether the errors are normal, with an sd that is estimated from the same rows."""
+        return self.likelihood is GAUSSIAN and len(self.unknowns.names) > self.free
 
     def split(self, natural: Vector) -> tuple[Values, Vector]:
         """The model's values, and the likelihood's parameter for each column, from the unknowns' values."""

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxepi.fitting.climb import climb
-from jaxepi.fitting.likelihoods import GAUSSIAN
 from jaxepi.fitting.problem import Problem
 from jaxepi.fitting.slope import slope_at
 from jaxepi.statistics import Z
@@ -76,7 +75,7 @@ class _End:
 
 def profile_intervals(problem: Problem, u: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     """The 95% intervals, all found together, and any point on the way that beats the optimum."""
-    top, goal, signs = slope_at(problem, u[None]).value[0], _critical_root(problem), (-1.0, 1.0)
+    top, goal, signs = slope_at(problem, u[None]).value[0], critical_root(problem), (-1.0, 1.0)
     ends = [_End.of(u, covariance, place, sign, goal) for sign in signs for place in range(len(u))]
     for _ in range(_TURNS):
         if not (busy := [end for end in ends if end.found is None]):
@@ -91,9 +90,9 @@ def profile_intervals(problem: Problem, u: np.ndarray, covariance: np.ndarray) -
     return u[:, None] + distances.reshape(2, -1).T * signs, None
 
 
-def _critical_root(problem: Problem) -> float:
-    """The z at which a 95% interval ends. For least squares it is the exact one of a linear model."""
-    if problem.likelihood is not GAUSSIAN:
+def critical_root(problem: Problem, noise_is_free: bool = False) -> float:
+    """The z at which a 95% interval ends. If the rows also give a variance, it is the exact one of a linear model."""
+    if not (problem.is_least_squares or noise_is_free):
         return Z
     from scipy.special import stdtrit
 

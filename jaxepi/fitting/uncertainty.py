@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from jaxepi.fitting.likelihoods import GAUSSIAN
 from jaxepi.fitting.problem import Problem
 from jaxepi.fitting.slope import slope_at
 
@@ -16,7 +15,7 @@ def covariance_of(problem: Problem, u: np.ndarray) -> tuple[np.ndarray, list[str
     observed = (below - above) / (2 * steps[:, None])
     covariance, warnings = inverted(problem.unknowns.names, expected, (observed + observed.T) / 2)
     rows = int(problem.observations.known.sum())
-    return covariance * (rows / max(1, rows - problem.free) if problem.likelihood is GAUSSIAN else 1), warnings
+    return covariance * (rows / max(1, rows - problem.free) if problem.is_least_squares else 1), warnings
 
 
 def inverted(names: tuple[str, ...], expected: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, list[str]]:

@@ -15,6 +15,7 @@ from jaxepi.fitting.noisy.profiles import Profiles, profiles
 from jaxepi.fitting.noisy.states import Shown
 from jaxepi.fitting.noisy.summit import Summit, summit_near
 from jaxepi.fitting.problem import Problem
+from jaxepi.fitting.profiles import critical_root
 from jaxepi.fitting.uncertainty import inverted
 from jaxepi.statistics import Z
 
@@ -68,16 +69,17 @@ def estimate_with_noise(
         raise ComputationError("every particle blew up or was undefined. Start from less noise, or lower --dt")
     likelihood, warnings = _with_fine_step(likelihood, climbs[0].u, may_refine)
     u, shape = climbs[0].u, climbs[0].covariance
+    root = critical_root(likelihood.problem, noise_is_free)
     for _ in range(1 + _RESTARTS):
         top = summit_near(likelihood, u, shape, likelihood.rng)
         directions = _directions(likelihood.problem, top, formulas)
-        profiled = profiles(likelihood, top, directions, likelihood.rng, adjusted=noise_is_free)
+        profiled = profiles(likelihood, top, directions, likelihood.rng, root=root, adjusted=noise_is_free)
         if profiled.higher is None:
             break
         u, shape = profiled.higher, top.shape
     found = _from_runs(likelihood, top.u, likelihood.runs(np.tile(top.u, (FINAL_RUNS, 1))), warnings)
     agreeing = len(starts) - sum(climb.value < climbs[0].value - _AGREEING - top.noise for climb in climbs)
-    return replace(_with_intervals(found, top, profiled), agreeing=agreeing)
+    return replace(_with_intervals(found, top, profiled, root), agreeing=agreeing)
 
 
 def _may_start_coarse(likelihood: Filter) -> bool:
@@ -123,12 +125,12 @@ def _directions(problem: Problem, top: Summit, formulas: Formulas) -> np.ndarray
     return np.array(directions)
 
 
-def _with_intervals(found: Estimate, top: Summit, profiled: Profiles) -> Estimate:
-    """Where an interval is closed, the standard error is its width over 3.92. The curvature gives the correlations."""
+def _with_intervals(found: Estimate, top: Summit, profiled: Profiles, root: float) -> Estimate:
+    """Where an interval is closed, the standard error comes from its width. The curvature gives the correlations."""
     size = len(top.u)
     distances = np.array([[-low.distance, high.distance] for low, high in profiled.ends[:size]])
     of_curvature = inverted(found.problem.unknowns.names, top.information, top.information)[0] + top.wobble
-    widths = np.diff(distances)[:, 0] / (2 * Z)
+    widths = np.diff(distances)[:, 0] / (2 * root)
     errors = np.where(np.isfinite(widths), widths, np.sqrt(np.diag(of_curvature)))
     spreads = np.sqrt(np.diag(top.shape))
     assert found.noisy is not None

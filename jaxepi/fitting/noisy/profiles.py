@@ -79,9 +79,9 @@ def _z(fall: float) -> float:
     return math.sqrt(2 * max(fall, 0))
 
 
-def _aim(error: float) -> float:
+def _aim(root: float, error: float) -> float:
     """The z at which a station is likely to lie clearly beyond the end, where a fall has this error."""
-    return _z((Z**2 + error**2) / 2 + (_CLEARLY + 1) * error + _SETTLED)
+    return _z((root**2 + error**2) / 2 + (_CLEARLY + 1) * error + _SETTLED)
 
 
 def _log_volume(scatter: np.ndarray, curvature: float) -> float:
@@ -92,7 +92,9 @@ def _log_volume(scatter: np.ndarray, curvature: float) -> float:
 class _Walk:
     """The search for one end. `outwards` has length one."""
 
-    def __init__(self, top: Summit, value: float, error: float, outwards: np.ndarray, adjusted: bool) -> None:
+    def __init__(
+        self, top: Summit, value: float, error: float, outwards: np.ndarray, root: float, adjusted: bool
+    ) -> None:
         from scipy.linalg import null_space
 
         variance = outwards @ top.shape @ outwards
@@ -103,12 +105,13 @@ class _Walk:
         calls = math.ceil((top.noise / _WANTED_ERROR) ** 2 / RUNS_A_CALL)
         self._runs = RUNS_A_CALL * min(max(calls, 1), _MOST_CALLS_AT_A_CENTRE)
         self._volume = _log_volume(across, top.curvature) if adjusted else None
+        self._root = root
         self._tried = 0
         self.stations = [_Station(0.0, 0.0, error, top.u, across)]
         self.end: End | None = None
         self.is_complete = True
         self._standard_error = math.sqrt(variance)
-        self._go_to(_aim(math.hypot(error, top.noise / math.sqrt(self._runs))) * self._standard_error)
+        self._go_to(_aim(root, math.hypot(error, top.noise / math.sqrt(self._runs))) * self._standard_error)
 
     def _go_to(self, distance: float) -> None:
         nearest = min(self.stations, key=lambda station: abs(station.distance - distance))
@@ -140,7 +143,7 @@ class _Walk:
             credit = max(0.0, _log_volume(climber.scatter, climber.curvature) - self._volume)
         fall = self._value - climber.value - credit
         # A climb that has not settled proves nothing against a value, though it may prove one plausible.
-        counts = has_settled or fall < Z**2 / 2
+        counts = has_settled or fall < self._root**2 / 2
         if counts:
             error = math.hypot(climber.error, self._error)
             station = _Station(self._distance, fall, error, climber.u, climber.scatter, credit)
@@ -151,7 +154,7 @@ class _Walk:
         from scipy.optimize import isotonic_regression
 
         error = float(np.median([station.error for station in self.stations[1:] or self.stations]))
-        goal = math.hypot(Z, error)
+        goal = math.hypot(self._root, error)
         is_last = self._tried >= _MOST_STATIONS
         beyond = [own.fall > goal**2 / 2 + _CLEARLY * min(own.error, _CLEARLY * error) for own in self.stations]
         if not any(beyond):
@@ -162,7 +165,7 @@ class _Walk:
             elif failed_at is not None:
                 self._go_to((last.distance + failed_at) / 2)
             else:
-                growth = np.clip(_aim(error) / max(_z(last.fall), _SETTLED), *_GROWTH)
+                growth = np.clip(_aim(self._root, error) / max(_z(last.fall), _SETTLED), *_GROWTH)
                 self._go_to(min(growth * last.distance, self._reach))
             return
         stations = self.stations[: beyond.index(True) + 1]
@@ -181,11 +184,19 @@ class _Walk:
 
 
 def profiles(
-    likelihood: LogLikelihood, top: Summit, directions: np.ndarray, rng: np.random.Generator, *, adjusted: bool = False
+    likelihood: LogLikelihood,
+    top: Summit,
+    directions: np.ndarray,
+    rng: np.random.Generator,
+    *,
+    root: float = Z,
+    adjusted: bool = False,
 ) -> Profiles:
-    """The 95% intervals along some directions, all found together."""
+    """The 95% intervals along some directions, all found together. `root` is the z at which they end."""
     value, error = level(likelihood(np.tile(top.u, (_RUNS_AT_THE_TOP, 1)))), top.noise / math.sqrt(_RUNS_AT_THE_TOP)
-    pairs = [[_Walk(top, value, error, sign * direction, adjusted) for sign in (-1, 1)] for direction in directions]
+    pairs = [
+        [_Walk(top, value, error, sign * direction, root, adjusted) for sign in (-1, 1)] for direction in directions
+    ]
     walks = [walk for pair in pairs for walk in pair]
     for _ in track(range(_MOST_STATIONS * _ROUNDS_A_STATION), "particle filter: profiles"):
         if not (busy := [walk for walk in walks if walk.end is None]):
