@@ -27,7 +27,10 @@ _FARTHEST = 7.0
 _MOST_STATIONS = 10
 _ROUNDS_A_STATION = 5
 _SETTLED = 0.3
-"""A station's climb is over when a step would gain less than this, or than this share of the sd of a value."""
+"""A station's climb is over when a step would gain less than this, or than this share of the sd of a value, or
+than chance would promise."""
+_TOO_NOISY_TO_SHAPE = 2.0
+"""With a larger sd of a value, more rounds would not make a station's scatter any steadier."""
 _WANTED_ERROR = 0.15
 _MOST_CALLS_AT_A_CENTRE = 2
 """A station has the runs that bring its error down to the first number, within this many calls."""
@@ -133,19 +136,19 @@ class _Walk:
         """Records the station if its climb is over, and then chooses the next."""
         climber = self.climber
         self._rounds += 1
-        has_settled = climber.gain < _SETTLED * max(1, self._top.noise)
-        is_done = has_settled and (climber.steady or self._volume is None)
+        has_settled = climber.gain < max(_SETTLED * max(1, self._top.noise), _CLEARLY * climber.gain_error)
+        is_done = has_settled and (climber.steady or self._volume is None or self._top.noise > _TOO_NOISY_TO_SHAPE)
         if np.isfinite(climber.value) and not is_done and self._rounds < _ROUNDS_A_STATION:
             return
         self._tried += 1
         credit = 0.0
         if self._volume is not None:
             credit = max(0.0, _log_volume(climber.scatter, climber.curvature) - self._volume)
-        fall = self._value - climber.value - credit
+        fall = self._value - climber.value - (climber.gain if has_settled else 0) - credit
         # A climb that has not settled proves nothing against a value, though it may prove one plausible.
         counts = has_settled or fall < self._root**2 / 2
         if counts:
-            error = math.hypot(climber.error, self._error)
+            error = math.hypot(climber.error if has_settled else self._top.noise / math.sqrt(self._runs), self._error)
             station = _Station(self._distance, fall, error, climber.u, climber.scatter, credit)
             self.stations = sorted([*self.stations, station], key=lambda own: own.distance)
         self._choose_next(None if counts else self._distance)

@@ -6,6 +6,7 @@ one over that region.
 """
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -68,8 +69,10 @@ class Quadratic(NamedTuple):
 
     @property
     def step(self) -> np.ndarray:
-        """Newton's step."""
-        step = self.directions @ (self.directions.T @ self.gradient / self._safe_curvatures())
+        """Newton's step, shrunk by the share of its promise that noise alone would make, as James and Stein do."""
+        along = self.directions.T @ self.gradient
+        promise = (along**2 / self._safe_curvatures()).sum() / 2
+        step = self.directions @ (along / self._safe_curvatures()) * self.gain / max(promise, _TINY)
         return step / max(1, float(np.linalg.norm(step)) / _LONGEST_STEP)
 
     @property
@@ -77,6 +80,20 @@ class Quadratic(NamedTuple):
         """What the step should gain, less what noise alone would promise."""
         squares = (self.directions.T @ self.gradient) ** 2 - self.gradient_error**2
         return max(0.0, float((squares / self._safe_curvatures()).sum() / 2))
+
+    @property
+    def gain_error(self) -> float:
+        """The standard deviation of `gain` where there is nothing to gain."""
+        return float(self.gradient_error**2 * np.sqrt((self._safe_curvatures() ** -2).sum() / 2))
+
+
+def _gradient_error(z: np.ndarray, values: np.ndarray, gradient: np.ndarray) -> float:
+    """From how the differences within opposite pairs miss the gradient, which is by more than the centre's noise."""
+    half = z[: len(z) // 2]
+    misses = np.subtract(*np.split(values, 2)) / 2 - half @ gradient
+    misses = np.abs(misses[np.isfinite(misses)])
+    spare = len(misses) - len(gradient)
+    return float(_SD_OF_A_MEDIAN * np.median(misses) / np.sqrt(spare)) if spare > 0 else 0.0
 
 
 def _quadratic(z: np.ndarray, values: np.ndarray, expected: float | None, noise: float) -> Quadratic:
@@ -122,9 +139,10 @@ class Climber:
         scatter: (unknowns, directions) What turns standard normal numbers into points around the centre.
         noise: The standard deviation of a value at the centre.
         informed: Whether the scatter is taken to suit the curvature already.
-        value: The log-likelihood at the last round's centre, with what its step should gain.
-        error: The error of that, from the runs and from the step.
-        gain: What that step should gain, or infinity if the round found no quadratic.
+        value: The log-likelihood at the last round's centre.
+        error: The error of that together with `gain`.
+        gain: What the round's step should gain, or infinity if the round found no quadratic.
+        gain_error: How much of that may be chance.
         steady: Whether the round left the scatter much as it was.
         last: The round's quadratic and the scatter that is its unit, if it found one.
     """
@@ -137,6 +155,7 @@ class Climber:
         self.value = -np.inf
         self.error = np.inf
         self.gain = np.inf
+        self.gain_error = 0.0
         self.steady = False
         self.last: tuple[Quadratic, np.ndarray] | None = None
         self._before: np.ndarray | None = None
@@ -170,11 +189,13 @@ class Climber:
             self.scatter = self.scatter / _LARGEST_RESHAPING
             return
         found = _quadratic(z[known], values[known], self.curvature if self.informed else None, self.noise)
+        of_pairs = _gradient_error(z[~central], values[~central], found.gradient)
+        found = found._replace(gradient_error=max(found.gradient_error, of_pairs))
         self.last, self._before = (found, self.scatter), self.u
         self.u = self.u + self.scatter @ found.step
         self.gain = found.gain
-        self.value += self.gain
-        self.error = float(np.hypot(self.error, _DOUBT * self.gain))
+        self.gain_error = found.gain_error
+        self.error = math.hypot(self.error, self.gain_error, _DOUBT * self.gain)
 
         wanted = np.sqrt(self.curvature / np.maximum(found.curvatures, _TINY))
         factors = np.clip(wanted, 1 / _LARGEST_RESHAPING, _LARGEST_RESHAPING)
