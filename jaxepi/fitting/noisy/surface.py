@@ -69,10 +69,10 @@ class Quadratic(NamedTuple):
 
     @property
     def step(self) -> np.ndarray:
-        """Newton's step, shrunk by the share of its promise that noise alone would make, as James and Stein do."""
+        """Newton's step. Along each direction it is shrunk by the share of the slope's square that noise would make."""
         along = self.directions.T @ self.gradient
-        promise = (along**2 / self._safe_curvatures()).sum() / 2
-        step = self.directions @ (along / self._safe_curvatures()) * self.gain / max(promise, _TINY)
+        trusted = np.maximum(1 - self.gradient_error**2 / np.maximum(along**2, _TINY**2), 0)
+        step = self.directions @ (trusted * along / self._safe_curvatures())
         return step / max(1, float(np.linalg.norm(step)) / _LONGEST_STEP)
 
     @property
