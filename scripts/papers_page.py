@@ -1,4 +1,4 @@
-"""Writes docs/papers.md from the JSON of `jaxepi check`, read on standard input."""
+"""Writes docs/reference/papers.md from the JSON of `jaxepi check`, read on standard input."""
 
 import json
 import sys
@@ -19,10 +19,10 @@ is ambiguous. The readings, and the statements marked `corrected`, are model-mad
 claim withstood the search, which is no proof. With seed {seed}: {tally}.
 
 ```text
-jaxepi check --json --html report.html | python scripts/papers_page.py > docs/papers.md
+jaxepi check --json --html report.html | python scripts/papers_page.py > docs/reference/papers.md
 ```
 
-The report has each counterexample's values, plot and command. The [claim files](../jaxepi/catalog/claims) have the
+The report has each counterexample's values, plot and command. The [claim files](../../jaxepi/catalog/claims) have the
 formulas and ranges."""
 
 found = json.load(sys.stdin)

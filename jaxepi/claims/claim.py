@@ -1,4 +1,4 @@
-"""A claim, and the file that holds claims. docs/claims.md gives the format."""
+"""A claim, and the file that holds claims. docs/reference/claims.md gives the format."""
 
 import functools
 from collections.abc import Mapping

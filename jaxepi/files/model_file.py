@@ -24,7 +24,7 @@ _SETTINGS = ["infected", "calculus", "nonnegative", "period", "name", "source"]
 
 
 def read_model(path: Path) -> Model:
-    """The model in a TOML file. docs/model-file.md gives the format."""
+    """The model in a TOML file. docs/reference/model-file.md gives the format."""
     content = table(read_toml(path), [*_TABLES, *_AXES, *_SETTINGS], required=["compartments"])
     compartments, parameters, definitions, history, flows, pulses, tables, environment, delays = (
         typed(content, key, dict, {}) for key in _TABLES

@@ -1,4 +1,4 @@
-"""Writes and opens result files and checkpoints. docs/results.md gives the formats."""
+"""Writes and opens result files and checkpoints. docs/reference/results.md gives the formats."""
 
 import csv
 import json

@@ -1,4 +1,4 @@
-"""What a forecast needs of a fit beside the model, and its form in a saved fit, as docs/results.md gives it."""
+"""What a forecast needs of a fit beside the model, and its form in a saved fit (docs/reference/results.md)."""
 
 import json
 from dataclasses import dataclass

@@ -60,7 +60,7 @@ class Result:
         return xarray.Dataset(variables, coordinates, {"model": self.run.get("model", "")})
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """A tidy table: one observation a row, and one variable a column. docs/results.md lists the columns."""
+        """A tidy table, with one observation in each row. docs/reference/results.md lists the columns."""
         import pandas
 
         frame = pandas.DataFrame(self._tidy())

@@ -35,9 +35,9 @@ class Stability(Result):
         verdict: Whether the disease "dies out" or "persists", or "inconclusive". None if no infected are named.
         reason: A sentence that says why.
         full_model: The shares of the full model's paths that `converged`, `went_negative` and `failed`.
-        stationary: Where the noise does not vanish, the stationary law. docs/long-run.md lists its keys.
+        stationary: Where the noise does not vanish, the stationary law. docs/reference/stability.md lists its keys.
         extinction: With a level or individuals, the `probability` and the `time` of falling to the level.
-        quasi_stationary: With individuals, their law given survival. docs/individuals.md lists its keys.
+        quasi_stationary: With individuals, their law given survival. docs/reference/individuals.md lists its keys.
     """
 
     at: dict[str, float]

@@ -57,7 +57,7 @@ class Sweep(Result):
 
     @property
     def individuals(self) -> dict[str, dict[str, np.ndarray]] | None:
-        """With individuals, the `value` and the `interval` of each quantity that docs/individuals.md lists."""
+        """With individuals, the `value` and the `interval` of each quantity in docs/reference/individuals.md."""
         if self._cells.fates is None:
             return None
         each = np.moveaxis(self._cells.fates, 1, 0).reshape(len(MAPPED), *self._shape, 3)

@@ -1,4 +1,4 @@
-"""Refuses a run that could not fit or finish, before its memory is taken. docs/results.md lists these limits."""
+"""Refuses a run that could not fit or finish, before its memory is taken. docs/reference/limits.md lists them."""
 
 from jaxepi import machine
 from jaxepi.errors import InputError

@@ -1,1 +1,1 @@
-"""Forecasts from a fit, and scenarios on the same draws and paths. docs/forecasts.md gives the method."""
+"""Forecasts from a fit, and scenarios on the same draws and paths. docs/methods/forecasts.md gives the method."""

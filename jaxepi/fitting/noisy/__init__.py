@@ -1,1 +1,1 @@
-"""Fits with noise, from the values of a particle filter alone. docs/noisy-fits.md gives the method."""
+"""Fits with noise, from the values of a particle filter alone. docs/methods/noisy-fits.md gives the method."""
