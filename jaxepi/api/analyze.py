@@ -19,7 +19,7 @@ from jaxepi.simulation.pace import start_of
 from jaxepi.simulation.undefined import refuse_undefined_start
 from jaxepi.theory.branching import NoBranching, outbreak_chances
 from jaxepi.theory.dispersion import uniform_model
-from jaxepi.theory.equilibria import DISEASE_FREE
+from jaxepi.theory.equilibria import DISEASE_FREE, all_equilibria
 from jaxepi.theory.local import Local, local_of
 from jaxepi.theory.r0 import elasticities
 from jaxepi.theory.survey import Survey, survey, with_waves
@@ -128,14 +128,21 @@ def _theory(model: Model, ranges: Ranges, rtol: float, near: _Theory | None = No
     model = uniform_model(model) or model
     local = local_of(equations_of(model))
     found = survey(local, model.values, rtol)
-    search = equilibrium_thresholds if found.periodic is None else orbit_thresholds
     number = SCANNED if found.periodic is None and local.cells == 1 else 25
     scans = {name: scan(*ends, number) for name, ends in ranges.items()}
     for name in ranges if near else ():
         known = [own.value for key, own in (near.thresholds if near else ()) if key == name]
         after = np.clip(np.searchsorted(scans[name], known), 1, number - 1)
         scans[name] = scans[name][np.unique([*range(0, number, _THINNING), number - 1, *after, *after - 1]).astype(int)]
-    return _Theory(found, [(name, own) for name in scans for own in search(local, model.values, name, scans[name])])
+    thresholds = []
+    for name, grid in scans.items():
+        if found.periodic is None:
+            points = all_equilibria(local, Sets.of(model.values, {name: grid}), starts=48)
+            changes = equilibrium_thresholds(local, model.values, name, grid, points)
+        else:
+            changes = orbit_thresholds(local, model.values, name, grid)
+        thresholds += [(name, change) for change in changes]
+    return _Theory(found, thresholds)
 
 
 def _resolved(

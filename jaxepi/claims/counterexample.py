@@ -31,7 +31,7 @@ class Counterexample:
         self._evaluate = Evaluation(box.points(row[None], 2))
         self._failing = self._simplest_failure()
         self._words = {node.text for node in self._failing.walk()}
-        self._paths = self._path_picture() if self._words & {*ALONG_PATHS, "converges", "persists"} else None
+        self.paths = self._path_picture() if self._words & {*ALONG_PATHS, "converges", "persists"} else None
         self.observed = self._observed()
 
     def to_json(self) -> dict[str, Any]:
@@ -45,8 +45,8 @@ class Counterexample:
             look += ["--invader", ",".join(map(str, invasions[0].parts))]
         elif look[0] == "stability" and "endemic" in self._words:
             look += ["--at", "endemic"]
-        if self._paths is not None:
-            look = ["simulate", claim.model_name, "--until", f"{float(f'{self._paths.x[-1]:.2g}'):g}"]
+        if self.paths is not None:
+            look = ["simulate", claim.model_name, "--until", f"{float(f'{self.paths.x[-1]:.2g}'):g}"]
             look += [] if claim.noise else ["--no-noise"]
         return {
             "set": chosen,
@@ -60,8 +60,8 @@ class Counterexample:
         """The paths, or else both sides of the conclusion as one value varies. None if nothing can vary."""
         box, row = self._box, self._row
         free = [place for place in np.flatnonzero(box.low < box.high) if place not in dict(box.settings)]
-        if self._paths is not None or not free:
-            return self._paths
+        if self.paths is not None or not free:
+            return self.paths
         used = [place for place in free if box.names[place] in self._words]
         place = next((place for place in used if box.names[place] in self._claim.variables), (used or free)[0])
         reach = max(abs(row[place]), 0.02 * (box.high[place] - box.low[place]))
@@ -69,7 +69,7 @@ class Counterexample:
         rows = np.tile(row, (25 if self._evaluate.points.local.cells == 1 else 5, 1))
         rows[:, place] = np.linspace(low, high, len(rows))
         along = Evaluation(box.points(box.settled(rows)))
-        curves = {self._claim.vocabulary.short(side): along(side).middle[:, None] for side in self._sides()}
+        curves = {self._claim.vocabulary.short(side): along(side).middle[:, None] for side in self.sides()}
         return Picture(rows[:, place], curves, box.names[place], row[place])
 
     def _simplest_failure(self) -> Node:
@@ -79,7 +79,8 @@ class Counterexample:
             tree = next((part for part in tree.parts if self._evaluate(part).high[1, 0] == 0), tree.parts[0])
         return tree
 
-    def _sides(self) -> list[Node]:
+    def sides(self) -> list[Node]:
+        """The two sides of the comparison that fails, or else the quantities in the part that fails."""
         if self._failing.kind == "operator" and self._failing.text in COMPARISONS:
             return list(self._failing.parts)
         return self._claim.vocabulary.quantities(self._failing) or [self._failing]
@@ -88,7 +89,7 @@ class Counterexample:
         observed: dict[str, float | bool] = {}
         for node in [
             *(part for tree in self._box.costly for part in self._claim.vocabulary.quantities(tree)),
-            *self._sides(),
+            *self.sides(),
         ]:
             bounds = self._evaluate(node)
             is_plain_number = all(part.kind in ("number", "operator") for part in node.walk())

@@ -52,6 +52,7 @@ class Fitted:
     overlap: bool
     order: int
     u: np.ndarray
+    predicted: np.ndarray
     covariance: np.ndarray
     intervals: np.ndarray
     log_likelihood: float
@@ -76,6 +77,7 @@ class Fitted:
             overlap=problem.overlap,
             order=data.equations.declared.order,
             u=found.u,
+            predicted=found.predicted,
             covariance=found.covariance,
             intervals=found.intervals,
             log_likelihood=float(found.log_likelihood),
@@ -153,6 +155,7 @@ class Fitted:
             entries=tuple(Entry(*entry) for entry in record["entries"]),
             unknowns=Unknowns(names, *(np.array(record["transforms"][name], float) for name in _TRANSFORMS)),
             u=np.array(record["u"], float),
+            predicted=dataset["predicted"].to_numpy(),
             covariance=np.array(record["covariance"], float).reshape(len(names), len(names)),
             intervals=np.array(record["intervals"], float).reshape(len(names), 2),
             posterior=posterior,

@@ -9,7 +9,7 @@ from jaxepi.engine.values import Sets, Values
 from jaxepi.errors import ComputationError
 from jaxepi.progress import track
 from jaxepi.theory.conservation import Surface
-from jaxepi.theory.equilibria import DISEASE_FREE, Equilibrium, all_equilibria, describe, healthy_start
+from jaxepi.theory.equilibria import DISEASE_FREE, Equilibrium, describe, healthy_start
 from jaxepi.theory.floquet import infection_multiplier
 from jaxepi.theory.forcing import forcing_of
 from jaxepi.theory.local import Local
@@ -38,7 +38,9 @@ def scan(low: float, high: float, number: int = SCANNED) -> np.ndarray:
     return np.geomspace(low, high, number) if 0 < 100 * low < high else np.linspace(low, high, number)
 
 
-def equilibrium_thresholds(local: Local, values: Values, name: str, grid: np.ndarray) -> list[Threshold]:
+def equilibrium_thresholds(
+    local: Local, values: Values, name: str, grid: np.ndarray, points: list[list[Equilibrium]]
+) -> list[Threshold]:
     """Follows each stable equilibrium to the neighbouring values of `grid`, and bisects where it stops being one."""
 
     def stable(point: Equilibrium) -> bool:
@@ -57,7 +59,6 @@ def equilibrium_thresholds(local: Local, values: Values, name: str, grid: np.nda
         return moved if moved.kind == point.kind and stable(moved) else None
 
     found: list[Threshold] = []
-    points = all_equilibria(local, Sets.of(values, {name: grid}), starts=48)
     for index in track(range(len(grid)), "thresholds"):
         for point in filter(stable, points[index]):
             for neighbour in (n for n in (index - 1, index + 1) if 0 <= n < len(grid)):
