@@ -112,7 +112,7 @@ class Problem:
 
     def _moves_a_delay(self, system: System) -> bool:
         graph = Graph.of(lambda natural: system.lags(self.split(natural)[0]), np.zeros(len(self.unknowns.names)))
-        return not graph.downstream(graph.inputs).isdisjoint(graph.outputs)
+        return graph.depends_on(graph.inputs)
 
     def predict(self, values: Values, dt: ArrayLike, layout: Layout) -> Array:
         """What each row of each column should be, or NaN for values that the plan has no room for."""

@@ -67,7 +67,7 @@ def _above_the_ripple(equations: Equations, system: System, flow: Transition) ->
         return flow.rate(jnp.zeros(()), shown + memories, system.steady_reads(shown), values)
 
     graph = Graph.of(rate, y[size:], y[:size], _blank_values(equations))
-    if graph.downstream(graph.inputs[: len(y) - size]).isdisjoint(graph.outputs):
+    if not graph.depends_on(graph.inputs[: len(y) - size]):
         return flow
     return replace(flow, rate=lambda *given: jnp.maximum(flow.rate(*given), 0))
 

@@ -296,7 +296,7 @@ def beyond_the_state(declared: Declaration, function: Rate, values: Values) -> B
         return declared.call(function, t, past.present, past, given)
 
     graph = Graph.of(call, list(np.zeros(len(keys))), 0.0, _blank(declared), dict(values))
-    environment = not graph.downstream(graph.inputs[: len(keys)]).isdisjoint(graph.outputs)
+    environment = graph.depends_on(graph.inputs[: len(keys)])
     return Beyond(bool(recorders[-1].looks or recorders[-1].means), environment)
 
 

@@ -118,7 +118,7 @@ def _reads_the_time(system: System, sets: Sets, condition: Condition | None) -> 
     if condition is None:
         return False
     graph = Graph.of(lambda t: condition(t, tuple(map(jnp.zeros, system.shown)), sets.values(0)), np.zeros(()))
-    return not graph.downstream(graph.inputs).isdisjoint(graph.outputs)
+    return graph.depends_on(graph.inputs)
 
 
 def _expected_events(local: Local, sets: Sets, times: np.ndarray, expected: FixedRuns, dt: float) -> float:

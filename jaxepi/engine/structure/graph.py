@@ -86,6 +86,10 @@ class Graph:
                 reached.update(operation.results)
         return reached
 
+    def depends_on(self, sources: Iterable[int]) -> bool:
+        """Whether any output is computed from some values."""
+        return not self.downstream(sources).isdisjoint(self.outputs)
+
     def leading_to(self, wanted: Iterable[int]) -> list[Operation]:
         """The operations that some values need, in order."""
         needed = set(wanted)
