@@ -17,6 +17,7 @@ from jaxepi.theory.local import Local
 _NEWTON_STEPS = 100
 """From above, each step at least halves the error, even on the threshold."""
 _SOLVED = 1e-15
+"""Newton's method ends once its step is at the rounding error of a probability: this much for each kind of case."""
 
 
 class NoBranching(Exception):
@@ -24,7 +25,7 @@ class NoBranching(Exception):
 
 
 class _Events(NamedTuple):
-    """The rates at which a case of kind j adds one of kind k, turns into one, and ends."""
+    """The rates at which a case of kind j adds one of kind k (j, k), turns into one (j, k), and ends (j,)."""
 
     adds: np.ndarray
     moves: np.ndarray
@@ -49,20 +50,21 @@ def outbreak_chances(local: Local, one: Sets, healthy: Equilibrium | None) -> np
     """For each scalar of the state, the chance that one case there has descendants without end."""
     if why := obstacle(local):
         raise NoBranching(why)
-    ill = np.flatnonzero(local.infected)
-    if healthy is None or not healthy.has_slopes(ill):
+    infected = np.flatnonzero(local.infected)
+    if healthy is None or not healthy.has_slopes(infected):
         raise NoBranching("there is no disease-free state at which the rates have slopes")
-    if np.abs(healthy.linear.drift[:, ill][..., ~local.infected]).max(initial=0) > healthy.accuracy:
+    if np.abs(healthy.linear.drift[:, infected][..., ~local.infected]).max(initial=0) > healthy.accuracy:
         raise NoBranching("uninfected compartments give rise to infection")
     chances = np.zeros(local.size)
-    chances[ill] = _survival(_events(local, one, healthy), healthy.accuracy)
+    chances[infected] = _survival(_events(local, one, healthy), healthy.accuracy)
     return chances
 
 
 def _events(local: Local, one: Sets, healthy: Equilibrium) -> _Events:
-    ill = local.infected
-    kind = np.cumsum(ill) - 1
-    events = _Events(np.zeros((ill.sum(),) * 2), np.zeros((ill.sum(),) * 2), np.zeros(ill.sum()))
+    """Sorts each flow by its ends. Into the infected it adds a case, among them it moves one, and out it ends one."""
+    infected = local.infected
+    kind = np.cumsum(infected) - 1
+    events = _Events(np.zeros((infected.sum(),) * 2), np.zeros((infected.sum(),) * 2), np.zeros(infected.sum()))
     slopes = local.slopes_of_flows(one, 0.0, local.steady(healthy.state[None]))[0]
     for flow, title, slope in zip(local.system.flows, local.declared.flow_titles, slopes, strict=True):
         source, target = (
@@ -71,14 +73,14 @@ def _events(local: Local, one: Sets, healthy: Equilibrium) -> _Events:
         )
         if source is None and target is None:
             continue
-        by_kind = local.summed(slope)[:, ill]
+        by_kind = local.summed(slope)[:, infected]
         if by_kind.min() < -healthy.accuracy:
             raise NoBranching(f"the rate of {title} is negative")
         if source is None:
             events.adds[:, target] += by_kind.T
             continue
-        rate = slope[:, local.entries([flow.route.ends[0]])].diagonal()
-        if np.abs(slope[:, ill[local.origin]]).sum() - rate.sum() > healthy.accuracy:
+        rate = slope[:, np.flatnonzero(infected)[source]].diagonal()
+        if np.abs(slope[:, infected[local.origin]]).sum() - rate.sum() > healthy.accuracy:
             raise NoBranching(f"the rate of {title} is not in proportion to those who are there to leave")
         if target is None:
             events.ends[source] += rate
@@ -95,7 +97,9 @@ def _survival(events: _Events, accuracy: float) -> np.ndarray:
     adds, moves, ends = events
     transfers = moves - np.diag(moves.sum(axis=1) + ends)
     mean = adds + transfers
-    growing = [own for own in blocks(mean != 0) if np.linalg.eigvals(mean[np.ix_(own, own)]).real.max() > accuracy]
+    growing = [
+        block for block in blocks(mean != 0) if np.linalg.eigvals(mean[np.ix_(block, block)]).real.max() > accuracy
+    ]
     chances = np.zeros(len(ends))
     if not growing:
         return chances

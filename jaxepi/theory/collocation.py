@@ -1,8 +1,12 @@
-"""Piecewise polynomials over one period, and the matrices that impose a linear delay equation on them."""
+"""Piecewise polynomials over one period, and the matrices that impose a linear delay equation on them.
+
+The method is Radau collocation. On each piece u is a polynomial that meets the equation at the Radau points. The
+equations of one period give the monodromy matrix, whose eigenvalues are the Floquet multipliers.
+"""
 
 import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -10,7 +14,11 @@ from numpy.polynomial import legendre
 from jaxepi.errors import ComputationError, numerical
 from jaxepi.theory.linear import blocks, complement, frozen_growth, spectral_radius
 
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array
+
 DEGREE = 8
+"""That of the polynomials. The error is controlled by halving the pieces, not by raising this."""
 _MODEST = 12
 """A solution that changes by less than e to this power in a period needs no shift."""
 _OUT_OF_RANGE = 600
@@ -19,7 +27,11 @@ _MOST_SHIFTS = 6
 _SHIFTED_PIECE_BY_PIECE = 32
 """A larger equation is shifted by one rate throughout, since each rate takes an eigenvalue."""
 _DENSE = 120
+"""Up to this size all eigenvalues of the monodromy matrix are computed. Beyond it, Arnoldi's method finds a few."""
 _NEGLIGIBLE_WEIGHT = 1e-14
+"""A smaller weight of interpolation is rounding, and is dropped to keep the matrices sparse."""
+_OFF_THE_EDGE = 1e-11
+"""A time is moved by this share of the period before its piece is looked up, so that rounding does not choose."""
 
 
 @functools.cache
@@ -63,8 +75,11 @@ class Pieces:
         return self.edges[:-1, None] + np.diff(self.edges)[:, None] * _nodes()
 
     def locate(self, times: np.ndarray, side: int = -1) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """How many periods back each time lies, its piece, and the weights of its nodes. `side` settles an edge."""
-        nudged = times + side * 1e-11 * self.period
+        """How many periods back each time lies, its piece, and the weights of its nodes.
+
+        A time on an edge belongs to the piece before it if `side` is −1, and to the piece after it if `side` is 1.
+        """
+        nudged = times + side * _OFF_THE_EDGE * self.period
         back = -np.floor((nudged - self.edges[0]) / self.period).astype(int)
         piece = np.clip(np.searchsorted(self.edges, nudged + back * self.period) - 1, 0, len(self.edges) - 2)
         return back, piece, _basis((times + back * self.period - self.edges[piece]) / np.diff(self.edges)[piece])
@@ -119,25 +134,29 @@ class PeriodicLinear(NamedTuple):
             return max(self.block(index)._log_multiplier() for index in blocks(self.links))
 
     def _log_multiplier(self) -> float:
-        """Measles passes e^709 in a year. So this solves for u · exp(−∫ r dt), where r(t) is about the rate of u."""
+        """That of one block, by an exponential shift.
+
+        The multiplier itself can overflow: that of measles passes e^709 in a year. So this solves for u · exp(−∫ r dt),
+        where r(t) is about the rate at which u grows, and adds ∫ r dt to the logarithm afterwards.
+        """
         read = np.append(True, self.drift[:, :, 1:].any(axis=(0, 1, 3, 4)))
-        own = self._replace(delays=self.delays[read], drift=self.drift[:, :, read])
+        equation = self._replace(delays=self.delays[read], drift=self.drift[:, :, read])
         period = self.pieces.period
         lengths = np.diff(self.pieces.edges)
-        means = own.drift.mean(axis=1)
+        means = equation.drift.mean(axis=1)
         rates = np.zeros(len(lengths))
         if spectral_radius(np.einsum("p,pkij->ij", lengths, np.abs(means))) > _MODEST:
             if means.shape[-1] > _SHIFTED_PIECE_BY_PIECE:
                 means = np.average(means, axis=0, weights=lengths)[None]
-            rates += frozen_growth(own.delays, means)
+            rates += frozen_growth(equation.delays, means)
         for _ in range(_MOST_SHIFTS):
             with np.errstate(divide="ignore"):
-                rest = np.log(_largest_multiplier(own._shifted(rates).operator()))
+                remainder = np.log(_largest_multiplier(equation._shifted(rates).operator()))
             # With delays the multiplier is an eigenvalue of a large matrix, and is lost in rounding if far from 1.
-            if np.isfinite(rest) and (len(own.delays) == 1 or abs(rest) < _MODEST):
-                return float(rest + rates @ lengths)
-            rates += np.clip(rest, -_OUT_OF_RANGE, _OUT_OF_RANGE) / period
-        if rest == -np.inf:
+            if np.isfinite(remainder) and (len(equation.delays) == 1 or abs(remainder) < _MODEST):
+                return float(remainder + rates @ lengths)
+            rates += np.clip(remainder, -_OUT_OF_RANGE, _OUT_OF_RANGE) / period
+        if remainder == -np.inf:
             return -np.inf
         raise ComputationError("a Floquet multiplier is too far from 1 to be computed")
 
@@ -151,7 +170,7 @@ class PeriodicLinear(NamedTuple):
         drift[:, :, 0] -= rates[:, None, None, None] * np.eye(drift.shape[-1])
         return self._replace(drift=drift)
 
-    def operator(self) -> list[Any]:
+    def operator(self) -> list["csc_array"]:
         """Sparse matrices L_m with Σ L_m u(m periods back) = 0 for the solutions u, at the nodes."""
         from scipy.sparse import coo_array
 
@@ -163,6 +182,7 @@ class PeriodicLinear(NamedTuple):
         inner = np.arange(DEGREE + 1)
         slopes = (_slopes() / np.diff(pieces.edges)[:, None, None]).reshape(-1, DEGREE + 1, 1, 1)
         # Each term is (periods back, row node, column node, n × n matrix), with shapes that broadcast.
+        # In order: the derivative, the present drift, and the two sides of the jump between one piece and the next.
         terms: list[tuple[np.ndarray, ...]] = [
             (np.array(0), collocated, np.repeat(first, DEGREE)[:, None] + inner, slopes * identity),
             (np.array(0), collocated, collocated, -self.drift[:, :, 0].reshape(-1, 1, n, n)),
@@ -187,7 +207,7 @@ class PeriodicLinear(NamedTuple):
         ]
 
 
-def _largest_multiplier(operator: list[Any]) -> float:
+def _largest_multiplier(operator: list["csc_array"]) -> float:
     """The spectral radius of the map from one period's values to the next's, or infinity if that overflows."""
     from scipy.sparse.linalg import eigs, splu
 

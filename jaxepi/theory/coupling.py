@@ -1,4 +1,8 @@
-"""What the equations and their linearisation depend on, read from their structure and not from samples."""
+"""What the equations and their linearisation depend on, read from their structure and not from samples.
+
+The traced equations are run on `Form`s in place of numbers. A Form says whether a term is zero, what it reads, and its
+degree as a polynomial in the variables.
+"""
 
 import functools
 from collections.abc import Collection, Iterable
@@ -31,7 +35,7 @@ class Terms(NamedTuple):
 
     def of(self, variables: Iterable[int]) -> list[Form]:
         """All the terms of some variables."""
-        return [own[variable] for variable in variables for own in self]
+        return [forms_of_kind[variable] for variable in variables for forms_of_kind in self]
 
 
 class _Perturbation(NamedTuple):
@@ -105,6 +109,7 @@ def is_affine_without_infection(local: Local, sets: Sets) -> bool:
 
 @functools.lru_cache(maxsize=1024)
 def _read(coupling: Coupling, zero: Variables, perturbed: Variables | None) -> Terms:
+    """The Forms of the equations, or with some variables `perturbed`, of their linearisation."""
     system = coupling.system
     size = len(system.shapes)
     variables = [*range(size), *(read.variable for read in system.reads)]
@@ -125,12 +130,12 @@ def _graph(coupling: Coupling, linearised: bool) -> Graph:
         points: list[tuple[State, State]], drawn: list[Array], t: Array, values: Values, dw: State, fires: Array
     ) -> list[State]:
         """The number that is `drawn` for a clock stands both for whether it fires and for its size."""
-        by_name = {driver.name: own for driver, own in zip(system.chances, drawn, strict=True)}
-        values = {**values, **{key_of(name): own for name, own in by_name.items() if name not in system.shocks}}
+        by_name = {driver.name: draw for driver, draw in zip(system.chances, drawn, strict=True)}
+        values = {**values, **{key_of(name): draw for name, draw in by_name.items() if name not in system.shocks}}
 
         def terms(y: State, lagged: State) -> list[State]:
             shocks = (
-                (by_name[name], own(t, y, {**values, SIZE: by_name[name]})) for name, own in system.shocks.items()
+                (by_name[name], shock(t, y, {**values, SIZE: by_name[name]})) for name, shock in system.shocks.items()
             )
             jump = combine(system.jump(t, y, values, fires), *shocks)
             return [system.drift(t, y, lagged, values), system.noise(t, y, lagged, values, dw), jump]

@@ -1,4 +1,8 @@
-"""A linear delay equation as an ordinary one, in which each delay is a few more variables."""
+"""A linear delay equation as an ordinary one, in which each delay is a few more variables.
+
+The history of a signal u obeys a transport equation, which is discretised spectrally. The result is a *delay line*: a
+linear filter whose output approximates u(t − τ), the better the higher its order. A *tap* reads a line on the way.
+"""
 
 import functools
 import math
@@ -12,6 +16,7 @@ _FEW_DELAYS = 4
 _LEAST_ORDER = 3
 """The stretch from one tap to the next has this order, beside its share of the whole line's."""
 _NEGLIGIBLE = 1e-13
+"""A singular value below this share of the largest is zero. Taps closer than its square root are at one place."""
 
 
 @functools.cache
@@ -22,7 +27,8 @@ def _delay_line(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
     """
     degree = np.arange(order)
     right = np.sqrt(2 * degree + 1)
-    left, through = right * (-1.0) ** degree, (-1.0) ** order
+    left = right * (-1.0) ** degree
+    through = (-1.0) ** order
     derivative = np.tril(2 * np.outer(right, right) * ((degree[:, None] - degree) % 2))
     out = right - through * left
     return derivative - np.outer(right, out), left - through * right, out, through
@@ -58,7 +64,10 @@ def line_count(linear: Linear) -> int:
 
 def size_without_delays(linear: Linear, order: int) -> int:
     """The number of variables of the ordinary equation."""
-    each = (len(rows) * sum(own for _, own in _stretches(linear.delays[taps], order)) for taps, rows in _lines(linear))
+    each = (
+        len(rows) * sum(stretch_order for _, stretch_order in _stretches(linear.delays[taps], order))
+        for taps, rows in _lines(linear)
+    )
     return linear.size + sum(each)
 
 
@@ -73,10 +82,10 @@ def delay_lines(linear: Linear, order: int) -> tuple[np.ndarray, np.ndarray]:
     for taps, signals in _lines(linear):
         for row in signals:
             passing = np.pad(row, (0, total - n))
-            for tap, (length, own) in zip(taps, _stretches(linear.delays[taps], order), strict=True):
-                if own:
-                    inner, entry, out, through = _delay_line(own)
-                    line = slice(start, start := start + own)
+            for tap, (length, stretch_order) in zip(taps, _stretches(linear.delays[taps], order), strict=True):
+                if stretch_order:
+                    inner, entry, out, through = _delay_line(stretch_order)
+                    line = slice(start, start := start + stretch_order)
                     matrix[line] = np.outer(entry, passing) / length
                     matrix[line, line] = inner / length
                     passing = through * passing

@@ -49,7 +49,7 @@ class Tempo(NamedTuple):
 
 
 def environments_of(system: System) -> list[Environment]:
-    """Those among its drivers."""
+    """The environments among a system's drivers."""
     return [driver for driver in system.chances if isinstance(driver, Environment)]
 
 
@@ -63,14 +63,14 @@ def regimes_of(regime: Regime, values: Values) -> tuple[np.ndarray, np.ndarray]:
 def typical_states(system: System, values: Values) -> dict[str, np.ndarray]:
     """Every combination of a few values of each environment. Their number does not depend on the values."""
 
-    def typical(own: Environment) -> np.ndarray:
-        if isinstance(own, Regime):
-            return np.resize(regimes_of(own, values)[0], len(own.rates(values)))
-        assert isinstance(own, OrnsteinUhlenbeck)
-        given = own.coefficients(values)
+    def typical(environment: Environment) -> np.ndarray:
+        if isinstance(environment, Regime):
+            return np.resize(regimes_of(environment, values)[0], len(environment.rates(values)))
+        assert isinstance(environment, OrnsteinUhlenbeck)
+        given = environment.coefficients(values)
         return float(given.mean) + float(given.sd) * _TYPICAL
 
-    return _combined({key_of(own.name): typical(own) for own in environments_of(system)})
+    return _combined({key_of(environment.name): typical(environment) for environment in environments_of(system)})
 
 
 def in_typical_states(system: System, sets: Sets) -> tuple[Sets, int]:
@@ -79,20 +79,25 @@ def in_typical_states(system: System, sets: Sets) -> tuple[Sets, int]:
         return sets, 1
     rows, inverse = np.unique(sets.rows, axis=0, return_inverse=True)
     distinct = Sets(sets.columns, rows)
-    each = [Sets.of(own, typical_states(system, own)) for own in map(distinct.values, range(len(rows)))]
+    each = [Sets.of(values, typical_states(system, values)) for values in map(distinct.values, range(len(rows)))]
     return Sets.joined([each[row] for row in inverse.ravel()]), len(each[0])
 
 
 def grid_of(environments: Sequence[Environment], values: Values, points: int, shifts: Mapping[str, float]) -> Grid:
-    """Each Ornstein-Uhlenbeck process gets this many `points`, around its mean and its shift in standard deviations."""
+    """The joint states of independent environments, whose generator is the Kronecker sum of theirs.
+
+    An Ornstein-Uhlenbeck process gets this many `points`, centred `shifts[name]` standard deviations from its mean.
+    """
     columns = {}
     generator = np.zeros((1, 1))
-    for own in environments:
-        if isinstance(own, OrnsteinUhlenbeck):
-            columns[key_of(own.name)], part = _hermite_grid(own, values, points, shifts.get(own.name, 0))
+    for environment in environments:
+        if isinstance(environment, OrnsteinUhlenbeck):
+            columns[key_of(environment.name)], part = _hermite_grid(
+                environment, values, points, shifts.get(environment.name, 0)
+            )
         else:
-            assert isinstance(own, Regime)
-            columns[key_of(own.name)], part = regimes_of(own, values)
+            assert isinstance(environment, Regime)
+            columns[key_of(environment.name)], part = regimes_of(environment, values)
         generator = np.kron(generator, np.eye(len(part))) + np.kron(np.eye(len(generator)), part)
     return Grid(_combined(columns), generator)
 
@@ -100,7 +105,11 @@ def grid_of(environments: Sequence[Environment], values: Values, points: int, sh
 def _hermite_grid(
     process: OrnsteinUhlenbeck, values: Values, points: int, shift: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The Hermite polynomial k fades at k times the reversion. Moving the mean costs a term by Girsanov's theorem."""
+    """The values and the generator of an Ornstein-Uhlenbeck process, on Gauss-Hermite nodes.
+
+    The generator is diagonal in the Hermite polynomials, of which number k fades at k times the rate of reversion.
+    Moving the mean by `shift` adds a diagonal term, by Girsanov's theorem.
+    """
     given = process.coefficients(values)
     nodes, vectors = _hermite(points)
     generator = -(vectors.T * np.arange(points)) @ vectors - np.diag(shift * nodes / 2 + shift**2 / 4)
@@ -109,6 +118,7 @@ def _hermite_grid(
 
 @functools.cache
 def _hermite(points: int) -> tuple[np.ndarray, np.ndarray]:
+    """The Gauss-Hermite nodes and the polynomials' weighted values there, by the method of Golub and Welsch."""
     return np.linalg.eigh(np.diag(np.sqrt(np.arange(1, points)), -1))
 
 
@@ -117,21 +127,21 @@ def _combined(columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def tempo_of(system: System, values: Values) -> Tempo:
-    """That of one set of values."""
+    """The Tempo for one set of values."""
     changes = [0.0]
     fading = [math.inf]
     events = []
-    for own in environments_of(system):
-        if isinstance(own, OrnsteinUhlenbeck):
-            changes.append(float(own.coefficients(values).reversion))
+    for environment in environments_of(system):
+        if isinstance(environment, OrnsteinUhlenbeck):
+            changes.append(float(environment.coefficients(values).reversion))
             fading.append(changes[-1])
-        elif isinstance(own, Regime):
-            generator = regimes_of(own, values)[1]
+        elif isinstance(environment, Regime):
+            generator = regimes_of(environment, values)[1]
             changes.append(-np.diag(generator).min())
             roots = -np.linalg.eigvals(generator).real
             fading += list(roots[roots > _NO_RATE * changes[-1]])
             events += list(-np.diag(generator) * long_run_shares(generator, None))
-    firings = [float(own.tilted_rate(values)) for own in system.chances if isinstance(own, PoissonClock)]
+    firings = [float(clock.tilted_rate(values)) for clock in system.chances if isinstance(clock, PoissonClock)]
     fastest = max(changes + firings)
     rarest = min((rate for rate in events + firings if rate > _NO_RATE * fastest), default=math.inf)
     return Tempo(float(max(changes)), max(firings, default=0.0), float(1 / min(fading)), float(rarest))

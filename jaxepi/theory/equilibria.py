@@ -1,4 +1,4 @@
-"""Finds the disease-free equilibrium, and searches for all the others."""
+"""Finds the disease-free equilibrium, and searches for all the others by Newton's method from many starts."""
 
 import itertools
 from dataclasses import dataclass, replace
@@ -11,20 +11,30 @@ from jaxepi.model.declaration import Declaration
 from jaxepi.theory.conservation import Surface, null_space
 from jaxepi.theory.coupling import is_affine_without_infection
 from jaxepi.theory.linear import Linear, blocks, reach
-from jaxepi.theory.local import EMPTY, Local, scale_of
+from jaxepi.theory.local import EMPTY, SMALLEST_SCALE, Local, scale_of
+from jaxepi.theory.multistart import solve_from_many_starts
 from jaxepi.theory.newton import solve_steady
 from jaxepi.theory.roots import rightmost_roots
 from jaxepi.theory.roughness import Roughness, roughness_at
 from jaxepi.theory.settling import past_the_delays, run_to_rest
 
-DISEASE_FREE, ENDEMIC, OTHER = "disease-free", "endemic", "other"
+DISEASE_FREE = "disease-free"
+ENDEMIC = "endemic"
+OTHER = "other"
 _ROOT_ACCURACY = 1e-9
+"""A real part below this share of the fastest rate cannot be told from zero."""
 _ROUNDED_ZERO = 1e-10
 """Newton's method may leave an empty compartment below zero by this share of the state's size."""
 _ARRIVED = 1e-3
 """A run has come to a steady state if it ends within this share of the state's size."""
-_OTHER_SCALE = 3
-"""If the sizes of the disease-free state and of the start differ by this factor, half the guesses take the former."""
+_BALANCED = 1e-11
+"""The drift of a compartment is zero if it is below this share of the flows that make it."""
+_SAME_STATE = 1e-7
+"""Results closer than this share of their size are one equilibrium. A double root is known to about 1e-8."""
+_STARTS = 192
+_MOST_STARTS_OVER_AN_AXIS = 12
+_STARTS_WITHOUT_INFECTION = 16
+"""The starts of Newton's method for each set. More find more equilibria, at a cost in proportion."""
 
 
 @dataclass(frozen=True)
@@ -69,12 +79,13 @@ class Equilibrium:
 
 def describe(local: Local, sets: Sets, states: np.ndarray, families: np.ndarray) -> list[Equilibrium]:
     """The Equilibrium at each of `states`."""
-    sizes = np.maximum(scale_of(states), 1e-3 * scale_of(local.start(sets)))[:, 0]
-    linears, found = local.linears(sets, 0.0, local.steady(states)), []
+    sizes = np.maximum(scale_of(states), SMALLEST_SCALE * scale_of(local.start(sets)))[:, 0]
+    linears = local.linears(sets, 0.0, local.steady(states))
+    found = []
     rough = roughness_at(local, sets, 0.0, local.steady(states))
     for x, size, family, linear, roughness in zip(states, sizes, families, linears, rough, strict=True):
-        ill = np.abs(x[local.infected]).max(initial=0) > 1e-9 * size
-        kind = ENDEMIC if ill else DISEASE_FREE if local.infected.any() else OTHER
+        has_infection = np.abs(x[local.infected]).max(initial=0) > EMPTY * size
+        kind = ENDEMIC if has_infection else DISEASE_FREE if local.infected.any() else OTHER
         found.append(Equilibrium(kind, x, linear, int(family), bool(x.min() >= _floor(local) * size), roughness))
     return found
 
@@ -102,7 +113,8 @@ def source_of(declared: Declaration, compartment: str) -> str | None:
 
 def healthy_start(local: Local, sets: Sets) -> np.ndarray:
     """The initial state, with the infected put back where infection draws them from."""
-    declared, start = local.declared, local.start(sets)
+    declared = local.declared
+    start = local.start(sets)
     for name in declared.infected:
         if (source := source_of(declared, name)) is not None:
             start[:, local.entries([declared.index(source)])] += start[:, local.entries([declared.index(name)])]
@@ -119,43 +131,64 @@ def disease_free(local: Local, sets: Sets) -> list[Equilibrium | None]:
     free = ~local.infected
     start = healthy_start(local, sets)
     surface = Surface.through(local, sets, start, free)
-    has_a_choice = local.infected.any() and (free & ~local.unread).any() and len(sets)
-    must_run = has_a_choice and not is_affine_without_infection(local, sets)
-    moving = free & ~local.unread
-    later = past_the_delays(local, sets, start, moving) if must_run else start
-    ends = run_to_rest(local, sets, later, moving) if must_run else start
-    states = solve_steady(local, sets, ends, free, surface)
-    reached = np.ones(len(sets), bool)
-    if has_a_choice:
-        gaps = np.abs(states - ends)[:, ~local.unread].max(axis=1)
-        # What is absent from a run stays absent, whether or not it could invade.
-        stable = _stable(local, sets, states, free & ((ends != 0) | (not must_run)))
-        stays = np.isclose(states, start, rtol=_ROOT_ACCURACY, atol=0).all(axis=1)
-        reached = stays | (
-            stable & ((gaps <= _ARRIVED * np.maximum(scale_of(states), scale_of(start))[:, 0]) | (not must_run))
-        )
-        doubtful = np.flatnonzero(~reached)
-        if must_run and len(doubtful):
-            states[doubtful] = solve_steady(local, sets.take(doubtful), start[doubtful], free, surface.take(doubtful))
-        others = _from_many_starts(local, sets.take(doubtful), free, surface.take(doubtful), 16, start[doubtful])
-        for index, candidates in zip(doubtful, others, strict=True):
-            own = sets.take(np.full(len(candidates), index))
-            good = candidates[_stable(local, own, candidates, free) & _allowed(local, candidates)]
-            if len(good):
-                states[index] = good[np.abs(good - start[index]).sum(axis=1).argmin()]
+    if local.infected.any() and (free & ~local.unread).any() and len(sets):
+        states, reached = _attractor_without_infection(local, sets, start, surface)
+    else:
+        states = solve_steady(local, sets, start, free, surface)
+        reached = np.ones(len(sets), bool)
+    exists = _stays_free_of_infection(local, sets, states, start)
+    described = iter(describe(local, sets.take(exists), states[exists], surface.dimension[exists]))
+    return [
+        replace(next(described), reached=bool(is_reached)) if there else None
+        for there, is_reached in zip(exists, reached, strict=True)
+    ]
 
+
+def _attractor_without_infection(
+    local: Local, sets: Sets, start: np.ndarray, surface: Surface
+) -> tuple[np.ndarray, np.ndarray]:
+    """(B, n) A steady state of the uninfected, and (B,) whether the start leads to it.
+
+    Unless the uninfected follow a linear equation there may be several, so the model is run, and Newton's method only
+    polishes where it ends. Where that fails, the stable state nearest to the start is taken.
+    """
+    free = ~local.infected
+    moving = free & ~local.unread
+    must_run = not is_affine_without_infection(local, sets)
+    ends = run_to_rest(local, sets, past_the_delays(local, sets, start, moving), moving) if must_run else start
+    states = solve_steady(local, sets, ends, free, surface)
+
+    gaps = np.abs(states - ends)[:, ~local.unread].max(axis=1)
+    arrived = (gaps <= _ARRIVED * np.maximum(scale_of(states), scale_of(start))[:, 0]) | (not must_run)
+    # What is absent from a run stays absent, whether or not it could invade.
+    stable = _stable(local, sets, states, free & ((ends != 0) | (not must_run)))
+    stays = np.isclose(states, start, rtol=_ROOT_ACCURACY, atol=0).all(axis=1)
+    reached = stays | (stable & arrived)
+
+    doubtful = np.flatnonzero(~reached)
+    if must_run and len(doubtful):
+        states[doubtful] = solve_steady(local, sets.take(doubtful), start[doubtful], free, surface.take(doubtful))
+    others = solve_from_many_starts(
+        local, sets.take(doubtful), free, surface.take(doubtful), _STARTS_WITHOUT_INFECTION, start[doubtful]
+    )
+    for index, candidates in zip(doubtful, others, strict=True):
+        repeated = sets.take(np.full(len(candidates), index))
+        good = candidates[_stable(local, repeated, candidates, free) & _allowed(local, candidates)]
+        if len(good):
+            states[index] = good[np.abs(good - start[index]).sum(axis=1).argmin()]
+    return states, reached
+
+
+def _stays_free_of_infection(local: Local, sets: Sets, states: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """(B,) Whether states that were found with the infected held at zero are steady states of the whole model."""
     drift = local.drift(sets, 0.0, local.steady(states))
-    closed = np.abs(drift.value) <= 1e-11 * drift.gross
+    closed = np.abs(drift.value) <= _BALANCED * drift.gross
     exists = np.isfinite(states).all(axis=1) & closed[:, local.infected].all(axis=1)
     exists &= np.isfinite(drift.jacobian).all(axis=(1, 2))
     if (emptied := ~states.any(axis=1) & start.any(axis=1)).any():
         # Where cases are imported, holding the infected at zero drains everyone, and the empty state is an artefact.
         exists &= ~(emptied & (local.drift(sets, 0.0, local.steady(start)).value[:, local.infected] > 0).any(axis=1))
-    described = iter(describe(local, sets.take(exists), states[exists], surface.dimension[exists]))
-    return [
-        replace(next(described), reached=bool(own)) if there else None
-        for there, own in zip(exists, reached, strict=True)
-    ]
+    return exists
 
 
 def _stable(local: Local, sets: Sets, states: np.ndarray, free: np.ndarray) -> np.ndarray:
@@ -176,49 +209,20 @@ def _floor(local: Local) -> float:
     return -max(_ROUNDED_ZERO, local.declared.axis.steady_undershoot)
 
 
-def _from_many_starts(
-    local: Local, sets: Sets, free: np.ndarray, surface: Surface, starts: int, healthy: np.ndarray
-) -> np.ndarray:
-    """(B, starts, n) Newton's results, from the start and from states 1e-4 to 100 times its size, some negative.
-
-    Where the `healthy` state has another size, as when a population starts small, every second guess takes that.
-    """
-    rng, compartments = np.random.default_rng(0), len(local.declared.names)
-    overall, own = rng.uniform(-1.5, 2, (starts, 1)), rng.uniform(-2.5, 0, (starts, compartments))
-    factors = 10 ** (overall + own * rng.random((starts, 1)))
-    factors *= np.where(rng.random((starts, compartments)) < np.arange(starts)[:, None] % 3 // 2 * 0.4, -1, 1)
-    # Over an axis, every guess has the profile of the whole initial population, or is flat if diffusion erases that.
-    profile = np.abs(surface.start).reshape(len(sets), compartments, local.cells).max(axis=1)
-    profile = np.maximum(profile, local.declared.axis.diffuses * profile.max(axis=1, keepdims=True))
-    profile = np.where(profile.any(axis=1, keepdims=True), profile, 1)
-    # A cell that starts empty may have an equilibrium too, unless a conserved total keeps it empty.
-    in_a_total = np.diagonal(surface.projector, axis1=1, axis2=2) > EMPTY
-    kept = in_a_total.reshape(len(sets), compartments, local.cells).any(axis=1)
-    profiles = np.repeat(profile[:, None], starts, axis=1)
-    profiles[:, 1::3] = np.where((profile > 0) | kept, profile, profile.max(axis=1, keepdims=True))[:, None]
-    guesses = (factors[None, :, :, None] * profiles[:, :, None, :]).reshape(len(sets), starts, local.size) * free
-    ratio = np.where(healthy.any(axis=1, keepdims=True), scale_of(healthy) / scale_of(surface.start), 1)
-    guesses[:, 1::2] *= np.where(np.abs(np.log(ratio)) > np.log(_OTHER_SCALE), ratio, 1)[..., None]
-    guesses[:, 0] = surface.start
-    owner = np.repeat(np.arange(len(sets)), starts)
-    found = solve_steady(local, sets.take(owner), guesses.reshape(-1, local.size), free, surface.take(owner))
-    return found.reshape(guesses.shape)
-
-
-def all_equilibria(local: Local, sets: Sets, starts: int = 192) -> list[list[Equilibrium]]:
+def all_equilibria(local: Local, sets: Sets, starts: int = _STARTS) -> list[list[Equilibrium]]:
     """For each set, the distinct equilibria that a search finds: the disease-free first, then by their infected total.
 
     Of a family, only the member that keeps the totals of the initial state is listed.
     """
     local.check_size()
-    everything, start = np.ones(local.size, bool), local.start(sets)
+    everything = np.ones(local.size, bool)
+    start = local.start(sets)
     surface = Surface.through(local, sets, start, everything)
     healthy = disease_free(local, sets)
     sizes = np.array([x if point is None else point.state for x, point in zip(start, healthy, strict=True)])
-    results = _from_many_starts(
-        local, sets, everything, surface, starts if local.cells == 1 else min(starts, 12), sizes
-    )
-    distinct = [_distinct(local, *own) for own in zip(results, start, healthy, strict=True)]
+    starts = starts if local.cells == 1 else min(starts, _MOST_STARTS_OVER_AN_AXIS)
+    results = solve_from_many_starts(local, sets, everything, surface, starts, sizes)
+    distinct = [_distinct(local, *of_set) for of_set in zip(results, start, healthy, strict=True)]
     owners = np.repeat(np.arange(len(sets)), list(map(len, distinct)))
     states = np.reshape(list(itertools.chain(*distinct)), (-1, local.size))
     described = iter(describe(local, sets.take(owners), states, surface.dimension[owners]))
@@ -231,21 +235,22 @@ def all_equilibria(local: Local, sets: Sets, starts: int = 192) -> list[list[Equ
         """Newton's method can end where the rates are not, as with S I / N at N = 0."""
         return equilibrium.roughness is not None or bool(np.isfinite(equilibrium.linear.drift).all())
 
-    others = [sorted(filter(is_defined, itertools.islice(described, len(own))), key=order) for own in distinct]
+    others = [sorted(filter(is_defined, itertools.islice(described, len(of_set))), key=order) for of_set in distinct]
     return [rest if first is None else [first, *rest] for first, rest in zip(healthy, others, strict=True)]
 
 
 def _distinct(local: Local, found: np.ndarray, start: np.ndarray, healthy: Equilibrium | None) -> list[np.ndarray]:
     """One of each steady state among Newton's results, but for the disease-free one and its family."""
     found = found[np.isfinite(found).all(axis=1)]
-    sizes = np.maximum(scale_of(found), 1e-3 * scale_of(start))
+    sizes = np.maximum(scale_of(found), SMALLEST_SCALE * scale_of(start))
 
     def apart_from(state: np.ndarray) -> np.ndarray:
-        return (np.abs(found - state) > 1e-7 * sizes).any(axis=1)
+        return (np.abs(found - state) > _SAME_STATE * sizes).any(axis=1)
 
-    new, states = np.ones(len(found), bool) if healthy is None else apart_from(healthy.state), []
+    new = np.ones(len(found), bool) if healthy is None else apart_from(healthy.state)
+    states = []
     if healthy is not None and healthy.family and local.infected.any():
-        new &= (np.abs(found[:, local.infected]) > 1e-9 * sizes).any(axis=1)
+        new &= (np.abs(found[:, local.infected]) > EMPTY * sizes).any(axis=1)
     while new.any():
         states.append(found[new.argmax()])
         new &= apart_from(states[-1])

@@ -11,14 +11,20 @@ from jaxepi.theory.linear import blocks
 from jaxepi.theory.orbit import Orbit
 
 _TOLERANCE = 1e-8
+"""The default for the change of log |μ| when the pieces are halved. It is relative where |log μ| is above 1."""
 _REFINEMENTS = 4
+"""The most halvings. The change at the last is then reported as the error."""
 _FINEST_TOLERANCE = 1e-11
+"""The orbit itself is known no better."""
+_LOG_R0_TOLERANCE = _FINEST_TOLERANCE / 10
 _FIRST_STRIDE = 0.1
 _STRIDE_FROM_A_GUESS = 1e-3
+"""The first stride in log R0, without a guess and with one. Strides double until the root is bracketed."""
 _LONGEST_STRIDE = 30
-"""The search for log R0 takes strides that double, from one of the first two up to this."""
+"""If this one does not bracket it, there is none."""
 _SMALLEST_R0 = 1e-12
 _BEYOND_ANY_MULTIPLIER = 1e300
+"""These two stand for 0 and infinity, so that the search has finite numbers to work with."""
 
 
 class Multiplier(NamedTuple):
@@ -32,7 +38,7 @@ class Multiplier(NamedTuple):
 def settled_multiplier(
     orbit: Orbit, index: np.ndarray, conserved: np.ndarray | None = None, rtol: float = _TOLERANCE
 ) -> Multiplier | None:
-    """That of some scalars, with the others held on the orbit, whose pieces are halved until it settles.
+    """The dominant multiplier of some scalars, with the others held on the orbit. Pieces are halved until it settles.
 
     Directions along the `conserved` columns are left out. None if that leaves none.
     """
@@ -46,12 +52,13 @@ def settled_multiplier(
         error = 0.0 if fine == coarse else abs(fine - coarse)
         if error <= max(rtol, _FINEST_TOLERANCE) * max(1, abs(fine)) or refinement == _REFINEMENTS:
             break
-        orbit, coarse = orbit.refined, fine
+        orbit = orbit.refined
+        coarse = fine
     return Multiplier(fine, error, orbit)
 
 
 def infection_multiplier(orbit: Orbit, infected: np.ndarray, rtol: float = _TOLERANCE) -> Multiplier:
-    """That of the `infected` scalars, or if there are none, of all but the conserved totals."""
+    """The dominant multiplier of the `infected` scalars, or if there are none, of all but the conserved totals."""
     if infected.any():
         found = settled_multiplier(orbit, np.flatnonzero(infected), None, rtol)
     else:
@@ -60,16 +67,17 @@ def infection_multiplier(orbit: Orbit, infected: np.ndarray, rtol: float = _TOLE
 
 
 def reproduction_number(orbit: Orbit, infected: np.ndarray, guess: float | None = None) -> float:
-    """The number by which new infections must be divided for the multiplier to be 1. NaN if there is none."""
+    """The periodic R0: the number by which new infections must be divided for the multiplier to be 1, or NaN."""
     index = np.flatnonzero(infected)
     whole = orbit.linear.block(index)
     new = orbit.infection[..., index, :][..., index]
     # A part with no new infections of its own has the same multiplier whatever the divisor.
-    parts = [own for own in blocks(whole.links) if new[..., own, :][..., own].any()]
-    return float(np.max([0, *(_divisor(whole.block(own), new[..., own, :][..., own], guess) for own in parts)]))
+    parts = [part for part in blocks(whole.links) if new[..., part, :][..., part].any()]
+    return float(np.max([0, *(_divisor(whole.block(part), new[..., part, :][..., part], guess) for part in parts)]))
 
 
 def _divisor(linear: PeriodicLinear, new: np.ndarray, guess: float | None) -> float:
+    """That number for one block, by Brent's method on its logarithm, after doubling strides have bracketed it."""
     from scipy.optimize import brentq
 
     transfers = linear.drift - new
@@ -91,4 +99,4 @@ def _divisor(linear: PeriodicLinear, new: np.ndarray, guess: float | None) -> fl
             stride *= 2
             if abs(stride) > _LONGEST_STRIDE:
                 return np.nan if sign > 0 else 0.0
-        return float(np.exp(brentq(growth, *sorted((near, near + stride)), xtol=_FINEST_TOLERANCE / 10)))
+        return float(np.exp(brentq(growth, *sorted((near, near + stride)), xtol=_LOG_R0_TOLERANCE)))

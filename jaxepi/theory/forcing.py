@@ -16,19 +16,26 @@ from jaxepi.engine.values import Sets, Values
 from jaxepi.theory.local import Local
 
 _MOST_MULTIPLES = 400
+"""A period may be up to this many times a cycle of the rates, as that of floor(t) % 365 is."""
 _MOST_DIVISORS = 12
-"""A period may be this many times a cycle of the rates, as for floor(t) % 365, or this share of one, as for sin² t."""
+"""It may also be a cycle divided by up to this, as that of sin² t is."""
 _SAME_PERIOD = 1e-9
+"""Two periods are commensurate if their ratio is a simple fraction within this share."""
 _PERIOD_DIGITS = 13
+"""A cycle is rounded to these digits, so that 2π / (2π / 365) is 365."""
 _PROBES = 128
 _PROBED_SWITCHES = 127
+"""A signal is sampled at this many random times, and between this many of its first switches."""
 _PROBED_PERIODS = 1000
 """A period is confirmed this many periods out. Much later, the rounding of the time would hide a mismatch."""
 _PROBED_DECADES = 12
+"""A signal is tested for being constant at times from 10⁻¹² to 10¹², since the unit of time is not known."""
 _CONSTANT = 1e-13
+"""A signal that varies by less than this share of its size is constant."""
 _REPEATS = 1e-8
-"""A signal is constant within the first share of its size, and repeats within the second of its range."""
+"""A signal repeats if it comes back within this share of its range."""
 _MOST_STRETCHES = 512
+"""The most switches that are looked up. A table may have the square of this."""
 
 
 class Forcing(NamedTuple):
@@ -55,8 +62,10 @@ def forcing_of(local: Local, sets: Sets) -> Forcing:
 
 
 def regimes(local: Local, values: Values, until: float, most: int = _MOST_STRETCHES) -> np.ndarray:
-    """A time inside each stretch from one switch or landmark to the next. A sample of times that holds these misses no
-    brief change of the rates."""
+    """A time inside each stretch from one switch or landmark to the next.
+
+    A sample of times that holds these misses no brief change of the rates.
+    """
     switches = switch_times(local.system, values, until, landmarks=True, most=most)
     if not len(switches):
         return switches
@@ -91,7 +100,7 @@ def _period_of_rates(local: Local, values: Values, declared: float | None) -> li
 
     def signal(times: np.ndarray) -> np.ndarray:
         padded = np.resize(times, (-(-len(times) // _PROBES), _PROBES))
-        return np.concatenate([on_host(_signals, timing)(row, own) for own in padded])[: len(times)]
+        return np.concatenate([on_host(_signals, timing)(row, batch) for batch in padded])[: len(times)]
 
     windows = regimes(local, values, NEVER, _PROBED_SWITCHES)
     rng = generator(0)
@@ -101,7 +110,7 @@ def _period_of_rates(local: Local, values: Values, declared: float | None) -> li
         probes = np.append(period * _PROBED_PERIODS**exponents, windows)
         seen = signal(probes)
         allowed = _REPEATS * np.ptp(seen, axis=0) + _CONSTANT * np.abs(seen).max(axis=0)
-        return all((np.abs(signal(own) - seen) <= allowed).all() for own in (probes % period, probes + period))
+        return all((np.abs(signal(times) - seen) <= allowed).all() for times in (probes % period, probes + period))
 
     if declared is not None and repeats(declared):
         return [declared]
@@ -115,7 +124,8 @@ def _period_of_rates(local: Local, values: Values, declared: float | None) -> li
 
 
 def _candidates(cycles: np.ndarray) -> Iterator[float]:
-    periods = sorted({float(f"{own:.{_PERIOD_DIGITS}g}") for own in cycles[np.isfinite(cycles)]}, reverse=True)
+    """Possible periods, the likeliest first: the cycles' common multiple, each cycle, and further multiples."""
+    periods = sorted({float(f"{cycle:.{_PERIOD_DIGITS}g}") for cycle in cycles[np.isfinite(cycles)]}, reverse=True)
     if not periods:
         return
     common = common_multiple(periods) or periods[0]

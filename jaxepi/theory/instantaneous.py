@@ -8,7 +8,7 @@ among the infected, and is scaled so that the shares add up to the flow. Without
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,17 +26,20 @@ from jaxepi.model.equations import Equations
 _LARGEST = 512
 """The most infected scalars. Each value of Rt takes about ten products of matrices of this size."""
 _MOST_SQUARINGS = 40
+"""The matrix is raised to a power of at most 2⁴⁰."""
 _SETTLED = 1e-10
 """Squaring ends once it moves no entry by more than this share of the largest."""
 _SHIFT = 0.1
-"""The shift, as a share of the largest entry."""
+"""The shift c in `_spectral_radius`, as a share of the largest entry."""
 _DISCOUNT = 1e-8
 """Where a fixed period ends an infection, V is singular. As for R0, infections are then discounted, by this share over
 the longest delay."""
 _FEW = 1e-6
 """The slopes are taken at the infected, and at this share of them, since a flow that is capped has none at the cap."""
 _ABOVE_ZERO = 1e-100
+"""This is added to the infected and to the shift, so that 0 / 0 takes its limit."""
 _ROUNDING = 1e-12
+"""The relative error within which a flow counts as linear in the infected."""
 
 
 def check_rt(declared: Declaration) -> None:
@@ -54,51 +57,55 @@ def rt_at(equations: Equations, t: Array, y: State, values: Values) -> Array:
     declared = equations.declared
     axis = declared.axis
     system = equations.system(noise=False)
-    ill = [declared.index(name) for name in declared.infected]
-    shapes = (axis.shape,) * len(ill)
-    flows = [flow for flow in system.flows if set(flow.route.ends) & set(ill)]
+    infected_places = [declared.index(name) for name in declared.infected]
+    shapes = (axis.shape,) * len(infected_places)
+    flows = [flow for flow in system.flows if set(flow.route.ends) & set(infected_places)]
     lags = jnp.array(system.lags(values), float)
     discount = _DISCOUNT / jnp.where(lags.any(), lags.max(initial=0), 1) if equations.following else 0.0
 
     def point(infected: Array) -> State:
         """The state and then its delayed values, from a row of the infected for the present and one for each lag."""
-        own = dict(zip(ill, unflatten(infected, shapes), strict=True))
-        past = (own[v][1 + k] if v in own else y[v] for k, v in system.reads)
-        return (*(own[v][0] if v in own else part for v, part in enumerate(y)), *past)
+        rows_of = dict(zip(infected_places, unflatten(infected, shapes), strict=True))
+        past = (rows_of[v][1 + k] if v in rows_of else y[v] for k, v in system.reads)
+        return (*(rows_of[v][0] if v in rows_of else part for v, part in enumerate(y)), *past)
 
     def rates(*z: Array) -> State:
         return tuple(flow.rate(t, z[: len(y)], z[len(y) :], values) for flow in flows)
 
-    now = jnp.maximum(flatten(tuple(y[v] for v in ill)), 0) + _ABOVE_ZERO
+    now = jnp.maximum(flatten(tuple(y[v] for v in infected_places)), 0) + _ABOVE_ZERO
     always = jnp.tile(now, (1 + len(lags), 1))
     discounts = jnp.exp(-discount * jnp.append(0, lags))[:, None]
     held = _with_factors_held(rates, (*y, *system.steady_reads(y)), point(0 * always))
     shares = _shares(lambda infected: held(point(infected)), always)
 
-    def columns(way: Array) -> tuple[Array, Array]:
-        moves = list(zip(flows, shares(discounts * way), strict=True))
+    def columns(direction: Array) -> tuple[Array, Array]:
+        """F and V applied to a direction in the space of the infected."""
+        moves = list(zip(flows, shares(discounts * direction), strict=True))
 
         def gains(chosen: Callable[[Transition], bool], losses: int = -1) -> State:
             found = net(((flow.route, rate) for flow, rate in moves if chosen(flow)), system.shapes, float, losses)
-            return tuple(found[v] for v in ill)
+            return tuple(found[v] for v in infected_places)
 
         new = flatten(gains(lambda flow: flow.infects, losses=0)) + flatten(gains(lambda flow: flow.follows))
         p = declared.parameter_view(values)
-        each = zip(declared.infected, unflatten(way, shapes), gains(lambda _: True), strict=True)
-        whole = flatten(tuple(axis.transport(own, gain) + axis.diffusion(name, own, p) for name, own, gain in each))
-        return new, new - whole + discount * way
+        each = zip(declared.infected, unflatten(direction, shapes), gains(lambda _: True), strict=True)
+        whole = flatten(tuple(axis.transport(part, gain) + axis.diffusion(name, part, p) for name, part, gain in each))
+        return new, new - whole + discount * direction
 
     new, transfers = jax.vmap(columns, out_axes=1)(jnp.eye(len(now)))
     if len(now) == 1:
         return jnp.abs(new / transfers)[0, 0]
-    # Only the rows of F that are not zero bear on the radius.
+    # Only the rows of F that are not zero bear on the radius, so the matrix is cut down to those.
     entered = {end for flow in flows if flow.infects or flow.follows for end in flow.route.ends}
-    rows = np.flatnonzero(np.repeat([v in entered for v in ill], axis.weights.size))
+    rows = np.flatnonzero(np.repeat([v in entered for v in infected_places], axis.weights.size))
     return _spectral_radius(product(new[rows], jnp.linalg.solve(transfers, np.eye(len(now))[:, rows])))
 
 
 def _with_factors_held(function: Callable[..., State], present: State, healthy: State) -> Callable[[State], State]:
-    """The function with its denominators, and the cofactors of what is zero when `healthy`, as they are at present."""
+    """The function with some factors frozen at their `present` values, so that they have no derivative.
+
+    Frozen are all denominators, and each factor that multiplies something which is zero in the `healthy` state.
+    """
     graph = Graph.of(function, *present)
     now, without = (graph.run(inputs, graph.outputs) for inputs in (present, healthy))
     varying = graph.downstream(graph.inputs)
@@ -110,7 +117,7 @@ def _with_factors_held(function: Callable[..., State], present: State, healthy: 
         if operation.name in ("mul", "dot_general") and varying.issuperset(numbers):
             left, right = (jnp.all(without[number] == 0) for number in numbers)
             each = zip((right & ~left, left & ~right), numbers, operands, strict=True)
-            return operation.apply(*(jnp.where(holds, now[number], own) for holds, number, own in each))
+            return operation.apply(*(jnp.where(holds, now[number], operand) for holds, number, operand in each))
         return None
 
     def held(inputs: State) -> State:
@@ -125,8 +132,8 @@ def _shares(rates: Callable[[Array], State], now: Array) -> Callable[[Array], St
     whole, slope = jax.linearize(rates, now)
     first_slope = jax.linearize(rates, _FEW * now)[1]
 
-    def mean_slope(way: Array) -> State:
-        return tuple((one + other) / 2 for one, other in zip(slope(way), first_slope(way), strict=True))
+    def mean_slope(direction: Array) -> State:
+        return tuple((one + other) / 2 for one, other in zip(slope(direction), first_slope(direction), strict=True))
 
     def scale(rate: Array, without: Array, linear: Array) -> Array:
         added = rate - without
@@ -135,7 +142,13 @@ def _shares(rates: Callable[[Array], State], now: Array) -> Callable[[Array], St
         return jnp.where(adds_up, 1, added / linear)
 
     scales = list(map(scale, whole, rates(0 * now), mean_slope(now)))
-    return lambda way: tuple(map(jnp.multiply, scales, mean_slope(way)))
+    return lambda direction: tuple(map(jnp.multiply, scales, mean_slope(direction)))
+
+
+class _Squaring(NamedTuple):
+    count_so_far: Array
+    power: Array
+    change: Array
 
 
 def _spectral_radius(matrix: Array) -> Array:
@@ -150,13 +163,14 @@ def _spectral_radius(matrix: Array) -> Array:
     def scaled(power: Array) -> Array:
         return power / jnp.abs(power).max()
 
-    def squared(known: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        done, power, _ = known
-        square = scaled(product(power, power))
-        return done + 1, square, jnp.abs(square - power).max()
+    def squared(carry: _Squaring) -> _Squaring:
+        square = scaled(product(carry.power, carry.power))
+        return _Squaring(carry.count_so_far + 1, square, jnp.abs(square - carry.power).max())
+
+    def unsettled(carry: _Squaring) -> Array:
+        return (carry.count_so_far < _MOST_SQUARINGS) & (carry.change > _SETTLED)
 
     held = lax.stop_gradient(matrix)
     start = scaled(held + (_SHIFT * jnp.abs(held).max() + _ABOVE_ZERO) * jnp.eye(len(held)))
-    first = jnp.zeros((), int), start, jnp.ones(())
-    limit = lax.while_loop(lambda known: (known[0] < _MOST_SQUARINGS) & (known[2] > _SETTLED), squared, first)[1]
+    limit = lax.while_loop(unsettled, squared, _Squaring(jnp.zeros((), int), start, jnp.ones(()))).power
     return (matrix * limit.T).sum() / jnp.trace(limit)

@@ -1,16 +1,24 @@
-"""A linear delay equation."""
+"""A linear stochastic delay equation with constant coefficients, and the graph of what acts on what in it."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 _LARGEST_EXPONENT = 500
+"""exp overflows at 709. This leaves room to multiply by a rate."""
 _BISECTIONS = 48
+"""They narrow a bracket to 4e-15 of its length."""
 
 
 @dataclass(frozen=True)
 class Linear:
-    """dx = Σ_k drift[k] x(t − delays[k]) dt + Σ_j Σ_k noise[j, k] x(t − delays[k]) dW_j. The first delay is 0."""
+    """dx = Σ_k drift[k] x(t − delays[k]) dt + Σ_j Σ_k noise[j, k] x(t − delays[k]) dW_j, in Itô's sense.
+
+    Attributes:
+        delays: (delays,) The first is 0.
+        drift: (delays, n, n) The matrices A_k.
+        noise: (motions, delays, n, n) The matrices G_jk.
+    """
 
     delays: np.ndarray
     drift: np.ndarray
@@ -23,12 +31,13 @@ class Linear:
 
     @property
     def key(self) -> tuple[bytes, ...]:
-        """What equal equations share."""
+        """A dictionary key, which is the same for equal equations."""
         return self.delays.tobytes(), self.drift.tobytes(), self.noise.tobytes()
 
     def block(self, index: np.ndarray) -> "Linear":
         """The equations of some components, with the others held at zero. Terms that vanish are left out."""
-        drift, noise = self.drift[:, index][..., index], self.noise[:, :, index][..., index]
+        drift = self.drift[:, index][..., index]
+        noise = self.noise[:, :, index][..., index]
         late = (self.delays > 0) & (drift.any(axis=(1, 2)) | noise.any(axis=(0, 2, 3)))
         now = self.delays == 0
         noise = noise[noise.any(axis=(1, 2, 3))]
@@ -87,7 +96,7 @@ def spectral_radius(matrix: np.ndarray) -> float:
 
 
 def complement(columns: np.ndarray) -> np.ndarray:
-    """Orthonormal columns that span all that is at right angles to some independent ones."""
+    """Orthonormal columns that span the orthogonal complement of some independent ones."""
     return np.linalg.svd(columns)[0][:, columns.shape[1] :]
 
 
@@ -116,15 +125,16 @@ def frozen_growth(delays: np.ndarray, drift: np.ndarray) -> np.ndarray:
 
 
 def reach(links: np.ndarray) -> np.ndarray:
-    """reach[i, j] says whether j acts on i through any chain of links, or is i."""
+    """The transitive closure: reach[i, j] says whether j acts on i through any chain of links, or is i."""
     closure = links | np.eye(len(links), dtype=bool)
+    # Each squaring doubles the length of the chains. NumPy multiplies floats with BLAS, and booleans without.
     while not np.array_equal(closure, wider := closure.astype(np.float32) @ closure.astype(np.float32) > 0):
         closure = wider
     return closure
 
 
 def blocks(links: np.ndarray) -> list[np.ndarray]:
-    """The largest groups whose members all act on each other. The spectrum is the union of theirs."""
+    """The strongly connected components, in the order of their first members. The spectrum is the union of theirs."""
     closure = reach(links)
     mutual = closure & closure.T
     return [np.flatnonzero(mutual[first]) for first in np.unique(mutual.argmax(axis=1))] if len(links) else []

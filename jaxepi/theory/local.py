@@ -1,102 +1,50 @@
-"""A model's equations and their derivatives at many points at once: the theory's only contact with JAX.
+"""Local analysis: a model's equations and their derivatives at many points at once, as NumPy arrays.
 
 Searches run in NumPy around these few small programs, which costs far less compile time than compiling each search.
+Shapes are written with B for the sets of values, n for the scalars of the state, and z for the entries of a point,
+which are the n scalars followed by the delayed values that the equations read.
 """
 
 import functools
 import itertools
-from collections.abc import Callable
-from typing import Any, Generic, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxepi import cache, runtime
-from jaxepi.engine.arrays import State, Tree, Vector, count, flatten, unflatten
-from jaxepi.engine.drivers.driver import SIZE
-from jaxepi.engine.drivers.poisson import PoissonClock
-from jaxepi.engine.flows import net
+from jaxepi.engine.arrays import count, unflatten
 from jaxepi.engine.laws import SMOOTH
-from jaxepi.engine.structure.kinks import one_sided_jvp
-from jaxepi.engine.values import Sets, Values
+from jaxepi.engine.values import Sets
 from jaxepi.errors import InputError
 from jaxepi.model.equations import Equations
 from jaxepi.theory.linear import Linear
+from jaxepi.theory.pointwise import Drift, Lengths, Noise, Pointwise, Shocks
+
+Times = float | np.ndarray
+"""One time for all the sets, or (B,) one for each."""
 
 LARGEST = 2500
 """The most scalars in a state that is linearised."""
 EMPTY = 1e-9
 """A compartment below this share of the size that it is compared with counts as empty."""
+SMALLEST_SCALE = 1e-3
+"""A state is judged at no less than this share of its start's size, since no relative tolerance can be met at zero."""
 _MOST_ENTRIES = 3e8
+"""The largest array of derivatives, which takes 2.4 GB."""
 _SMALL = 16
 """With up to this many scalars, compiling a program takes longer than all its calls."""
 _BATCHES = (_SMALL, 128), (64, 8), (np.inf, 1)
 """The points in a call, for states of up to each size."""
 
 
-class Drift(NamedTuple, Generic[Vector]):
-    """The noise-free equations at B points. A point z holds the n scalars of the state, and then the delayed ones.
-
-    Attributes:
-        value: (B, n) The drift.
-        jacobian: (B, n, z) Its derivative.
-        gross: (B, n) The sum of the sizes of the flows that make it, which is the scale of its rounding error.
-        infection: (B, n, z) The part of the derivative that new infections add to their targets, and that flows
-            which follow them after a delay move on.
-    """
-
-    value: Vector
-    jacobian: Vector
-    gross: Vector
-    infection: Vector
-
-
-class Noise(NamedTuple, Generic[Vector]):
-    """The noise (B, motions, n), its derivative (B, motions, n, z), and the derivative of Itô's drift (B, n, z)."""
-
-    value: Vector
-    jacobian: Vector
-    drift: Vector
-
-
-class Shocks(NamedTuple, Generic[Vector]):
-    """What the clocks do, at each of M nodes of their sizes. `Local.firings` says which nodes are whose.
-
-    Attributes:
-        value: (B, M, n) The change of the state.
-        jacobian: (B, M, n, n) Its derivative.
-        rates: (B, M) How often each happens in unit time.
-    """
-
-    value: Vector
-    jacobian: Vector
-    rates: Vector
-
-
-class Lengths(NamedTuple, Generic[Vector]):
-    """The delays, as the runs of whole paths meet them.
-
-    Attributes:
-        lags: (B, lags) Those that are read from the history.
-        spans: (B, delays) How far back most of each delay lies, with a distribution as one delay.
-        memory: (B,) The rate of the fastest memory, or 0.
-    """
-
-    lags: Vector
-    spans: Vector
-    memory: Vector
-
-
-class Local:
-    """Evaluates one model. Every method takes sets of values and arrays with one row for each set."""
+class Local(Pointwise):
+    """Evaluates one model at many points. Every method takes sets of values and arrays with one row for each set."""
 
     def __init__(self, equations: Equations) -> None:
-        self.equations = equations
-        self.declared = equations.declared
-        self.system = equations.system(noise=False)
-        self.size = self.system.size
+        super().__init__(equations)
         self.cells = self.size // len(self.declared.names)
         reads = self.system.reads
         self.delay_count = sum(delay.points for delay in self.system.delays)
@@ -109,15 +57,15 @@ class Local:
         self.infected = np.isin(np.arange(self.size), self.entries(map(self.declared.index, self.declared.infected)))
         self.infected_compartments = self.infected[:: self.cells]
         """Which compartments are infected. `infected` has an entry for each scalar."""
-        read = {name for own in equations.structure.traits.values() for name in own.names}
+        read = {name for traits in equations.structure.traits.values() for name in traits.names}
         idle = (self.declared.index(name) for name in self.declared.names if name not in read)
         self.unread = np.isin(np.arange(self.size), self.entries(idle)) & ~self.infected
         """The uninfected scalars that no function reads, such as a count of deaths."""
         self.unread &= self.declared.axis.entry is None and not self.declared.axis.diffuses
-        self._programs: dict[Any, Any] = {}
+        self._programs: dict[Callable[..., Any], Any] = {}
         cache.derive(self, equations, "local")
 
-    def entries(self, compartments: Any) -> np.ndarray:
+    def entries(self, compartments: Iterable[int]) -> np.ndarray:
         """The places of some compartments' scalars in the state."""
         return (np.array(list(compartments), int)[:, None] * self.cells + np.arange(self.cells)).ravel()
 
@@ -136,19 +84,20 @@ class Local:
         """A derivative (..., z) with respect to a state that is constant in time, (..., n)."""
         total = jacobian[..., : self.size].copy()
         for place, read in enumerate(self.system.reads):
-            start, first = self.size + place * self.cells, read.variable * self.cells
+            start = self.size + place * self.cells
+            first = read.variable * self.cells
             total[..., first : first + self.cells] += jacobian[..., start : start + self.cells]
         return total
 
-    def linears(self, sets: Sets, t: Any, z: np.ndarray, *, noise: bool = False) -> list[Linear]:
+    def linears(self, sets: Sets, t: Times, z: np.ndarray, *, noise: bool = False) -> list[Linear]:
         """The linearisation at each point."""
         if noise and self.equations.random:
-            _, spread, drift = self.noise(sets, t, z)
+            _, noise_jacobian, drift = self.noise(sets, t, z)
         else:
             drift = self.drift(sets, t, z).jacobian
-            spread = np.zeros((len(z), 0, *drift.shape[1:]))
+            noise_jacobian = np.zeros((len(z), 0, *drift.shape[1:]))
         delays = np.pad(self.delays(sets), ((0, 0), (1, 0)))
-        return list(map(Linear, delays, self.by_delay(drift), self.by_delay(spread)))
+        return list(map(Linear, delays, self.by_delay(drift), self.by_delay(noise_jacobian)))
 
     def check_size(self) -> None:
         """Refuses a state that is too large to be linearised."""
@@ -157,29 +106,29 @@ class Local:
                 f"the theory takes up to {LARGEST:,} unknowns, and the model has {self.size:,}. Use fewer cells"
             )
 
-    def drift(self, sets: Sets, t: Any, z: np.ndarray) -> Drift[np.ndarray]:
+    def drift(self, sets: Sets, t: Times, z: np.ndarray) -> Drift[np.ndarray]:
         """The drift without noise, and its derivatives."""
         self.check_size()
-        return self.map(Local._drift, sets, t, z)
+        return self.map(Local.drift_at, sets, t, z)
 
-    def change(self, sets: Sets, t: Any, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def change(self, sets: Sets, t: Times, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The `value` and `gross` of `drift`. A large model is spared the derivatives."""
-        return self.map(Local._change, sets, t, z) if self.size > _SMALL else self.drift(sets, t, z)[::2]
+        return self.map(Local.change_at, sets, t, z) if self.size > _SMALL else self.drift(sets, t, z)[::2]
 
-    def reaction(self, sets: Sets, t: Any, z: np.ndarray) -> np.ndarray:
+    def reaction(self, sets: Sets, t: Times, z: np.ndarray) -> np.ndarray:
         """The drift without diffusion."""
-        return self.map(Local._reaction, sets, t, z)
+        return self.map(Local.reaction_at, sets, t, z)
 
-    def slopes_of_flows(self, sets: Sets, t: Any, z: np.ndarray) -> np.ndarray:
+    def slopes_of_flows(self, sets: Sets, t: Times, z: np.ndarray) -> np.ndarray:
         """(B, flows, cells, z) The derivative of each flow's rate."""
-        return self.map(Local._slopes_of_flows, sets, t, z)
+        return self.map(Local.slopes_of_flows_at, sets, t, z)
 
-    def noise(self, sets: Sets, t: Any, z: np.ndarray) -> Noise[np.ndarray]:
+    def noise(self, sets: Sets, t: Times, z: np.ndarray) -> Noise[np.ndarray]:
         """The noise and its derivatives."""
         entries = count(self.equations.system().brownians) * self.size * len(self.origin)
         if entries > _MOST_ENTRIES:
             raise InputError("the model is too large to linearise its noise. Use a coarser axis, or shared noise")
-        return self.map(Local._noise, sets, t, z)
+        return self.map(Local.noise_at, sets, t, z)
 
     @functools.cached_property
     def firings(self) -> dict[str, slice]:
@@ -189,39 +138,35 @@ class Local:
         edges = itertools.pairwise(itertools.accumulate(counts, initial=0))
         return {clock.name: slice(*ends) for clock, ends in zip(self._clocks, edges, strict=True)}
 
-    @property
-    def _clocks(self) -> list[PoissonClock]:
-        return [driver for driver in self.equations.system().chances if isinstance(driver, PoissonClock)]
-
-    def shocks(self, sets: Sets, t: Any, z: np.ndarray) -> Shocks[np.ndarray]:
+    def shocks(self, sets: Sets, t: Times, z: np.ndarray) -> Shocks[np.ndarray]:
         """The random pulses and their derivatives."""
         if not self._clocks:
             return Shocks(*(np.zeros((len(z), 0, *[self.size] * depth)) for depth in (1, 2, 0)))
         if len(z) * SMOOTH * len(self._clocks) * self.size**2 > _MOST_ENTRIES:
             raise InputError("the model is too large to linearise its random pulses. Use a coarser axis")
-        return self.map(Local._shocks, sets, t, z[:, : self.size])
+        return self.map(Local.shocks_at, sets, t, z[:, : self.size])
 
-    def jump(self, sets: Sets, t: Any, x: np.ndarray, fires: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def jump(self, sets: Sets, t: Times, x: np.ndarray, fires: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The change that the pulses marked in `fires` make, and its derivative."""
-        return self.map(Local._jump, sets, t, x, fires)
+        return self.map(Local.jump_at, sets, t, x, fires)
 
     def start(self, sets: Sets) -> np.ndarray:
         """The state at t = 0."""
-        return self.map(Local._start, sets, 0.0)[0]
+        return self.map(Local.start_at, sets, 0.0).state
 
-    def past(self, sets: Sets, t: Any) -> np.ndarray:
+    def past(self, sets: Sets, t: Times) -> np.ndarray:
         """The history at a time t < 0."""
-        return self.map(Local._start, sets, t)[1]
+        return self.map(Local.start_at, sets, t).past
 
     def delays(self, sets: Sets) -> np.ndarray:
         """The delays, with a distribution as the nodes of its rule."""
-        return self.map(Local._start, sets, 0.0)[2]
+        return self.map(Local.start_at, sets, 0.0).delays
 
     def lengths(self, sets: Sets) -> Lengths[np.ndarray]:
         """The delays, for choosing a step and a horizon."""
-        return self.map(Local._start, sets, 0.0)[3]
+        return self.map(Local.start_at, sets, 0.0).lengths
 
-    def map(self, function: Callable[..., Any], sets: Sets, t: Any, *arrays: np.ndarray) -> Any:
+    def map(self, function: Callable[..., Any], sets: Sets, t: Times, *arrays: np.ndarray) -> Any:
         """`function(local, values, t, *rows)` for each set, in batches of one size so that it compiles once."""
         small = self.size <= _SMALL
         if function not in self._programs:
@@ -235,106 +180,10 @@ class Local:
             blanks = jax.tree.map(lambda part: np.zeros((batch, *part.shape[1:]), part.dtype), [sets, *inputs])
             shapes = program.eval_shape(*blanks)
             return jax.tree.map(lambda part: np.zeros((0, *part.shape[1:])), shapes)
+        # The last set is repeated to fill the last batch.
         rows = np.minimum(np.arange(-(-len(sets) // batch) * batch), len(sets) - 1).reshape(-1, batch)
         results = [program(sets.take(chosen), *(part[chosen] for part in inputs)) for chosen in rows]
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(sets)], *results)
-
-    def split(self, z: Vector) -> tuple[tuple[Vector, ...], tuple[Vector, ...]]:
-        """The state and the delayed values in one point."""
-        shapes = self.system.shapes
-        parts = unflatten(z, shapes + tuple(shapes[read.variable] for read in self.system.reads))
-        return parts[: len(shapes)], parts[len(shapes) :]
-
-    def _drift(self, values: Values, t: Array, z: Array) -> Drift[Array]:
-        flows = self.system.flows
-        shapes = self.system.shapes
-
-        def parts(y: State, lagged: State) -> tuple[Array, Array, Array]:
-            rates = [(flow, flow.rate(t, y, lagged, values)) for flow in flows]
-            new = net(((flow.route, rate) for flow, rate in rates if flow.infects), shapes, float, losses=0)
-            later = net(((flow.route, rate) for flow, rate in rates if flow.follows), shapes, float)
-            gross = net(((flow.route, jnp.abs(rate)) for flow, rate in rates), shapes, float, losses=1)
-            value = flatten(self.system.drift(t, y, lagged, values)) + self._diffusion(y, values)
-            return value, flatten(new) + flatten(later), lax.stop_gradient(flatten(gross))
-
-        (value, _, gross), (jacobian, infection, _) = self._linearised(parts, *self.split(z))
-        return Drift(value, jacobian, jnp.maximum(jnp.abs(gross), jnp.abs(value)), infection)
-
-    def _linearised(self, function: Callable[[State, State], Tree], y: State, lagged: State) -> tuple[Tree, Tree]:
-        """A function's value, and its derivative along a last axis. At a kink it is the one into the feasible side."""
-        jvp: Callable[..., tuple[Tree, Tree]] = one_sided_jvp if self.system.kinked else jax.jvp
-        shapes = tuple(part.shape for part in (*y, *lagged))
-
-        def along(way: Array) -> tuple[Tree, Tree]:
-            parts = unflatten(way, shapes)
-            return jvp(function, (y, lagged), (parts[: len(y)], parts[len(y) :]))
-
-        return jax.vmap(along, out_axes=(None, -1))(jnp.eye(count(shapes)))
-
-    def rates(self, values: Values, t: Array, y: State, lagged: State) -> Array:
-        """Inside a program: (flows, cells) the rate of each flow."""
-        each = (flow.rate(t, y, lagged, values) for flow in self.system.flows)
-        return jnp.stack([jnp.broadcast_to(rate, self.declared.axis.shape).ravel() for rate in each])
-
-    def _slopes_of_flows(self, values: Values, t: Array, z: Array) -> Array:
-        return self._linearised(functools.partial(self.rates, values, t), *self.split(z))[1]
-
-    def _reaction(self, values: Values, t: Array, z: Array) -> Array:
-        return flatten(self.system.drift(t, *self.split(z), values))
-
-    def _change(self, values: Values, t: Array, z: Array) -> tuple[Array, Array]:
-        return self._drift(values, t, z)[::2]
-
-    def _diffusion(self, y: State, values: Values) -> Array | float:
-        """The engine takes diffusion apart from the drift, and the theory needs their sum."""
-        axis, p = self.declared.axis, self.declared.parameter_view(values)
-        if not axis.diffuses:
-            return 0.0
-        return flatten(tuple(axis.diffusion(name, part, p) for name, part in zip(self.declared.names, y, strict=True)))
-
-    def _noise(self, values: Values, t: Array, z: Array) -> Noise[Array]:
-        system = self.equations.system()
-
-        def parts(y: State, lagged: State) -> tuple[Array, Array]:
-            def column(unit: Array) -> Array:
-                return flatten(system.noise(t, y, lagged, values, unflatten(unit, system.brownians)))
-
-            drift = flatten(system.drift(t, y, lagged, values)) + self._diffusion(y, values)
-            motions = count(system.brownians)
-            return jax.vmap(column)(jnp.eye(motions)) if motions else jnp.zeros((0, self.size)), drift
-
-        (value, _), (jacobian, drift) = self._linearised(parts, *self.split(z))
-        return Noise(value, jacobian, drift)
-
-    def _jump(self, values: Values, t: Array, x: Array, fires: Array) -> tuple[Array, Array]:
-        def change(y: State, _: State) -> Array:
-            return flatten(self.system.jump(t, y, values, fires))
-
-        return self._linearised(change, unflatten(x, self.system.shapes), ())
-
-    def _shocks(self, values: Values, t: Array, x: Array) -> Shocks[Array]:
-        def of_clock(clock: PoissonClock) -> Shocks[Array]:
-            def at_size(size: Array) -> tuple[Array, Array]:
-                def change(y: State, _: State) -> Array:
-                    return flatten(self.equations.system().shocks[clock.name](t, y, {**values, SIZE: size}))
-
-                return self._linearised(change, unflatten(x, self.system.shapes), ())
-
-            sizes, shares = clock.nodes(values)
-            return Shocks(*jax.vmap(at_size)(sizes), clock.rate(values) * shares)
-
-        return jax.tree.map(lambda *parts: jnp.concatenate(parts), *map(of_clock, self._clocks))
-
-    def _start(self, values: Values, t: Array) -> tuple[Array, Array, Array, Lengths[Array]]:
-        system = self.system
-        stepped = self.equations.stepped.delayed
-        lengths = Lengths(
-            lags=jnp.array([lag for delay in stepped.delays for lag in delay.lags(values)], float),
-            spans=jnp.array([delay.span(values) for delay in system.delays], float),
-            memory=jnp.array([memory.rate(values) for memory in stepped.memories], float).max(initial=0),
-        )
-        lags = jnp.array(system.lags(values), float)
-        return flatten(system.initial(values)), flatten(system.past(t, values)), lags, lengths
 
 
 def _each_row(local: Local, function: Callable[..., Any], sets: Sets, *inputs: Array) -> Any:

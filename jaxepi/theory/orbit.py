@@ -1,10 +1,13 @@
-"""A periodic solution without infection, by Newton's method on the collocation equations."""
+"""A periodic solution without infection, by Newton's method on the collocation equations.
+
+The unknowns are the states at all nodes of one period. The equations are x' = f at the collocation nodes, and at each
+edge, the end of the period included, that x goes on from the piece before, changed by any pulse.
+"""
 
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -14,27 +17,31 @@ from jaxepi.engine.values import Sets
 from jaxepi.errors import ComputationError, numerical
 from jaxepi.theory.collocation import DEGREE, PeriodicLinear, Pieces
 from jaxepi.theory.conservation import Surface
-from jaxepi.theory.local import Local, scale_of
+from jaxepi.theory.local import SMALLEST_SCALE, Local, scale_of
 from jaxepi.theory.roughness import Roughness, roughness_at
 
+_TIME_SCALES_A_PIECE = 2
+"""A piece is at first this many of the fastest time scale long, within the limits below."""
 _FEWEST_PIECES = 6
 _FEWEST_PIECES_IF_TIMED = 24
 _MOST_PIECES = 400
+"""For a whole period. Rates that change with time get more, since their own variation is not measured."""
 _MOST_PIECES_OF_A_WINDOW = 32
-_TIME_SCALES_A_PIECE = 2
+"""A short stretch of fast rates between two switches is cut by its own time scale, into at most so many."""
 _ECHOES = 7
 _ECHOED_EVENTS = 24
 """A kink is followed through about this many delays in all, and through fewer if a period has more events than this."""
 _SAME_EDGE = 1e-9
 """Edges closer than this share of the period are one. A piece reads its last rate twice as far inside."""
 _PHASES = 8
+"""The fastest time scale is looked for at this many evenly spaced times."""
 _ITERATIONS = 40
 _CONVERGED = 1e-11
-_SMALLEST_SCALE = 1e-3
-"""An orbit that is smaller than this share of the start is judged at that size."""
+"""Newton's method ends once its step is below this share of the orbit's size."""
 _ROUNDING = 1e-14
 """A scalar that stays below this share of the orbit's size is zero."""
 _SAMPLES = 16
+"""How many evenly spaced nodes `Orbit.samples` takes."""
 
 
 @dataclass(frozen=True)
@@ -72,6 +79,7 @@ class Orbit:
     def conserved(self) -> np.ndarray:
         """Orthonormal columns w for which w · x stays constant without infection."""
         weights, directions = np.linalg.eigh(self.problem.surface.projector[0])
+        # A projector's eigenvalues are 0 and 1.
         return directions[:, weights > 0.5]
 
     @cached_property
@@ -119,7 +127,7 @@ class Collocation:
         return self.solve(*self._cut(guess), guess)
 
     def solve(self, pieces: Pieces, fires: np.ndarray, guess: Callable[[np.ndarray], np.ndarray]) -> Orbit:
-        """The same on given pieces."""
+        """The orbit that Newton's method finds on given pieces. `fires` is as in `Orbit`."""
         local = self.local
         count = len(fires)
         free = np.flatnonzero(~local.infected)
@@ -128,11 +136,12 @@ class Collocation:
         nodes = pieces.times[:, 1:].ravel()
         times = pieces.times[:, 1:]
         if local.system.switched:
+            # A piece that ends at a switch must read the rate before it.
             times[:, -1] -= np.minimum(2 * _SAME_EDGE * self.period, (times[:, -1] - times[:, -2]) / 2)
         times = times.ravel()
         states = guess(pieces.times)
         for _ in range(_ITERATIONS):
-            size = max(np.abs(states).max(), _SMALLEST_SCALE * scale)
+            size = max(np.abs(states).max(), SMALLEST_SCALE * scale)
             # Rounding must not decide on which side of a kink at zero an empty compartment lies.
             states[..., np.abs(states).max(axis=(0, 1)) < _ROUNDING * size] = 0
             lagged = np.array([pieces.evaluate(states, nodes - delay) for delay in self.delays])
@@ -158,20 +167,27 @@ class Collocation:
         raise ComputationError("Newton's method found no infection-free periodic orbit")
 
     def _newton_step(self, linear: PeriodicLinear, residual: np.ndarray, free: np.ndarray) -> np.ndarray:
-        """The conserved totals make the equations singular, and their offsets, added to the first ones, mend that."""
+        """Newton's step, by sparse LU.
+
+        Conserved totals make the equations singular. Adding their offsets to the first equations mends that.
+        """
         from scipy.sparse import coo_array
         from scipy.sparse.linalg import splu
 
         if not len(free) or not np.isfinite(residual).all() or not residual.any():
             return residual
-        matrix: Any = sum(linear.operator())
         anchor = coo_array(self.surface.projector[0][np.ix_(free, free)])
-        anchor.resize(matrix.shape)
+        anchor.resize((residual.size, residual.size))
+        # The solution is periodic, so the matrices of all earlier periods act on the same unknowns.
+        matrix = sum(linear.operator()) + anchor
         with numerical("the infection-free periodic orbit"):
-            return splu((matrix + anchor).tocsc()).solve(residual.ravel()).reshape(residual.shape)
+            return splu(matrix.tocsc()).solve(residual.ravel()).reshape(residual.shape)
 
     def _cut(self, guess: Callable[[np.ndarray], np.ndarray]) -> tuple[Pieces, np.ndarray]:
-        """Pieces with an edge at each pulse and switch and at their echoes, and which pulses fire at each edge."""
+        """Pieces with an edge at each pulse and switch and at their echoes, and which pulses fire at each edge.
+
+        An echo is a time at which a delay brings an event back, as a kink that a polynomial could not follow.
+        """
         local = self.local
         period = self.period
         values = self.sets.values(0)
@@ -188,16 +204,25 @@ class Collocation:
         marks = marks[np.diff(marks, prepend=-period) > _SAME_EDGE * period]
         marks[-1] = period
 
+        edges = self._edges_between(marks, origin, guess)
+        fires = np.zeros((len(edges) - 1, len(schedules)), bool)
+        for pulse, times in enumerate(firings):
+            fires[np.abs(edges[:, None] - times).argmin(axis=0) % len(fires), pulse] = True
+        return Pieces(origin + edges), fires
+
+    def _edges_between(self, marks: np.ndarray, origin: float, guess: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Cuts each stretch between two marks into equal pieces, which are short beside the time scale of the rates."""
+        local = self.local
+        period = self.period
         lengths = np.diff(marks)
         times = origin + np.append(marks[:-1] + lengths / 2, np.arange(_PHASES) * period / _PHASES)
         linears = local.linears(self.sets.repeat(len(times)), times, local.steady(guess(times)))
-        wanted = np.array([own.rate if np.isfinite(own.drift).all() else 0 for own in linears]) / _TIME_SCALES_A_PIECE
+        wanted = (
+            np.array([linear.rate if np.isfinite(linear.drift).all() else 0 for linear in linears])
+            / _TIME_SCALES_A_PIECE
+        )
         fewest = _FEWEST_PIECES_IF_TIMED if local.system.timed else _FEWEST_PIECES
         density = np.clip(wanted[-_PHASES:].max() * period, fewest, _MOST_PIECES) / period
         numbers = np.maximum(density * lengths, np.minimum(wanted[:-_PHASES] * lengths, _MOST_PIECES_OF_A_WINDOW))
         spans = zip(itertools.pairwise(marks), np.maximum(1, np.ceil(numbers - _SAME_EDGE)), strict=True)
-        edges = np.concatenate([*(np.linspace(*ends, int(number) + 1)[:-1] for ends, number in spans), [period]])
-        fires = np.zeros((len(edges) - 1, len(schedules)), bool)
-        for pulse, own in enumerate(firings):
-            fires[np.abs(edges[:, None] - own).argmin(axis=0) % len(fires), pulse] = True
-        return Pieces(origin + edges), fires
+        return np.concatenate([*(np.linspace(*ends, int(number) + 1)[:-1] for ends, number in spans), [period]])

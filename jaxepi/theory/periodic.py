@@ -21,6 +21,8 @@ _LEFT_BEHIND = 0.01
 """A scalar that tends to zero is measured against this share of its start."""
 _NEUTRAL = 1e-7
 """A log multiplier below this is no growth."""
+_ROUNDING = 1e-7
+"""A scalar that is always zero is measured against this share of the run's size."""
 
 
 def periodic_orbit(local: Local, sets: Sets, period: float) -> Orbit:
@@ -43,8 +45,9 @@ def periodic_orbit(local: Local, sets: Sets, period: float) -> Orbit:
         with contextlib.suppress(ComputationError):
             found = problem.first_solution(functools.partial(_between_phases, run, period))
             there = found.pieces.evaluate(found.states, period * PHASES, side=1)
-            sizes = np.abs(there).mean(axis=0) + _LEFT_BEHIND * np.abs(start) + _NEUTRAL * np.abs(run).max()
-            earlier, gap = gap, np.nan_to_num(np.abs(run - there).mean(axis=0) / sizes)[judged].max(initial=0)
+            sizes = np.abs(there).mean(axis=0) + _LEFT_BEHIND * np.abs(start) + _ROUNDING * np.abs(run).max()
+            earlier = gap
+            gap = np.nan_to_num(np.abs(run - there).mean(axis=0) / sizes)[judged].max(initial=0)
             approaches = gap < earlier and _attracts(found, np.abs(run).max(axis=0) > 0)
             orbit = replace(found, reached=bool(approaches))
             if approaches and gap < _NEAR:
@@ -75,4 +78,5 @@ def _attracts(orbit: Orbit, present: np.ndarray) -> bool:
 
 
 def _between_phases(run: np.ndarray, period: float, times: np.ndarray) -> np.ndarray:
+    """A period that was sampled at PHASES, interpolated linearly at any times."""
     return np.stack([np.interp(times / period % 1, PHASES, column) for column in run.T], axis=-1)

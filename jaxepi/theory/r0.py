@@ -16,6 +16,9 @@ from jaxepi.theory.reproduction import reproduction_numbers
 from jaxepi.theory.roots import rightmost_roots
 
 _NUDGE = 1e-4
+"""The step of the central differences, in log p. Their error is about its square."""
+_DECIMALS = 7
+"""An elasticity is rounded to the decimals that this leaves."""
 
 
 def r0_of(local: Local, sets: Sets, *, close: bool = False) -> np.ndarray:
@@ -69,4 +72,5 @@ def elasticities(local: Local, values: Values, r0: float) -> dict[str, float]:
     factors = np.exp(_NUDGE * np.kron(np.eye(len(names)), [1, -1]))
     varied = {name: np.multiply.outer(row, values[name]) for name, row in zip(names, factors, strict=True)}
     up, down = np.log(r0_of(local, Sets.of(values, varied), close=True)).reshape(-1, 2).T
-    return dict(zip(names, np.round((up - down) / (2 * _NUDGE), 7) + 0.0, strict=True))
+    # Adding zero turns −0 into 0.
+    return dict(zip(names, np.round((up - down) / (2 * _NUDGE), _DECIMALS) + 0.0, strict=True))

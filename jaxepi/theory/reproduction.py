@@ -11,8 +11,9 @@ from jaxepi.theory.local import Local
 from jaxepi.theory.roots import rightmost_roots
 
 _DISCOUNT = 1e-6
+"""The discount z that stands for the limit z → 0, as a share of the slowest rate."""
 _SETTLED = 0.01
-"""The count has a limit if doubling a discount of the first share of the rates moves it by less than the second."""
+"""The limit exists if doubling the discount moves the count by less than this share."""
 
 
 def reproduction_numbers(local: Local, sets: Sets, healthy: list[Equilibrium | None]) -> np.ndarray:
@@ -27,24 +28,24 @@ def reproduction_numbers(local: Local, sets: Sets, healthy: list[Equilibrium | N
         return numbers
     states = np.array([np.zeros(local.size) if point is None else point.state for point in healthy])
     drift = local.drift(sets, 0.0, local.steady(states))
-    ill = local.infected
-    new, whole = (local.summed(part)[:, ill][..., ill] for part in (drift.infection, drift.jacobian))
+    infected = local.infected
+    new, whole = (local.summed(part)[:, infected][..., infected] for part in (drift.infection, drift.jacobian))
     for index, point in enumerate(healthy):
-        if point is None or (point.roughness is not None and point.roughness.rows[ill].any()):
+        if point is None or (point.roughness is not None and point.roughness.rows[infected].any()):
             continue
         if np.linalg.slogdet(new[index] - whole[index])[0]:
             numbers[index] = spectral_radius(np.linalg.solve(new[index] - whole[index], new[index]))
         else:
-            numbers[index] = _in_the_limit(point.linear, local.by_delay(drift.infection[index]), ill)
+            numbers[index] = _in_the_limit(point.linear, local.by_delay(drift.infection[index]), infected)
     return numbers
 
 
-def _in_the_limit(linear: Linear, infection: np.ndarray, ill: np.ndarray) -> float:
+def _in_the_limit(linear: Linear, infection: np.ndarray, infected: np.ndarray) -> float:
     """R0 where V is singular, as with a fixed period and no deaths: the limit of ρ(F(z) (z + V(z))⁻¹) as z → 0.
 
     That counts each infection at a discount z for how late it comes. NaN if the count has no limit.
     """
-    new, whole = (part[:, ill][..., ill] for part in (infection, linear.drift))
+    new, whole = (part[:, infected][..., infected] for part in (infection, linear.drift))
     slowest = min(linear.rate, 1 / linear.delays.max() if linear.delays.any() else np.inf)
 
     def discounted(z: float) -> float:
@@ -52,12 +53,14 @@ def _in_the_limit(linear: Linear, infection: np.ndarray, ill: np.ndarray) -> flo
         return spectral_radius(np.linalg.lstsq(z * np.eye(len(made)) + made - changed, made)[0])
 
     near, far = (discounted(factor * _DISCOUNT * slowest) for factor in (1, 2))
+    # Richardson's extrapolation removes the term that is linear in z.
     return 2 * near - far if slowest and abs(near - far) <= _SETTLED * near else np.nan
 
 
 def broken_conditions(local: Local, sets: Sets, healthy: Equilibrium) -> list[str]:
     """The conditions of van den Driessche and Watmough that fail for one set, as sentences."""
-    infected, others = np.flatnonzero(local.infected), np.flatnonzero(~local.infected)
+    infected = np.flatnonzero(local.infected)
+    others = np.flatnonzero(~local.infected)
     new = local.by_delay(local.drift(sets, 0.0, local.steady(healthy.state[None])).infection)[0]
     transfers = replace(healthy.linear, drift=healthy.linear.drift - new).block(infected)
     moves = transfers.drift.sum(axis=0)

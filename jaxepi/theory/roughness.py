@@ -1,4 +1,8 @@
-"""Where a model has no linearisation: a flow that jumps, or whose slope is infinite or differs on two sides."""
+"""Where a model has no linearisation: a flow that jumps, or whose slope is infinite or differs on two sides.
+
+Each rate, and its derivative along one fixed direction, is compared with those at nearby points, approached at two
+distances. A difference that does not shrink on the way is a jump or a kink, and a slope that grows is infinite.
+"""
 
 import functools
 from typing import NamedTuple
@@ -11,18 +15,20 @@ from jaxepi.engine.structure.kinks import one_sided_jvp
 from jaxepi.engine.values import Sets, Values
 from jaxepi.theory.local import Local, scale_of
 
-_WAYS = 3
-"""The state is left along this many random ways, and along the opposite of each."""
+_APPROACHES = 3
+"""The state is approached along this many random directions, and along the opposite of each."""
 _ASIDE = 1e-9
 """An entry that is not zero moves by about this share: clear of rounding, and too little to change a smooth slope."""
 _DEPTHS = (1e-50, 1e-100)
 """An entry that is zero moves by these shares of the state. What differs less at the second is only of higher order."""
-_SPREAD = 3
-"""Those entries differ by up to this many powers of ten, so that each is the larger of two along some way."""
+_DECADES_APART = 3
+"""Those entries differ by up to this many powers of ten, so that each is the larger of two along some approach."""
 _SAME_SLOPE = 1e-5
+"""Slopes agree within this share of themselves, which is well above what `_ASIDE` does to a smooth one."""
 _NEGLIGIBLE_SLOPE = 1e-7
-"""Slopes agree within the first share of themselves, or the second of the steepest flow's."""
+"""So do slopes that differ by less than this share of the steepest flow's."""
 _FADING = 0.9
+"""A difference vanishes in the limit if at the second depth it is below this share of that at the first."""
 
 
 class Roughness(NamedTuple):
@@ -47,10 +53,10 @@ def roughness_at(local: Local, sets: Sets, t: np.ndarray | float, z: np.ndarray)
     jumps = np.zeros(rate.shape, bool)
     bends = ~np.isfinite(slope)
     steep = bends.copy()
-    ways = rng.uniform(-1, 1, (_WAYS, z.shape[1]))
-    for way in (*ways, *-ways):
-        from_zero = size * 10 ** (_SPREAD * way) * np.where(either_sign, np.sign(way), 1)
-        points = (np.where(z != 0, z + _ASIDE * size * way, depth * from_zero) for depth in _DEPTHS)
+    approaches = rng.uniform(-1, 1, (_APPROACHES, z.shape[1]))
+    for approach in (*approaches, *-approaches):
+        from_zero = size * 10 ** (_DECADES_APART * approach) * np.where(either_sign, np.sign(approach), 1)
+        points = (np.where(z != 0, z + _ASIDE * size * approach, depth * from_zero) for depth in _DEPTHS)
         (near_rate, near), (nearer_rate, nearer) = (local.map(_rates_and_slopes, sets, t, p, direction) for p in points)
         floor = _NEGLIGIBLE_SLOPE * np.abs(np.nan_to_num(slope)).max(axis=(1, 2), keepdims=True)
         allowed = _SAME_SLOPE * (np.abs(slope) + np.abs(rate)) + floor
@@ -58,7 +64,8 @@ def roughness_at(local: Local, sets: Sets, t: np.ndarray | float, z: np.ndarray)
         jumps |= np.abs(nearer_rate - rate) > np.maximum(allowed, _FADING * np.abs(near_rate - rate))
         steep |= differs & (_FADING * np.abs(nearer) > np.abs(near))
         bends |= differs
-    return [_described(local, *own) for own in zip(*(part.any(axis=2) for part in (jumps, steep, bends)), strict=True)]
+    by_flow = (part.any(axis=2) for part in (jumps, steep, bends))
+    return [_described(local, *at_point) for at_point in zip(*by_flow, strict=True)]
 
 
 def _rates_and_slopes(local: Local, values: Values, t: Array, z: Array, direction: Array) -> tuple[Array, Array]:

@@ -13,14 +13,34 @@ from jaxepi.theory.linear import Linear, spectral_radius
 from jaxepi.theory.roots import rightmost_roots
 
 _LARGEST = 400
+"""The most variables, delay lines included, for which the Lyapunov equation is solved."""
+_LARGEST_KRONECKER = 24
+"""Without delays and up to this size, the exponent is read from the n² × n² matrix of the equation of E[x xᵀ]."""
+_LARGEST_DENSE = 4
+"""Up to this size the renewal map is written out as a matrix. Beyond it, Arnoldi's method finds its radius."""
+_ARNOLDI_TOLERANCE = 1e-10
+_BASE_ORDER = 16
+_HIGHEST_ORDER = 120
+"""The order of a delay line is the base, plus one for each of the fastest time scale in the longest delay."""
+_ORDER_IF_LARGE = 8
+"""The order to fall back on where that would make too many variables."""
+_TOWARDS_THE_FLOOR = 8
+"""The integral diverges at twice the rightmost root, so a stride gets at most this many times closer to that."""
+_AT_THE_FLOOR = 1e-9
+"""An exponent within this share of the rates from that floor is taken to be the floor."""
+_TOLERANCE = 1e-11
+"""That of Brent's method, as a share of the rates."""
+_TINY = 1e-300
+"""Keeps the logarithm of a radius of zero finite."""
 
 
 @numerical("the exact mean square")
 def mean_square_exponent(linear: Linear) -> float | None:
     """lim log E|x|² / t, or None if the equation is too large for this method."""
     n = linear.size
-    if len(linear.delays) == 1 and n <= 24:
-        drift, identity = linear.drift[0], np.eye(n)
+    if len(linear.delays) == 1 and n <= _LARGEST_KRONECKER:
+        drift = linear.drift[0]
+        identity = np.eye(n)
         operator = np.kron(drift, identity) + np.kron(identity, drift) + sum(np.kron(g, g) for g in linear.noise[:, 0])
         return float(np.linalg.eigvals(operator).real.max())
 
@@ -30,40 +50,49 @@ def mean_square_exponent(linear: Linear) -> float | None:
     if not len(linear.noise):
         return floor
     scale = linear.rate + linear.variance
-    order = int(min(16 + linear.rate * linear.delays.max(), 120))
+    order = int(min(_BASE_ORDER + linear.rate * linear.delays.max(), _HIGHEST_ORDER))
     if size_without_delays(linear, order) > _LARGEST:
-        order = 8
+        order = _ORDER_IF_LARGE
     if size_without_delays(linear, order) > _LARGEST:
         return None
 
     def excess(rate: float) -> float:
-        return np.log(max(_renewal_radius(linear.shifted(rate / 2), order), 1e-300))
+        return np.log(max(_renewal_radius(linear.shifted(rate / 2), order), _TINY))
 
+    # The radius falls as the rate rises. Bracket the rate at which it is 1, first from above and then from below.
     high = max(floor, 0) + scale
     while excess(high) > 0:
         high += high - floor
     stride = 1 / linear.delays.max() if linear.delays.any() else scale
-    while excess(low := max(high - stride, floor + (high - floor) / 8)) < 0:
-        if low - floor < 1e-9 * scale:
+    while excess(low := max(high - stride, floor + (high - floor) / _TOWARDS_THE_FLOOR)) < 0:
+        if low - floor < _AT_THE_FLOOR * scale:
             return floor
-        high, stride = low, 2 * stride
-    return brentq(excess, low, high, xtol=1e-11 * scale)
+        high = low
+        stride *= 2
+    return brentq(excess, low, high, xtol=_TOLERANCE * scale)
 
 
 def _renewal_radius(linear: Linear, order: int) -> float:
+    """The spectral radius of the renewal map at λ = 0. Bartels and Stewart's method solves its Lyapunov equation.
+
+    SciPy's own solver would compute the Schur form again at each call.
+    """
     from scipy.linalg import lapack, schur
     from scipy.sparse.linalg import LinearOperator, eigs
 
     n = linear.size
     drift, noise = without_delays(linear, order)
     triangle, basis = schur(drift)
-    entry, out = basis[:n].T, noise @ basis
+    entry = basis[:n].T
+    out = noise @ basis
 
     def renew(covariance: np.ndarray) -> np.ndarray:
         integral, factor, _ = lapack.dtrsyl(triangle, triangle, -entry @ covariance.reshape(n, n) @ entry.T, tranb="T")
         return (out @ (integral / factor) @ out.transpose(0, 2, 1)).sum(axis=0).ravel()
 
-    if n <= 4:
+    if n <= _LARGEST_DENSE:
         return spectral_radius(np.array([renew(unit) for unit in np.eye(n * n)]))
     operator = LinearOperator((n * n, n * n), renew, dtype=float)
-    return float(np.abs(eigs(operator, k=1, v0=np.eye(n).ravel(), tol=1e-10, return_eigenvectors=False)[0]))
+    return float(
+        np.abs(eigs(operator, k=1, v0=np.eye(n).ravel(), tol=_ARNOLDI_TOLERANCE, return_eigenvectors=False)[0])
+    )

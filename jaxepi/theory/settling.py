@@ -14,11 +14,15 @@ from jaxepi.theory.local import Local, scale_of, starting_from
 _GAMMA = 1 + np.sqrt(0.5)
 """With this, the Rosenbrock method ROS2 is L-stable and never takes a decaying variable below zero."""
 _TOLERANCE = 3e-3
+"""A step's error, as a share of each variable. It is loose, since the run need only end in the right basin."""
 _FLOOR = 1e-9
-"""A step's error is held to the first share of each variable, or the second of the largest that it has been."""
+"""The absolute tolerance, as a share of the largest that the variable has been."""
 _SAFETY = 0.8
+"""The next step is this share of the one that would just meet the tolerance, so that few are rejected."""
 _STEP_FACTORS = (0.2, 5)
+"""It lies between these multiples of the last."""
 _FIRST_STEP = 0.01
+"""As a share of the fastest time scale."""
 _GROWTH_A_STEP = 0.25
 """An implicit step would damp a mode that grows, and so come to rest on a saddle. Its exponent is held below this."""
 _AT_REST = 1e10
@@ -29,13 +33,18 @@ PHASES = np.linspace(0, 1, 257)
 """Where a late period is sampled."""
 _PERIODS_A_ROUND = 32
 _ROUNDS = 16
-_PERIODIC_TOLERANCE = 1e-6
+"""A periodic model is run in rounds of so many periods, until it is near an orbit or the rounds are used up."""
+_RUN_TOLERANCE = 1e-6
 _ATTEMPTS_A_ROUND = 200_000
+"""The tolerance and the most steps of the adaptive solver. A run need only find the basin, so it can be rough."""
 _DELAYS_TO_COMMIT = 40
 """After this many of the longest delay, and of the slowest time scale, a run is within the basin of its attractor."""
 _MOST_DELAYS = 2000
+"""No adaptive step is longer than a delay, so a run spans at most this many."""
 _NO_RATE = 1e-9
+"""An eigenvalue below this share of the largest is a rounded zero."""
 _SWITCHES = 16
+"""The switches that such a run has room for."""
 
 
 def past_the_delays(local: Local, sets: Sets, start: np.ndarray, free: np.ndarray) -> np.ndarray:
@@ -46,9 +55,8 @@ def past_the_delays(local: Local, sets: Sets, start: np.ndarray, free: np.ndarra
     if not local.delay_count or local.system.timed or local.declared.pulses or local.system.spread is not None:
         return start
     anywhere = sample_states(local, start, free, 1)[:, 0]
-    slopes = np.nan_to_num(local.by_delay(local.drift(sets, 0.0, local.steady(anywhere)).jacobian))[..., free, :][
-        ..., free
-    ]
+    slopes = np.nan_to_num(local.by_delay(local.drift(sets, 0.0, local.steady(anywhere)).jacobian))
+    slopes = slopes[..., free, :][..., free]
     delays = (local.delays(sets) * slopes[:, 1:].any(axis=(2, 3))).max(axis=1)
     delays = np.minimum(delays, local.lengths(sets).spans.max(axis=1))
     if not len(rows := np.flatnonzero(delays)):
@@ -61,7 +69,7 @@ def past_the_delays(local: Local, sets: Sets, start: np.ndarray, free: np.ndarra
     method = plans.adaptive_method(system, steps.adaptive_solver(), capacity)
     values = Sets.joined([starting_from(local, sets.take([row]), start[row]) for row in rows])
     batch = Batch(values, horizons[:, None] * (1 + PHASES) / 2, steps.longest_claim_steps(horizons))
-    means = solve_sets(method, batch, _PERIODIC_TOLERANCE, _ATTEMPTS_A_ROUND, None).states.mean(axis=1)
+    means = solve_sets(method, batch, _RUN_TOLERANCE, _ATTEMPTS_A_ROUND, None).states.mean(axis=1)
     later = start.copy()
     later[rows] = np.where(np.isfinite(means).all(axis=1, keepdims=True) & free, means, start[rows])
     return later
@@ -83,7 +91,9 @@ def run_to_rest(local: Local, sets: Sets, start: np.ndarray, free: np.ndarray) -
         present = (states[running][:, free] != 0) | (change != 0)
         slope = slope * present[:, None] * present[..., None]
         moving = np.isfinite(change).all(axis=1) & np.isfinite(slope).all(axis=(1, 2)) & change.any(axis=1)
-        running, change, slope = running[moving], change[moving], slope[moving]
+        running = running[moving]
+        change = change[moving]
+        slope = slope[moving]
         if not len(running):
             break
         here = states[running][:, free]
@@ -94,12 +104,12 @@ def run_to_rest(local: Local, sets: Sets, start: np.ndarray, free: np.ndarray) -
         there, error = _ros2(local, sets.take(running), states[running], free, change, slope, step)
         # A variable that starts from zero has no size of its own yet.
         floor = _FLOOR * np.where(peak[running] > 0, peak[running], scale_of(here))
-        size = np.abs(error) / (_TOLERANCE * np.maximum(np.abs(here), np.abs(there)) + floor)
-        size = np.nan_to_num(size.max(axis=1), nan=np.inf)
-        taken = running[size <= 1]
-        states[np.ix_(taken, free)] = there[size <= 1]
-        peak[taken] = np.maximum(peak[taken], np.abs(there[size <= 1]))
-        h[running] = step * np.clip(_SAFETY / np.sqrt(size), *_STEP_FACTORS)
+        scaled_error = np.abs(error) / (_TOLERANCE * np.maximum(np.abs(here), np.abs(there)) + floor)
+        scaled_error = np.nan_to_num(scaled_error.max(axis=1), nan=np.inf)
+        taken = running[scaled_error <= 1]
+        states[np.ix_(taken, free)] = there[scaled_error <= 1]
+        peak[taken] = np.maximum(peak[taken], np.abs(there[scaled_error <= 1]))
+        h[running] = step * np.clip(_SAFETY / np.sqrt(scaled_error), *_STEP_FACTORS)
         running = running[step * rate < _AT_REST]
     return states
 
@@ -107,7 +117,11 @@ def run_to_rest(local: Local, sets: Sets, start: np.ndarray, free: np.ndarray) -
 def _ros2(
     local: Local, sets: Sets, x: np.ndarray, free: np.ndarray, change: np.ndarray, slope: np.ndarray, h: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The free scalars after a step, and their distance from a step of order 1."""
+    """The free scalars after a step of ROS2, and their distance from a step of order 1.
+
+    With W = I − _GAMMA h J, the stages are W k₁ = h f(x) and W k₂ = h f(x + k₁) − 2 k₁.
+    The step ends at x + 3/2 k₁ + 1/2 k₂.
+    """
     inverse = np.linalg.inv(np.eye(slope.shape[-1]) - _GAMMA * h[:, None, None] * slope)
     first = h[:, None] * np.einsum("bij,bj->bi", inverse, change)
     ahead = x.copy()
@@ -129,7 +143,7 @@ def late_periods(local: Local, sets: Sets, start: np.ndarray, period: float) -> 
         capacity = plans.rounded_up(plans.capacity_for(system, [(values, times[-1])], landmarks=True))
         method = plans.adaptive_method(system, steps.adaptive_solver(), capacity)
         batch = Batch(starting_from(local, sets, start), times[None], longest)
-        (states,) = solve_sets(method, batch, _PERIODIC_TOLERANCE, _ATTEMPTS_A_ROUND, 1).states
+        (states,) = solve_sets(method, batch, _RUN_TOLERANCE, _ATTEMPTS_A_ROUND, 1).states
         if not np.isfinite(states).all():
             return
         yield states

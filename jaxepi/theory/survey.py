@@ -17,8 +17,11 @@ from jaxepi.theory.local import Local, totals_of
 from jaxepi.theory.periodic import is_reached, periodic_orbit
 from jaxepi.theory.reproduction import broken_conditions, reproduction_numbers
 from jaxepi.theory.roots import rightmost_roots
+from jaxepi.words import plural
 
 _ROUGH_MULTIPLIER = 1e-6
+"""A multiplier whose relative error is above this, and above the tolerance that was asked for, gets a warning."""
+_ROOTS_SHOWN = 12
 _NOT_REACHED = (
     "Without infection the start does not lead to this disease-free {}, so it does not tell whether the infection can "
     "invade. `stability` measures that along the run."
@@ -71,7 +74,8 @@ class Survey:
 def survey(local: Local, values: Values, rtol: float) -> Survey:
     """The Survey of a model."""
     local.check_size()
-    sets, infected = Sets.of(values), np.flatnonzero(local.infected)
+    sets = Sets.of(values)
+    infected = np.flatnonzero(local.infected)
     forcing = forcing_of(local, sets)
     if forcing.period is not None:
         found = _periodic(local, sets, forcing.period, rtol)
@@ -84,7 +88,7 @@ def survey(local: Local, values: Values, rtol: float) -> Survey:
     (points,) = all_equilibria(local, sets)
     notes = dict.fromkeys(
         f"The {p.kind} equilibrium is one of a family. It is the member that the initial state gives, and "
-        f"{p.family} direction(s) along the family are left out of its roots."
+        f"its roots leave out {plural(p.family, 'direction')} along the family."
         for p in points
         if p.family
     )
@@ -118,7 +122,7 @@ def _steady(local: Local, point: Equilibrium) -> Steady:
     if local.cells == 1 and len(roots) and local.equations.remembering is None:
         # The rightmost root is known, and the others only fill a plot. Those of a quadrature rule are mostly its own.
         with contextlib.suppress(ComputationError):
-            roots = rightmost_roots(point.linear, point.family, 12)
+            roots = rightmost_roots(point.linear, point.family, _ROOTS_SHOWN)
     profile = axis.profile(point.state.reshape(-1, *axis.shape)) if local.cells > 1 else None
     return Steady(point, totals_of(local, point.state), roots, profile)
 
@@ -139,16 +143,21 @@ def _periodic(local: Local, sets: Sets, period: float, rtol: float) -> Survey:
 
 def with_waves(found: Survey, local: Local, values: Values) -> Survey:
     """A Survey of one cell of space, with densities for totals, and with the roots of every wave that fits."""
-    axis, coefficients, states, notes = local.declared.axis, coefficients_of(local, values), [], list(found.notes)
+    axis = local.declared.axis
+    coefficients = coefficients_of(local, values)
+    states = []
+    notes = list(found.notes)
     assert isinstance(axis, Space)
 
     def densities(totals: dict[str, float]) -> dict[str, float]:
         return {name: total / axis.weights.sum() for name, total in totals.items()}
 
     for state in found.states:
-        point, relation = state.equilibrium, dispersion(state.equilibrium.linear, coefficients)
+        point = state.equilibrium
+        relation = dispersion(point.linear, coefficients)
         waves = [mode_root(point.linear, coefficients, -(k**2)) for k in admitted(axis, relation[0][-1])]
-        wave, roots = max(waves, key=lambda z: z.real), state.roots
+        wave = max(waves, key=lambda z: z.real)
+        roots = state.roots
         if not len(roots) or wave.real > roots[0].real + point.accuracy:
             if len(roots) and roots[0].real < 0 < wave.real:
                 notes.append(f"Diffusion makes the uniform {point.kind} state unstable (Turing).")

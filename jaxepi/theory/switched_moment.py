@@ -24,7 +24,7 @@ _POINTS = (12, 16, 24, 36, 54, 80)
 _ORDERS = (4, 6, 9, 13, 19, 28)
 """The points of an Ornstein-Uhlenbeck process and the order of a delay line are raised until the result settles."""
 _SETTLED = 2e-6
-"""As a share of the rates."""
+"""It has settled once it changes by less than this share of the rates."""
 
 
 class Subsystem(NamedTuple):
@@ -50,7 +50,7 @@ def switched_mean_square(
     part: Subsystem, environments: Sequence[Environment], shifts: Mapping[str, float]
 ) -> float | None:
     """lim log E|x|² / t, or None if that has not settled by the largest size. `shifts` are those of `grid_of`."""
-    continuous = any(isinstance(own, OrnsteinUhlenbeck) for own in environments)
+    continuous = any(isinstance(environment, OrnsteinUhlenbeck) for environment in environments)
     before = None
     for points, order in zip(_POINTS, _ORDERS, strict=True):
         grid = grid_of(environments, part.one.values(0), points, shifts)
@@ -61,9 +61,8 @@ def switched_mean_square(
         if (value := _rightmost(grid, linears, rates, jumps, order)) is None:
             return None
         typical = linears[len(linears) // 2]
-        settled = before is not None and abs(value - before) <= _SETTLED * (
-            typical.rate + typical.variance + abs(value)
-        )
+        scale = typical.rate + typical.variance + abs(value)
+        settled = before is not None and abs(value - before) <= _SETTLED * scale
         if settled or not (continuous or len(typical.delays) > 1):
             return value
         before = value
@@ -76,22 +75,23 @@ def _linearised(part: Subsystem, grid: Grid) -> tuple[list[Linear], np.ndarray, 
     sets = Sets.of(one.values(0), grid.columns)
     z = local.steady(np.tile(state, (len(sets), 1)))
     whole = local.linears(sets, 0.0, z, noise=True)
-    drift = basis.T @ np.array([own.drift for own in whole])[..., index, :][..., index] @ basis
-    noise = basis.T @ np.array([own.noise for own in whole])[..., index, :][..., index] @ basis
+    drift = basis.T @ np.array([linear.drift for linear in whole])[..., index, :][..., index] @ basis
+    noise = basis.T @ np.array([linear.noise for linear in whole])[..., index, :][..., index] @ basis
     delays = whole[0].delays
     late = (delays > 0) & (drift.any(axis=(0, 2, 3)) | noise.any(axis=(0, 1, 3, 4)))
 
     def merged(terms: np.ndarray) -> np.ndarray:
         return np.concatenate([terms[..., delays == 0, :, :].sum(axis=-3, keepdims=True), terms[..., late, :, :]], -3)
 
-    linears = [Linear(np.append(0, delays[late]), *own) for own in zip(merged(drift), merged(noise), strict=True)]
+    linears = [Linear(np.append(0, delays[late]), *terms) for terms in zip(merged(drift), merged(noise), strict=True)]
     shocks = local.shocks(sets, 0.0, z)
     return linears, shocks.rates, basis.T @ shocks.jacobian[..., index, :][..., index] @ basis
 
 
 def _rightmost(grid: Grid, linears: list[Linear], rates: np.ndarray, jumps: np.ndarray, order: int) -> float | None:
+    """The rightmost eigenvalue of the equation of V in all states at once. None if it is too large or undefined."""
     first = linears[0]
-    every = np.concatenate([np.concatenate([own.drift[None], own.noise]) for own in linears])
+    every = np.concatenate([np.concatenate([linear.drift[None], linear.noise]) for linear in linears])
     if not np.isfinite(every).all() or not np.isfinite(jumps).all():
         return None
     lines, reads = delay_lines(Linear(first.delays, first.drift, every), order)
@@ -112,11 +112,11 @@ def _rightmost(grid: Grid, linears: list[Linear], rates: np.ndarray, jumps: np.n
     operator = np.kron(grid.generator.T, np.eye(len(rows)))
     for state, linear in enumerate(linears):
         drift = lines + padded((linear.drift @ reads).sum(axis=0))
-        own = sandwich(drift, identity) + sandwich(identity, drift)
+        block = sandwich(drift, identity) + sandwich(identity, drift)
         for noise in map(padded, (linear.noise @ reads).sum(axis=1)):
-            own += sandwich(noise, noise) if noise.any() else 0
+            block += sandwich(noise, noise) if noise.any() else 0
         for rate, jump in zip(rates[state], map(padded, jumps[state]), strict=True):
-            own += rate * (sandwich(identity + jump, identity + jump) - np.eye(len(rows))) if jump.any() else 0
+            block += rate * (sandwich(identity + jump, identity + jump) - np.eye(len(rows))) if jump.any() else 0
         place = slice(state * len(rows), (state + 1) * len(rows))
-        operator[place, place] += own
+        operator[place, place] += block
     return float(np.linalg.eigvals(operator).real.max())

@@ -1,4 +1,7 @@
-"""The values of one parameter at which stability changes."""
+"""The values of one parameter at which stability changes.
+
+Equilibria are followed by natural-parameter continuation: each solution is Newton's guess at the next value.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,6 +21,19 @@ from jaxepi.theory.periodic import periodic_orbit
 
 SCANNED = 129
 """How many values are scanned. A window of instability that falls between two of them is missed."""
+_LOGARITHMIC_FROM = 100
+"""A range whose ends are further apart than this factor is scanned in the logarithm."""
+_SAME_VALUE = 1e-7
+"""Thresholds that agree within this share are one."""
+_FINEST_STRIDE = 1e-12
+"""Bisection ends at this share of the value."""
+_NEAR_ZERO = 1e-3
+"""For that, a value counts as at least this share of its neighbour in the grid."""
+_ON_THE_AXIS = 1e-4
+"""A part of a root below this share of the rates is zero. At a fold the root is only the square root of the stride."""
+_ORBIT_XTOL = 1e-14
+_ORBIT_RTOL = 1e-11
+"""The absolute and relative tolerance of Brent's method on the parameter, for a periodic orbit."""
 
 
 class Threshold(NamedTuple):
@@ -30,12 +46,12 @@ class Threshold(NamedTuple):
 
     def coincides(self, other: "Threshold") -> bool:
         """Whether both are the same change, found twice."""
-        return self.at == other.at and bool(np.isclose(other.value, self.value, rtol=1e-7, atol=0))
+        return self.at == other.at and bool(np.isclose(other.value, self.value, rtol=_SAME_VALUE, atol=0))
 
 
 def scan(low: float, high: float, number: int = SCANNED) -> np.ndarray:
     """Values from `low` to `high`, evenly spaced in the logarithm if they span more than two decades."""
-    return np.geomspace(low, high, number) if 0 < 100 * low < high else np.linspace(low, high, number)
+    return np.geomspace(low, high, number) if 0 < _LOGARITHMIC_FROM * low < high else np.linspace(low, high, number)
 
 
 def equilibrium_thresholds(
@@ -71,17 +87,21 @@ def equilibrium_thresholds(
 def _end_of_branch(
     follow: Callable[[Equilibrium, float], Equilibrium | None], point: Equilibrium, value: float, goal: float
 ) -> Threshold | None:
-    side, first, stride = "below" if goal > value else "above", point, goal - value
-    while abs(stride) > 1e-12 * max(abs(value), 1e-3 * abs(goal)):
+    """Where a stable equilibrium stops being one between `value` and `goal`. The stride halves at each failure."""
+    side = "below" if goal > value else "above"
+    first = point
+    stride = goal - value
+    while abs(stride) > _FINEST_STRIDE * max(abs(value), _NEAR_ZERO * abs(goal)):
         tried = goal if abs(stride) >= abs(goal - value) else value + stride
         if (moved := follow(point, tried)) is None:
             stride = (tried - value) / 2
         elif tried == goal:
             return None
         else:
-            point, value = moved, tried
+            point = moved
+            value = tried
     # A branch may also end by turning negative, which is no change of stability.
-    small = 1e-4 * first.linear.rate
+    small = _ON_THE_AXIS * first.linear.rate
     if point.root is None or abs(point.root.real) > small:
         return None
     return Threshold(float(value), point.kind, point.root.imag if point.root.imag > small else None, side)
@@ -97,10 +117,12 @@ def orbit_thresholds(local: Local, values: Values, name: str, grid: np.ndarray) 
         if forcing.varies and forcing.period is None:
             raise ComputationError(f"at {name} = {value:g} the pulses and rates have no common period")
         orbit = periodic_orbit(local, sets, forcing.period or 1.0)
+        # arcsinh keeps the sign, and tames a logarithm that is huge or infinite.
         return float(np.arcsinh(np.nan_to_num(infection_multiplier(orbit, local.infected).log)))
 
-    grows, found = np.array([growth(value) > 0 for value in track(list(grid), "thresholds")]), []
+    grows = np.array([growth(value) > 0 for value in track(list(grid), "thresholds")])
+    found = []
     for before in np.flatnonzero(grows[1:] != grows[:-1]):
-        value = brentq(growth, grid[before], grid[before + 1], xtol=1e-14, rtol=1e-11)
+        value = brentq(growth, grid[before], grid[before + 1], xtol=_ORBIT_XTOL, rtol=_ORBIT_RTOL)
         found.append(Threshold(value, DISEASE_FREE, None, "above" if grows[before] else "below"))
     return found
