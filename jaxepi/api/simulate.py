@@ -1,13 +1,14 @@
 """`jaxepi.simulate`."""
 
+import contextlib
 import functools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jaxepi import runtime
+from jaxepi import cluster, runtime
 from jaxepi.api import checks
 from jaxepi.api.record import announced, beyond_tables, doubts_about_the_mean, run_record, unread_switches
 from jaxepi.engine.layout import memory_of
@@ -21,16 +22,26 @@ from jaxepi.model.formulas import Scope
 from jaxepi.model.model import Model, coarser, equations_of, without_noise
 from jaxepi.model.parts import Rate
 from jaxepi.results.simulation import Simulation, summarised
+from jaxepi.simulation.horizon import chosen_horizon
 from jaxepi.simulation.outcomes import outcomes_of, reached_by
 from jaxepi.simulation.pace import default_horizon
 from jaxepi.simulation.quadrature import run_resolved
 from jaxepi.simulation.questions import watch_of
 from jaxepi.simulation.request import Outcome, Request
 from jaxepi.simulation.run import run_simulation, warnings_of
-from jaxepi.theory.local import local_of
+from jaxepi.theory.local import Local, local_of
 from jaxepi.theory.r0 import r0_of
 
+_USUAL_PATHS = 4096
+_FEWEST_USUAL_PATHS = 64
+_SMALL_STATE = 64
+"""A state of more scalars than this has fewer paths by default, in proportion."""
 _BAND_PATHS = 4096
+_FEWEST_BAND_PATHS = 32
+_BAND_BYTES = 200_000_000
+"""The quantiles come from whole paths: as many as fit in this memory, between the two numbers above."""
+_BYTES_A_NUMBER = 8
+_COPIES_OF_A_PATH = 3
 _NUMBERS_A_PATH = 5
 """What is held for every path, with its copies, and as much again for each part of an outcome."""
 
@@ -64,7 +75,7 @@ def simulate(
 
     Args:
         model: A model, a catalog name, a path, or the result of a fit.
-        until: The horizon, with 101 evenly spaced saved times. By default it follows from the model's rates.
+        until: The horizon, with 101 evenly spaced saved times. By default it is one that shows the epidemic.
         times: The saved times, in place of those.
         paths: The number of paths, by default 4,096. Without noise there is one.
         dt: The step. By default it is refined until its measured error is small, and without noise it adapts.
@@ -104,10 +115,11 @@ def simulate(
         saved = np.linspace(0, effort.until or default_horizon(local, sets), checks.USUAL_TIMES)
     elif outcomes and effort.until:
         saved = np.union1d(saved, [effort.until])
+    usual_paths = max(_FEWEST_USUAL_PATHS, _USUAL_PATHS // max(1, local.size // _SMALL_STATE))
     request = Request(
         times=saved,
         noise=noisy,
-        paths=(effort.paths or max(64, 4096 // max(1, local.size // 64))) if noisy else 1,
+        paths=(effort.paths or usual_paths) if noisy else 1,
         dt=effort.dt,
         scheme=scheme,
         rtol=checks.tolerance(rtol),
@@ -120,22 +132,27 @@ def simulate(
         individuals=individuals,
         watch=watch,
     )
-    each = 8 * len(request.times) * (local.size + local.cells * (len(request.totals) + len(shows)))
-    numbers = _NUMBERS_A_PATH * (1 + (len(watch.finals) + len(outcomes) if watch else 0))
-    if 3 * min(kept, request.paths) * each + 8 * numbers * request.paths > memory_of(runtime.host_devices()[0]):
-        raise InputError("the result would not fit in memory. Lower keep or paths, or save fewer times")
-    settings: dict[str, Any] = {"times": request.times.tolist(), "paths": request.paths, "dt": dt, "noise": noisy}
+    request = replace(request, keep=_paths_to_keep(local, request, kept))
+    settings: dict[str, Any] = {"paths": request.paths, "dt": dt, "noise": noisy}
     settings |= {"scheme": getattr(scheme, "name", scheme), "totals": flows, "keep": kept, "seed": effort.seed}
     settings |= {"passage": getattr(passage, "__name__", passage), "float32": float32, "precise_noise": precise_noise}
     settings |= {"individuals": True} if individuals else {}
     settings |= {"show": {name: getattr(own, "__name__", str(own)) for name, own in shows.items()}} if shows else {}
     settings |= {"outcome": outcomes} if outcomes else {}
-    store = checks.checkpoint(
-        checkpoint, resume, model, {"command": "simulate", **settings}, [passage, *shows.values()]
-    )
-    request = replace(request, store=store, keep=max(kept, min(_BAND_PATHS, max(32, 200_000_000 // each))))
+
+    def with_checkpoint(request: Request) -> Request:
+        identity = {"command": "simulate", "times": request.times.tolist(), **settings}
+        store = checks.checkpoint(checkpoint, resume, model, identity, [passage, *shows.values()])
+        return replace(request, store=store)
+
+    if times is None and effort.until is None:
+        request, notes = _with_default_horizon(watched, request, with_checkpoint, resume)
+    else:
+        request, notes = with_checkpoint(request), ()
+    settings = {"times": request.times.tolist(), **settings}
 
     resolved, found, quadrature_error = run_resolved(watched, request)
+    found = replace(found, notes=notes + found.notes)
     run = run_record("simulate", model, devices, **settings | found.settings, until=request.times[-1])
     warnings = warnings_of(local, request, found) + beyond_tables(model, request.times[-1]) + unread_switches(watched)
     warnings += doubts_about_the_mean(model) if not noise or (watch and watch.reads_r0) else ()
@@ -149,6 +166,32 @@ def simulate(
         warnings += doubts
     errors = _axis_error(resolved, request, found, r0), quadrature_error
     return announced(summarised(equations.declared, request, found, by_path, errors, run, warnings))
+
+
+def _paths_to_keep(local: Local, request: Request, asked: int) -> int:
+    """Those that were asked for, and at least enough for the quantiles. Refuses a result that would not fit."""
+    watch = request.watch
+    series = len(request.totals) + (len(watch.shows) if watch else 0)
+    path_bytes = _BYTES_A_NUMBER * len(request.times) * (local.size + local.cells * series)
+    numbers = _NUMBERS_A_PATH * (1 + (len(watch.finals) + len(watch.outcomes) if watch else 0))
+    needed = _COPIES_OF_A_PATH * min(asked, request.paths) * path_bytes + _BYTES_A_NUMBER * numbers * request.paths
+    if needed > memory_of(runtime.host_devices()[0]):
+        raise InputError("the result would not fit in memory. Lower keep or paths, or save fewer times")
+    return max(asked, min(_BAND_PATHS, max(_FEWEST_BAND_PATHS, _BAND_BYTES // path_bytes)))
+
+
+def _with_default_horizon(
+    model: Model, bounded: Request, with_checkpoint: Callable[[Request], Request], resume: bool
+) -> tuple[Request, tuple[str, ...]]:
+    """The request with the horizon that shows the epidemic, and a note on it. The `bounded` one ends at the bound."""
+    if resume:
+        # The first release ran to the bound, and its checkpoints go on to there.
+        with contextlib.suppress(InputError):
+            if (earlier := with_checkpoint(bounded)).store and cluster.gather(earlier.store.load()[0])[0]:
+                return earlier, ()
+    horizon = chosen_horizon(local_of(equations_of(model)), Sets.of(model.values), bounded)
+    times = np.linspace(0, horizon.until, len(bounded.times))
+    return with_checkpoint(replace(bounded, times=times, planned_until=horizon.planned_until)), (horizon.note,)
 
 
 @functools.lru_cache(maxsize=64)

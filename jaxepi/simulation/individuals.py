@@ -77,19 +77,27 @@ def check_individuals(local: Local, one: Sets) -> None:
             )
 
 
-def choose(local: Local, sets: Sets, request: Request) -> Choice:
-    """The scheme and the step. Both go by the expected path, which is the leap's with every count at its mean."""
+def expected_path(local: Local, sets: Sets, request: Request) -> tuple[FixedRuns, float]:
+    """The runs of the leap with every count at its mean, and the first step to try."""
     system = counted(local.equations)
     horizon = request.times[-1] or 1.0
-    asked = planner.scheme_named(request.scheme)
     pace = first_pace(local, sets)
     lags = local.lengths(sets).lags[0]
     dt = steps.simulation_step(system, pace, request.times, lags, planner.LEAP_SHARE)
     dt = steps.for_windows(dt, windows_of(local, sets, horizon), planner.LEAP_SHARE, horizon)
     grid = 2 * dt * np.unique(np.ceil(np.linspace(0, horizon, _SAMPLES) / (2 * dt)))
     grid = np.append(grid, np.repeat(grid[-1], _SAMPLES - len(grid)))
-    expected = FixedRuns(local, sets, Request(grid, scheme=MEAN_LEAP, individuals=True, incidental=True))
-    events = _expected_events(local, sets, grid, expected, dt)
+    means = Request(grid, scheme=MEAN_LEAP, individuals=True, incidental=True, planned_until=request.planned_until)
+    return FixedRuns(local, sets, means), dt
+
+
+def choose(local: Local, sets: Sets, request: Request) -> Choice:
+    """The scheme and the step. Both go by the expected path."""
+    system = counted(local.equations)
+    horizon = request.times[-1] or 1.0
+    asked = planner.scheme_named(request.scheme)
+    expected, dt = expected_path(local, sets, request)
+    events = _expected_events(local, sets, expected.request.times, expected, dt)
     driven = planner.is_driven(system)
     timed_passage = not driven and _reads_the_time(system, sets, request.passage)
     scheme = asked or planner.scheme_for(system, events, horizon / (request.dt or dt), request.paths)

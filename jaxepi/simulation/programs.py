@@ -41,6 +41,8 @@ _PILOT_ROOM = 8
 """A pilot's program has the history for a step this many times shorter, so that the next pilot can share it."""
 _INCIDENTAL_GAP = 100
 """Incidental runs are all planned for this many steps between saved times, so that they share a program."""
+_GAP_OF_ANY_HORIZON = 10
+"""The same for a run with a default horizon and its previews. A short gap wastes few normals, whatever the real one."""
 
 
 class FixedRuns:
@@ -113,8 +115,7 @@ class FixedRuns:
         request = self.request
         series: Sequence[np.ndarray]
         if self.random:
-            found = self._pilot(dt)
-            series, notes = found[: len(found) - len(self._watchers())], found[len(found) - len(self._watchers()) :]
+            series, notes = self.pilot(dt)
         else:
             runs = [self.whole(own) for own in (dt, 2 * dt)]
             pairs = zip(*(run.mean for run in runs), strict=True)
@@ -144,8 +145,11 @@ class FixedRuns:
         pilot = np.array(series[-len(self.system.shown) :], float)
         return step_error(pilot, self.order(dt), self.request.paths, loose=bool(self.system.counting))
 
-    def _pilot(self, dt: float) -> tuple[Any, ...]:
-        """It looks at the even nodes nearest to some saved times, since a time inside a step is only interpolated."""
+    def pilot(self, dt: float) -> tuple[Sequence[np.ndarray], Sequence[np.ndarray]]:
+        """The series (2, times, paths) at the step and at twice the step, and the notes of each observer.
+
+        It looks at the even nodes nearest to some saved times, since a time inside a step is only interpolated.
+        """
         request = self.request
         times = request.times[np.unique(np.linspace(0, len(request.times) - 1, _PILOT_TIMES).astype(int))]
         if self._pilot_plan is None or dt < self._pilot_plan[0]:
@@ -157,12 +161,15 @@ class FixedRuns:
         program = TileProgram(self.system, plan, Tiling(width, width), self._watchers(), inside_steps=False)
         nodes = 2 * dt * np.maximum(np.round(times / (2 * dt)), times > 0)
         inputs = TileInputs(self.sets.take(0), np.float64(dt), nodes, np.uint32(request.seed), np.int64(width))
-        return run_pilot(program, inputs, self.layout.on_first(2))
+        found = run_pilot(program, inputs, self.layout.on_first(2))
+        series = len(found) - len(program.observers)
+        return found[:series], found[series:]
 
     def plan(self, dts: list[float], spacing: Spacing) -> Plan:
         """A plan that serves each of these steps."""
         request = self.request
-        runs = [plans.Run(self.sets.values(0), dt, request.times[-1]) for dt in dts]
+        runs = [plans.Run(self.sets.values(0), dt, max(request.times[-1], request.planned_until)) for dt in dts]
+        spacing = Spacing(spacing.stops, _GAP_OF_ANY_HORIZON) if request.planned_until else spacing
         plan = plans.make_plan(self.system, self.scheme, runs, self.layout, spacing, rounded=request.incidental)
         if self.scheme.counts is Counts.EVENTS:
             cadence = self.layout.with_events(plan.cadence, request.events * dts[0] / (request.times[-1] or 1))

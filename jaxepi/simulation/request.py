@@ -24,6 +24,7 @@ class Request:
     An `incidental` run is one that jaxepi makes beside the main job. If it is small, it stays on the CPU.
     `events` is the number of exact events that a path of `individuals` is expected to have.
     The `totals` include the flows that the `watch` reads.
+    Runs with the same `planned_until` share their programs, whichever earlier horizon each has.
     """
 
     times: np.ndarray
@@ -45,6 +46,7 @@ class Request:
     individuals: bool = False
     events: float = 0.0
     watch: Watch | None = None
+    planned_until: float = 0.0
 
 
 class Negativity(NamedTuple):

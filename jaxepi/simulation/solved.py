@@ -84,7 +84,7 @@ def _gauged(method: Method, notes: Followed, given: tuple[Any, ...]) -> tuple[St
 def method_for(local: Local, sets: Sets, request: Request, solver: str) -> Method:
     """What serves the solve of each of these sets."""
     system = local.equations.stepped.system(noise=False, totals=request.totals)
-    horizon = request.times[-1] or 1.0
+    horizon = max(request.times[-1], request.planned_until) or 1.0
     overlap = bool(system.reads) and steps.adaptive_overlaps(local.lengths(sets).lags, horizon)
     rows = range(len(sets) if system.timing or local.declared.pulses else 1)
     capacity = plans.capacity_for(system, [(sets.values(row), horizon) for row in rows], landmarks=True)
