@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxepi.errors import ComputationError
+from jaxepi.errors import ComputationError, InputError
 from jaxepi.longrun.paths import LongRun
 from jaxepi.theory.equilibria import Equilibrium
-from jaxepi.theory.local import EMPTY, Local, scale_of, totals_of
+from jaxepi.theory.local import EMPTY, scale_of, totals_of
 from jaxepi.theory.roots import rightmost_roots
 
 _FEWEST_VISITORS = 8
@@ -25,7 +25,7 @@ def unvisited_rival(run: LongRun, equilibria: Sequence[Equilibrium]) -> dict[str
         return None
     totals = np.array([list(totals_of(local, point.state).values()) for point in points])
     empty = np.abs(totals) <= EMPTY * scale_of(totals)
-    attracting = [place for place, point in enumerate(points) if _attracts(local, point)]
+    attracting = [place for place, point in enumerate(points) if _attracts(run, point)]
     units = np.where(run.read & ~empty.all(axis=0), np.abs(totals).max(axis=0), np.inf)
     nearest = np.argmin([(((run.states[0] - own) / units) ** 2).sum(axis=-1) for own in totals], axis=0)
     for place in attracting:
@@ -37,17 +37,25 @@ def unvisited_rival(run: LongRun, equilibria: Sequence[Equilibrium]) -> dict[str
     return None
 
 
-def _attracts(local: Local, point: Equilibrium) -> bool:
-    """Whether it does without noise, or once the noise's drag on the logarithm of what is empty there is counted."""
+def _attracts(run: LongRun, point: Equilibrium) -> bool:
+    """Whether it does without noise, or once the noise's drag on the logarithm of what is empty there is counted.
+
+    Where that cannot be computed, it is taken to attract.
+    """
+    local = run.local
     empty = np.flatnonzero(np.abs(point.state) <= EMPTY * scale_of(point.state))
     try:
         if (point.root or 0).real < 0:
             return True
-        block = point.linear.block(empty)
-        if not (local.declared.nonnegative and block.noise.size and np.isfinite(block.noise).all()):
+        if not (local.declared.nonnegative and len(empty)):
+            return False
+        # An equilibrium's own linearisation leaves the noise out.
+        (linear,) = local.linears(run.trial.sets, 0.0, local.steady(point.state[None]), noise=True)
+        block = linear.block(empty)
+        if not (block.noise.size and np.isfinite(block.noise).all()):
             return False
         return bool(rightmost_roots(block.dragged())[0].real < 0)
-    except ComputationError:
+    except (ComputationError, InputError):
         return True
 
 

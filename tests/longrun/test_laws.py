@@ -151,6 +151,14 @@ def test_a_second_attractor_is_named_and_its_saddle_opens_the_mean_square(values
     assert (found.verdict, found.exponents["all"]["mean_square"].interval[1]) == ("inconclusive", math.inf)
 
 
+@pytest.mark.parametrize(("sigma", "attracts"), [(0.2, True), (0.1, False)])
+def test_a_disease_free_state_that_only_the_noise_makes_stable_is_a_rival(sigma, attracts):
+    # A few cases grow at 0.01 − sigma² / 2. Where that is negative, Feller's test says that every path ends at I = 0.
+    barely_above_one = model(REINFORCED.replace("0.5 * S", "1.01 * S")).set(k=8, imports=0, sigma=sigma)
+    rival = je.stability(barely_above_one, at="endemic", paths=64).stationary["rival"]
+    assert rival == (approx({"S": 1, "I": 0}) if attracts else None)
+
+
 @pytest.mark.parametrize(("loss", "noise"), [(1e-6, 0), (1e-7, 0.05)])
 def test_a_population_that_each_case_makes_smaller_does_not_keep_its_disease(loss, noise):
     # The integral of I is at most the population over the loss, so I tends to zero.
