@@ -1,13 +1,14 @@
-"""Arithmetic and logic on numbers that are known only within bounds."""
+"""Interval arithmetic and three-valued logic, on numbers that are known only within bounds."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 _ROUNDING = 4e-16
+"""The relative error of one operation, about two units in the last place. It widens the outer interval."""
 
 
 @dataclass(frozen=True)
@@ -28,23 +29,22 @@ class Bounds:
     margin: np.ndarray | None = None
 
     @staticmethod
-    def around(value: Any, slack: Any = 0.0, error: Any = 0.0) -> "Bounds":
+    def around(value: ArrayLike, slack: ArrayLike = 0.0, error: ArrayLike = 0.0) -> "Bounds":
         """`value` ± `error`, and on the outside ± `slack` more."""
-        value, slack, error = np.broadcast_arrays(np.asarray(value, float), slack, error)
-        reach = np.where(np.isinf(value), 0, np.stack([error, error + slack]))
-        return Bounds(value - reach, value + reach)
+        centre, outer, inner = np.broadcast_arrays(np.asarray(value, float), slack, error)
+        radius = np.where(np.isinf(centre), 0, np.stack([inner, inner + outer]))
+        return Bounds(centre - radius, centre + radius)
 
     @staticmethod
-    def truth(holds: Any, fails: Any, margin: Any = 0.0) -> "Bounds":
+    def truth(holds: np.ndarray, fails: np.ndarray, margin: np.ndarray | float = 0.0) -> "Bounds":
         """A condition that is known to hold, known to fail, or neither."""
         return Bounds(1.0 * _both(holds), 1.0 - _both(fails), margin + np.zeros(np.shape(holds)))
 
     @staticmethod
     def joined(parts: Sequence["Bounds"]) -> "Bounds":
         """Those of several batches of points, end to end."""
-        low, high = (
-            np.concatenate(ends, axis=1) for ends in zip(*((part.low, part.high) for part in parts), strict=True)
-        )
+        low = np.concatenate([part.low for part in parts], axis=1)
+        high = np.concatenate([part.high for part in parts], axis=1)
         margins = [part.margin for part in parts if part.margin is not None]
         return Bounds(low, high, np.concatenate(margins) if margins else None)
 
@@ -55,7 +55,8 @@ class Bounds:
     @property
     def middle(self) -> np.ndarray:
         """The estimate."""
-        low, high = self.low[0], self.high[0]
+        low = self.low[0]
+        high = self.high[0]
         return np.where(np.isinf(high), low, np.where(np.isinf(low), high, (low + high) / 2))
 
     def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Bounds":
@@ -64,7 +65,8 @@ class Bounds:
 
     def hull(self, other: "Bounds") -> "Bounds":
         """Bounds from two resolutions: both estimates inside, and their distance again outside."""
-        low, high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
+        low = np.minimum(self.low, other.low)
+        high = np.maximum(self.high, other.high)
         if self.margin is None:
             distance = np.nan_to_num(np.abs(self.middle - other.middle), posinf=0)
             low[1] -= distance
@@ -72,19 +74,22 @@ class Bounds:
         return replace(self, low=low, high=high)
 
 
-def _both(ends: Any) -> np.ndarray:
+def _both(ends: np.ndarray) -> np.ndarray:
     """The same ends for the inner and the outer interval."""
     return np.stack([ends, ends])
 
 
 def _rounded(low: np.ndarray, high: np.ndarray) -> Bounds:
-    low, high = np.array(low), np.array(high)
+    """The result of an operation, with its rounding added to the outer interval."""
+    low = np.array(low)
+    high = np.array(high)
     low[1] -= _ROUNDING * np.nan_to_num(np.abs(low[1]), posinf=0)
     high[1] += _ROUNDING * np.nan_to_num(np.abs(high[1]), posinf=0)
     return Bounds(low, high)
 
 
-def _corners(function: Any, a: Bounds, b: Bounds) -> Bounds:
+def _corners(function: np.ufunc, a: Bounds, b: Bounds) -> Bounds:
+    """The bounds of a function that is monotone in each argument, which takes its extremes at the corners."""
     corners = [function(x, y) for x in (a.low, a.high) for y in (b.low, b.high)]
     return _rounded(reduce(np.minimum, corners), reduce(np.maximum, corners))
 
@@ -104,10 +109,13 @@ def _power(a: Bounds, b: Bounds) -> Bounds:
     return _unless(across & (b.low < 0), Bounds(low, result.high))
 
 
-def _wave(function: Any) -> Callable[[Bounds], Bounds]:
+def _wave(function: np.ufunc) -> Callable[[Bounds], Bounds]:
+    """Bounds for a sine or a cosine, whose slope is at most 1."""
+
     def bounded(a: Bounds) -> Bounds:
-        centre, reach = function((a.low + a.high) / 2), (a.high - a.low) / 2
-        return _rounded(centre - reach, centre + reach)
+        centre = function((a.low + a.high) / 2)
+        radius = (a.high - a.low) / 2
+        return _rounded(centre - radius, centre + radius)
 
     return bounded
 
@@ -120,6 +128,7 @@ def condition(a: Bounds) -> Bounds:
 
 
 def _allowance(a: Bounds) -> np.ndarray:
+    """How far the outer interval reaches beyond the inner."""
     return np.nan_to_num(np.maximum(a.low[0] - a.low[1], a.high[1] - a.high[0]), posinf=0)
 
 
@@ -135,6 +144,7 @@ def _at_most(a: Bounds, b: Bounds) -> Bounds:
 
 
 def _is_open(a: Bounds) -> np.ndarray:
+    """Where an estimate is bounded on one side only."""
     return np.isinf(a.high[1] - a.low[1]) & np.isfinite(a.middle)
 
 
@@ -153,9 +163,12 @@ def _not(a: Bounds) -> Bounds:
     return Bounds(1 - a.high, 1 - _both(a.low[1]), -np.asarray(a.margin))
 
 
-def _logic(pick: Any, pick_margin: Any) -> Callable[[Bounds, Bounds], Bounds]:
+def _logic(pick: np.ufunc, pick_margin: np.ufunc) -> Callable[[Bounds, Bounds], Bounds]:
+    """Kleene's `and` from the minimum, or `or` from the maximum."""
+
     def joined(a: Bounds, b: Bounds) -> Bounds:
-        a, b = condition(a), condition(b)
+        a = condition(a)
+        b = condition(b)
         return Bounds(pick(a.low, b.low), pick(a.high, b.high), pick_margin(a.margin, b.margin))
 
     return joined
@@ -199,4 +212,5 @@ def apply(name: str, parts: list[Bounds]) -> Bounds:
         return reduce(_PAIRWISE[name], parts)
     if name in _OTHERS:
         return _OTHERS[name](*parts)
+    # What is left, such as exp, log and sqrt, never decreases.
     return _rounded(*(getattr(np, name)(end) for end in (parts[0].low, parts[0].high)))

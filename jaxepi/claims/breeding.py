@@ -1,6 +1,19 @@
-"""One generation of the evolution strategy that pushes on a claim's margin."""
+"""One generation of the evolution strategy that pushes on a claim's margin.
+
+Recombination is that of CMA-ES with logarithmic weights, with the covariance taken from one generation alone.
+"""
 
 import numpy as np
+
+_RECOMBINED_SHARE = 0.75
+_INFLATION = 1.2
+"""Children scatter this much more than their parents, since selection alone would shrink the population too soon."""
+_JITTER = 0.1
+_JITTER_LEFT = 0.5
+"""A recombined child also moves by this share of each range, of which so much is left at the last generation."""
+_MUTATION = 0.2
+_MUTATION_LEFT = 0.1
+"""The same for a mutated child. For half of those it is a share of the value's own size instead."""
 
 
 def children_of(
@@ -20,15 +33,16 @@ def children_of(
         number: How many points to draw.
         rng: The source of chance.
     """
-    centre, shape = centre_of(parents), (number, len(widths))
-    spread = (rng.normal(size=(number, len(parents))) * np.sqrt(_weights(len(parents)))) @ (parents - centre)
-    jitter = 0.1 * 0.5**progress * widths * rng.normal(size=shape)
-    recombined = centre + 1.2 * spread + rng.random((number, 1)) * moved + jitter
+    centre = centre_of(parents)
+    shape = (number, len(widths))
+    like_the_parents = (rng.normal(size=(number, len(parents))) * np.sqrt(_weights(len(parents)))) @ (parents - centre)
+    jitter = _JITTER * _JITTER_LEFT**progress * widths * rng.normal(size=shape)
+    recombined = centre + _INFLATION * like_the_parents + rng.random((number, 1)) * moved + jitter
 
     parent = parents[rng.integers(len(parents), size=number)]
-    reach = np.where(rng.random((number, 1)) < 0.5, widths, np.minimum(2 * np.abs(parent), widths))
-    mutated = parent + 0.2 * 0.1**progress * reach * rng.normal(size=shape)
-    return np.where(rng.random((number, 1)) < 0.75, recombined, mutated)
+    lengths = np.where(rng.random((number, 1)) < 0.5, widths, np.minimum(2 * np.abs(parent), widths))
+    mutated = parent + _MUTATION * _MUTATION_LEFT**progress * lengths * rng.normal(size=shape)
+    return np.where(rng.random((number, 1)) < _RECOMBINED_SHARE, recombined, mutated)
 
 
 def centre_of(parents: np.ndarray) -> np.ndarray:

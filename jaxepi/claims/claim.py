@@ -21,6 +21,8 @@ Range = tuple[float, float]
 SAMPLES = 8192
 """With this many points, a violation that fills a thousandth of the box is missed less than once in 400 searches."""
 _SAMPLES_WITH_AGE = 64
+"""Each point of a model with an age axis costs far more."""
+_MOST_SAMPLES = 10**7
 _TABLES = ["ranges", "variables", "set", "definitions"]
 _WORDS = ["source", "statement", "reading", "then", "skip"]
 _INHERITED = ["model", "noise", "samples", *_TABLES]
@@ -105,44 +107,46 @@ def read_claims(path: Path, origin: str) -> list[Claim]:
         claims = []
         for key, given in content["claims"].items():
             with located(f"claim {key!r}"):
-                own = _keys(key, given)
-                name = typed(table({**content, **own}, required=["model"]), "model", str)
-                claims.append(_claim(key, origin, *model_called(name), own, content))
+                of_claim = _keys(key, given)
+                name = typed(table({**content, **of_claim}, required=["model"]), "model", str)
+                claims.append(_claim(key, origin, *model_called(name), of_claim, content))
         return claims
 
 
-def _keys(key: str, given: Any) -> Mapping[str, Any]:
+def _keys(key: str, given: Mapping[str, Any]) -> Mapping[str, Any]:
+    """One claim's table, with its keys checked."""
     if table(given) and all(isinstance(part, dict) and "then" in part for part in given.values()):
         raise InputError(f'put an id with a dot in quotes, as [claims."{key}.{next(iter(given))}"]')
     return table(given, [*_INHERITED, *_WORDS, "assume"], required=[] if "skip" in given else ["then"])
 
 
-def _tables(model: Model, own: Mapping[str, Any], shared: Mapping[str, Any]) -> list[dict[str, Any]]:
+def _tables(model: Model, of_claim: Mapping[str, Any], of_file: Mapping[str, Any]) -> list[dict[str, Any]]:
     """The ranges, variables, fixed values and definitions. What a claim gives a name replaces what the file gave it."""
     known = {*model.parameters, *model.compartments}
-    given = {name for kind in _TABLES for name in typed(own, kind, dict, {})}
+    given = {name for kind in _TABLES for name in typed(of_claim, kind, dict, {})}
     tables = []
     for kind in _TABLES:
         of_model = kind in ("ranges", "set")
-        inherited = {name: value for name, value in typed(shared, kind, dict, {}).items() if name not in given}
-        if "model" in own:
+        inherited = {name: value for name, value in typed(of_file, kind, dict, {}).items() if name not in given}
+        if "model" in of_claim:
             # A claim about another model inherits only what suits that model.
             inherited = {name: value for name, value in inherited.items() if (name in known) == of_model}
-        tables.append(inherited | own.get(kind, {}))
+        tables.append(inherited | of_claim.get(kind, {}))
         if not of_model and (clashes := sorted(known & set(tables[-1]))):
             raise InputError(f"{clashes[0]} is a name of the model, and cannot be among the {kind}")
     return tables
 
 
 def _claim(
-    key: str, origin: str, model: Model, model_name: str, own: Mapping[str, Any], shared: Mapping[str, Any]
+    key: str, origin: str, model: Model, model_name: str, of_claim: Mapping[str, Any], of_file: Mapping[str, Any]
 ) -> Claim:
-    ranges, variables, fixed, definitions = _tables(model, own, shared)
+    ranges, variables, fixed, definitions = _tables(model, of_claim, of_file)
     with located("set"):
         model = model.set(**fixed)
     with located("ranges"):
         ranges = {settable(model, name): _range(name, ends) for name, ends in ranges.items()}
         for name, ends in ranges.items():
+            # Setting each end refuses one that the model does not allow.
             for value in ends:
                 model.set(**{name: value + 0 * model.values.get(name, 0)})
     trees = {}
@@ -150,10 +154,12 @@ def _claim(
         with located(f"definition {name!r}"):
             trees[name] = tree_of(text)
     vocabulary = Vocabulary(equations_of(model).declared, tuple(variables), trees)
-    words = {word: typed(own, word, str, "") for word in _WORDS}
-    words["assume"] = [own["assume"]] if isinstance(own.get("assume"), str) else typed(own, "assume", list, [])
+    words = {word: typed(of_claim, word, str, "") for word in _WORDS}
+    words["assume"] = (
+        [of_claim["assume"]] if isinstance(of_claim.get("assume"), str) else typed(of_claim, "assume", list, [])
+    )
     assume = [part for text in words["assume"] for part in _conjuncts(_condition("assume", text, vocabulary))]
-    then = None if "skip" in own else _condition("then", words["then"], vocabulary)
+    then = None if "skip" in of_claim else _condition("then", words["then"], vocabulary)
     samples = _SAMPLES_WITH_AGE if isinstance(vocabulary.declared.axis, Age) else SAMPLES
     used = vocabulary.used_by(map(tree_of, [*words["assume"], words["then"]])) if then else []
     words["definitions"] = {name: str(definitions[name]) for name in used}
@@ -168,20 +174,20 @@ def _claim(
         vocabulary=vocabulary,
         assume=tuple(assume),
         then=then,
-        noise=typed({**shared, **own}, "noise", bool, True),
-        samples=whole("samples", {**shared, **own}.get("samples", samples), 1, 10**7),
+        noise=typed({**of_file, **of_claim}, "noise", bool, True),
+        samples=whole("samples", {**of_file, **of_claim}.get("samples", samples), 1, _MOST_SAMPLES),
         words=words,
     )
 
 
-def _range(name: str, ends: Any) -> Range:
+def _range(name: str, ends: object) -> Range:
     numbers = [finite(f"each end of {name}", end) for end in ends] if isinstance(ends, list) else []
     if len(numbers) != 2 or numbers[0] > numbers[1]:
         raise InputError(f"the range of {name} must be [low, high], not {ends!r}")
     return numbers[0], numbers[1]
 
 
-def _condition(role: str, text: Any, vocabulary: Vocabulary) -> Node:
+def _condition(role: str, text: str, vocabulary: Vocabulary) -> Node:
     with located(role):
         tree = vocabulary.expanded(tree_of(text))
         if not is_condition(tree):
@@ -190,6 +196,7 @@ def _condition(role: str, text: Any, vocabulary: Vocabulary) -> Node:
 
 
 def _conjuncts(tree: Node) -> list[Node]:
+    """The parts of `a and b and …`."""
     if tree.kind == "operator" and tree.text == "and":
         return [piece for part in tree.parts for piece in _conjuncts(part)]
     return [tree]

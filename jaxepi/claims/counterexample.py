@@ -10,7 +10,22 @@ import numpy as np
 from jaxepi.claims.box import Box
 from jaxepi.claims.evaluation import Evaluation
 from jaxepi.claims.language import ALONG_PATHS, EXPONENTS
+from jaxepi.claims.points import THIRD_LOOK
 from jaxepi.model.expressions import COMPARISONS, Node
+
+_LEAST_SPAN = 0.02
+"""A value is varied over its own size, or over this share of its range if that is more."""
+_POINTS = 25
+_POINTS_OVER_AN_AXIS = 5
+"""The points of a curve."""
+_AT_REST = 1e-3
+"""Paths look at rest once they have less than this share of their way to go."""
+_LEFT_FOR_GOOD = 30
+"""A picture ends once most paths are this many times the population."""
+_OFF_THE_PAGE = 100
+"""A value that is this many times the population is not drawn."""
+_FEWEST_TIMES = 40
+_PATHS_SHOWN = 8
 
 
 @dataclass(frozen=True)
@@ -27,8 +42,10 @@ class Counterexample:
     """One row of a box, at which the claim fails."""
 
     def __init__(self, box: Box, row: np.ndarray) -> None:
-        self._box, self._row, self._claim = box, row, box.claim
-        self._evaluate = Evaluation(box.points(row[None], 2))
+        self._box = box
+        self._row = row
+        self._claim = box.claim
+        self._evaluate = Evaluation(box.points(row[None], THIRD_LOOK))
         self._failing = self._simplest_failure()
         self._words = {node.text for node in self._failing.walk()}
         self.paths = self._path_picture() if self._words & {*ALONG_PATHS, "converges", "persists"} else None
@@ -36,7 +53,8 @@ class Counterexample:
 
     def to_json(self) -> dict[str, Any]:
         """Its entry in the JSON."""
-        claim, values = self._claim, dict(zip(self._box.names, map(float, self._row), strict=True))
+        claim = self._claim
+        values = dict(zip(self._box.names, map(float, self._row), strict=True))
         chosen = {name: values[name] for name in claim.ranges}
         again = ["check", claim.origin, "--only", claim.id, "--seed", str(self._box.memory.seed)]
         look = ["stability" if self._words & set(EXPONENTS) else "analyze", claim.model_name]
@@ -58,21 +76,24 @@ class Counterexample:
 
     def picture(self) -> Picture | None:
         """The paths, or else both sides of the conclusion as one value varies. None if nothing can vary."""
-        box, row = self._box, self._row
+        box = self._box
+        row = self._row
         free = [place for place in np.flatnonzero(box.low < box.high) if place not in dict(box.settings)]
         if self.paths is not None or not free:
             return self.paths
         used = [place for place in free if box.names[place] in self._words]
         place = next((place for place in used if box.names[place] in self._claim.variables), (used or free)[0])
-        reach = max(abs(row[place]), 0.02 * (box.high[place] - box.low[place]))
-        low, high = max(box.low[place], row[place] - reach / 2), min(box.high[place], row[place] + reach)
-        rows = np.tile(row, (25 if self._evaluate.points.local.cells == 1 else 5, 1))
+        span = max(abs(row[place]), _LEAST_SPAN * (box.high[place] - box.low[place]))
+        low = max(box.low[place], row[place] - span / 2)
+        high = min(box.high[place], row[place] + span)
+        rows = np.tile(row, (_POINTS if self._evaluate.points.local.cells == 1 else _POINTS_OVER_AN_AXIS, 1))
         rows[:, place] = np.linspace(low, high, len(rows))
         along = Evaluation(box.points(box.settled(rows)))
         curves = {self._claim.vocabulary.short(side): along(side).middle[:, None] for side in self.sides()}
         return Picture(rows[:, place], curves, box.names[place], row[place])
 
     def _simplest_failure(self) -> Node:
+        """Of a conclusion `a and b and …`, the first part that fails."""
         tree = self._claim.then
         assert tree is not None
         while tree.kind == "operator" and tree.text == "and":
@@ -99,16 +120,18 @@ class Counterexample:
         return observed
 
     def _path_picture(self) -> Picture:
-        """It ends where the paths have come to rest, or have left for good."""
+        """The paths, up to where they have come to rest, or have left for good."""
         runs = self._evaluate.runs
-        states, scale = runs.states[0][0], runs.scale[0]
-        to_go, sizes = np.abs(states - states[-1]).max(axis=(1, 2)), np.abs(states).max(axis=2)
-        resting = to_go < 1e-3 * np.nanmax(np.append(to_go, 0))
-        staying = np.cumprod(np.mean(sizes < 30 * scale, axis=1) > 0.5).astype(bool)
-        end = max(40, np.flatnonzero(np.append(True, staying & ~resting))[-1] + 2)
+        states = runs.states[0][0]
+        scale = runs.scale[0]
+        to_go = np.abs(states - states[-1]).max(axis=(1, 2))
+        sizes = np.abs(states).max(axis=2)
+        resting = to_go < _AT_REST * np.nanmax(np.append(to_go, 0))
+        staying = np.cumprod(np.mean(sizes < _LEFT_FOR_GOOD * scale, axis=1) > 0.5).astype(bool)
+        end = max(_FEWEST_TIMES, np.flatnonzero(np.append(True, staying & ~resting))[-1] + 2)
         # The paths that go lowest or furthest are those that show the violation.
         order = np.argsort(np.nan_to_num(states[:end], nan=-np.inf).min(axis=(0, 2)))
-        shown = np.where(np.abs(states) < 100 * scale, states, np.nan)[:end, order[:8]]
+        shown = np.where(np.abs(states) < _OFF_THE_PAGE * scale, states, np.nan)[:end, order[:_PATHS_SHOWN]]
         curves = dict(zip(self._claim.model.compartments, np.moveaxis(shown, -1, 0), strict=True))
         return Picture(runs.times[0, :end], curves, "time")
 

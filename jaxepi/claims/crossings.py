@@ -5,17 +5,25 @@ from collections.abc import Callable
 import numpy as np
 
 _MOST_STEPS = 40
+_SMALL_GAP = 1e-12
+"""A zero is found once the gap has fallen to this share of the smaller of its first two values."""
+_SAME_POINT = 1e-14
+"""The search also ends where the bracket is within this share of the point, as at a jump."""
 
 
 def crossings(gap: Callable[[np.ndarray], np.ndarray], a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """A zero of `gap` between each row of a and of b that differ in its sign, by the Illinois method."""
+    """A zero of `gap` between each row of a and of b that differ in its sign, by the Illinois method.
+
+    That is false position, in which the value at an end that stays is halved, so that both ends close in.
+    """
     if not len(a):
         return b
-    at_a, at_b = gap(a), gap(b)
+    at_a = gap(a)
+    at_b = gap(b)
     a, b, at_a, at_b = (part[at_a * at_b < 0] for part in (a, b, at_a, at_b))
-    goal = 1e-12 * np.minimum(np.abs(at_a), np.abs(at_b))
+    goal = _SMALL_GAP * np.minimum(np.abs(at_a), np.abs(at_b))
     for _ in range(_MOST_STEPS):
-        apart = (np.abs(a - b) > 1e-14 * np.abs(b)).any(axis=1)
+        apart = (np.abs(a - b) > _SAME_POINT * np.abs(b)).any(axis=1)
         busy = np.flatnonzero(apart & (np.abs(at_b) > goal))
         if not len(busy):
             break
@@ -25,5 +33,6 @@ def crossings(gap: Callable[[np.ndarray], np.ndarray], a: np.ndarray, b: np.ndar
         crossed = at_new * at_b[busy] < 0
         a[busy] = np.where(crossed[:, None], b[busy], a[busy])
         at_a[busy] = np.where(crossed, at_b[busy], at_a[busy] / 2)
-        b[busy], at_b[busy] = new, at_new
+        b[busy] = new
+        at_b[busy] = at_new
     return b

@@ -1,43 +1,30 @@
-"""Gives the expressions of a claim their bounds, at many points at once."""
+"""Gives the expressions of a claim their bounds, at many points at once.
+
+An expression is evaluated from its leaves up, in interval arithmetic. Inside a call such as `endemic(...)` or
+`lowest(...)`, a `Frame` says what the compartments stand for. The quantities themselves are computed elsewhere.
+"""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from jaxepi.claims import extremes, fates, quantities, staying
+from jaxepi.claims import extremes, fates, frames, quantities, staying
 from jaxepi.claims.bounds import Bounds, apply, condition
+from jaxepi.claims.frames import ROUNDING, Frame
 from jaxepi.claims.language import ALONG_PATHS, CALLS, EXPONENTS, LOCAL, PLACES
-from jaxepi.claims.points import Points
+from jaxepi.claims.points import SCREENING, Points
 from jaxepi.claims.runs import Runs, run_paths, slow_points, totals
 from jaxepi.model.expressions import Node
 from jaxepi.theory.equilibria import Equilibrium
-from jaxepi.theory.local import scale_of
+from jaxepi.theory.local import SMALLEST_SCALE, scale_of
 
-_ROUNDING = 1e-12
 _OF_CONSTANT_RATES = ("root", "frequency", "count", "endemic")
 """These quantities do not exist where the rates have seasons."""
-
-
-@dataclass(frozen=True)
-class _Frame:
-    """What the compartments stand for.
-
-    Attributes:
-        values: (points, ..., compartments) Their values, or over an axis their totals.
-        slack: The allowance on those.
-        states: (points, n) The whole state, unless the frame is that of paths.
-        t: The times of paths.
-        t_slack: The allowance on those.
-    """
-
-    values: np.ndarray
-    slack: Any
-    states: np.ndarray | None = None
-    t: np.ndarray | None = None
-    t_slack: Any = 0.0
+_SINGULAR = 1e-6
+"""An equilibrium is about to meet another if an eigenvalue is below this share of the largest."""
 
 
 class Evaluation:
@@ -80,9 +67,9 @@ class Evaluation:
         return found.take(np.argsort(np.concatenate(list(groups.values()))))
 
     @cached_property
-    def _start(self) -> _Frame:
+    def _start(self) -> Frame:
         states = self.points.local.start(self.points.sets)
-        return _Frame(totals(self.points, states), 0.0, states)
+        return Frame(totals(self.points, states), 0.0, states)
 
     @cached_property
     def _rough(self) -> "Evaluation":
@@ -92,33 +79,36 @@ class Evaluation:
     def _fine(self) -> "Evaluation":
         return Evaluation(replace(self.points, fine=True))
 
-    def _value(self, node: Node, frame: _Frame | None) -> Bounds:
-        points, name = self.points, node.text
+    def _value(self, node: Node, frame: Frame | None) -> Bounds:
+        """The bounds of one node. Without a frame, compartments stand for their initial values."""
+        points = self.points
+        name = node.text
         extra = (1,) * (frame.values.ndim - 2 if frame else 0)
 
-        def spread(bounds: Bounds) -> Bounds:
+        def in_shape_of_frame(bounds: Bounds) -> Bounds:
             margin = None if bounds.margin is None else bounds.margin.reshape(-1, *extra)
             return replace(bounds.map(lambda end: end.reshape(2, -1, *extra)), margin=margin)
 
         if node.kind == "call" and name == "start":
-            return spread(self._value(node.parts[0], None))
+            return in_shape_of_frame(self._value(node.parts[0], None))
         if node.kind == "call" and name in LOCAL:
-            return self._local(node, frame or self._start)
+            return frames.local_function(points, node, frame or self._start, self._value)
         if points.claim.vocabulary.is_quantity(node):
-            return spread(self.quantity(node))
+            return in_shape_of_frame(self.quantity(node))
         if node.kind in ("operator", "call") and name not in CALLS:
             return apply(name, [self._value(part, frame) for part in node.parts])
         declared = points.claim.vocabulary.declared
         if name in declared.names and (frame or name not in points.columns or declared.axis.shape):
-            frame, place = frame or self._start, declared.index(name)
+            frame = frame or self._start
+            place = declared.index(name)
             return Bounds.around(frame.values[..., place], np.broadcast_to(frame.slack, frame.values.shape)[..., place])
         if name in declared.definitions:
-            return self._definition(name, frame or self._start)
-        if name == "t" and frame:
+            return frames.definition(points, name, frame or self._start)
+        if name == "t" and frame and frame.t is not None:
             return Bounds.around(frame.t, frame.t_slack)
-        return spread(Bounds.around(np.full(points.size, self._number(node))))
+        return in_shape_of_frame(Bounds.around(np.full(points.size, self._number(node))))
 
-    def _number(self, node: Node) -> Any:
+    def _number(self, node: Node) -> np.ndarray | float:
         """A literal, pi or a value of the model. One that is an array, and not varied, is no single number."""
         if node.kind != "name":
             return float(node.text)
@@ -127,59 +117,15 @@ class Evaluation:
         given = self.points.claim.model.values.get(node.text, np.pi)
         return np.nan if np.ndim(given) else given
 
-    def _definition(self, name: str, frame: _Frame) -> Bounds:
-        sets, extra = self.points.sets, (1,) * (frame.values.ndim - 2)
-        values = {key: part.reshape(-1, *extra) for key, part in sets.named().items()}
-        t = 0.0 if frame.t is None else frame.t
-
-        def at(t: Any, states: np.ndarray) -> np.ndarray:
-            y = tuple(np.moveaxis(states, -1, 0))
-            return np.asarray(self.points.local.equations.observe(lambda x, p: x[name], t, y, values)) + 0 * y[0]
-
-        value = at(t, frame.values)
-        # The allowance is what each compartment, and the time, can do within its own.
-        shifts = [(0.0, frame.slack * unit) for unit in np.eye(frame.values.shape[-1]) if np.any(frame.slack)]
-        if np.any(frame.t_slack):
-            shifts.append((frame.t_slack, 0.0))
-        slack = _ROUNDING * np.abs(value)
-        for later, more in shifts:
-            moves = (np.abs(at(t + sign * later, frame.values + sign * more) - value) for sign in (1, -1))
-            slack = slack + np.fmax(*moves)
-        return Bounds.around(value, slack)
-
-    def _local(self, node: Node, frame: _Frame) -> Bounds:
-        points, local = self.points, self.points.local
-        assert frame.states is not None
-        exists = np.isfinite(frame.states).all(axis=1)
-        steady = local.steady(np.nan_to_num(frame.states))
-
-        def entries(argument: int) -> np.ndarray:
-            return local.entries([local.declared.index(node.parts[argument].text)])
-
-        if node.text == "is_root":
-            linears = local.linears(points.sets, 0.0, steady)
-            known = [linear if there else None for linear, there in zip(linears, exists, strict=True)]
-            return quantities.is_root(points, known, self._value(node.parts[0], frame).middle)
-        if node.text == "at_age":
-            axis: Any = local.declared.axis
-            profiles, ages = frame.states[:, entries(0)], self._value(node.parts[1], frame).middle
-            value = np.array([axis.at(x, age)[0] for x, age in zip(profiles, ages[:, None], strict=True)])
-            return Bounds.around(value, points.accuracy * np.abs(profiles).max(axis=1))
-        drift = local.drift(points.sets, 0.0, steady)
-        if node.text == "slope":
-            slopes = local.summed(drift.jacobian)[:, entries(0)]
-            value, size = slopes[..., entries(1)].sum(axis=(1, 2)) / local.cells, np.abs(slopes).max(axis=(1, 2))
-        else:
-            value, size = drift.value[:, entries(0)].sum(axis=1), drift.gross[:, entries(0)].sum(axis=1)
-        return Bounds.around(np.where(exists, value, np.nan), (1e-7 if np.any(frame.slack) else 1e-11) * size)
-
     def quantity(self, node: Node) -> Bounds:
-        """The bounds of a quantity. A confirmation also takes them with a coarser axis, and with finer delays."""
+        """The bounds of a quantity. A closer look also takes them with a coarser axis, and with finer delays."""
         if node not in self.known:
-            found, points = self._computed(node), self.points
-            if points.level and not (points.rough or points.fine) and points.local.cells > 1:
+            found = self._computed(node)
+            points = self.points
+            second_opinion = points.level > SCREENING and not (points.rough or points.fine)
+            if second_opinion and points.local.cells > 1:
                 found = found.hull(self._rough.quantity(node))
-            if points.level and not (points.rough or points.fine) and points.local.equations.remembering:
+            if second_opinion and points.local.equations.remembering:
                 found = _extrapolated(found, self._fine.quantity(node))
             if node.text in _OF_CONSTANT_RATES and points.local.system.timed:
                 found = found.map(lambda end: np.where(points.seasonal, np.nan, end))
@@ -187,7 +133,9 @@ class Evaluation:
         return self.known[node]
 
     def _computed(self, node: Node) -> Bounds:
-        points, name, words = self.points, node.text, [part.text for part in node.parts]
+        points = self.points
+        name = node.text
+        words = [part.text for part in node.parts]
         if node.kind == "name":
             return quantities.number(points, name)
         if name in EXPONENTS:
@@ -197,38 +145,43 @@ class Evaluation:
         if name in ("average", "persists"):
             return self._staying(node)
         if name == "converges" or name in ALONG_PATHS:
-            return self._by_kind(self._slow, lambda own, _: own._along_paths(node))
+            return self._by_kind(self._slow, lambda part, _: part._along_paths(node))
         if name == "outbreak":
             return quantities.outbreak(points, words[0])
         if name == "count":
             return self._count(points.equilibria(words[0]), node.parts[1:])
         if name in PLACES:
             return self._at([point.state if point else None for point in points.equilibrium(name)], node.parts[0])
-        return self._at(
-            [own.orbit.states[0, 0] if own else None for own in quantities.multipliers(points)], node.parts[0]
-        )
+        assert name == "orbit"
+        states = [
+            multiplier.orbit.states[0, 0] if multiplier else None for multiplier in quantities.multipliers(points)
+        ]
+        return self._at(states, node.parts[0])
 
     def _at(self, found: Sequence[np.ndarray | None], tree: Node) -> Bounds:
+        """An expression at one state for each point, or NaN where there is none."""
         states = np.array([np.full(self.points.local.size, np.nan) if state is None else state for state in found])
         values = totals(self.points, states)
-        return self._value(tree, _Frame(values, self._slack(values), states))
+        return self._value(tree, Frame(values, self._slack(values), states))
 
     def _count(self, found: list[list[Equilibrium]], tests: Sequence[Node]) -> Bounds:
         """Near a bifurcation two equilibria cannot be told from one or none, and the count is unknown.
 
         States at rest on a threshold are not found, so where there may be any the count is only a bound below.
         """
-        low, high = np.zeros((2, self.points.size)), np.zeros((2, self.points.size))
+        low = np.zeros((2, self.points.size))
+        high = np.zeros((2, self.points.size))
         signed = not self.points.local.declared.nonnegative
         for rank in range(max(map(len, found))):
-            own = [points[rank] if rank < len(points) else None for points in found]
-            there = np.array([point is not None for point in own])
+            of_rank = [points[rank] if rank < len(points) else None for points in found]
+            there = np.array([point is not None for point in of_rank])
             if tests:
-                test = condition(self._at([point.state if point else None for point in own], tests[0]))
+                test = condition(self._at([point.state if point else None for point in of_rank], tests[0]))
             else:
-                meets = np.array([bool(point and (point.nonnegative or signed)) for point in own])
+                meets = np.array([bool(point and (point.nonnegative or signed)) for point in of_rank])
                 test = Bounds.truth(meets, ~meets)
-            low, high = low + there * test.low[1], high + there * test.high[1]
+            low = low + there * test.low[1]
+            high = high + there * test.high[1]
         if self.points.local.equations.structure.can_slide:
             high = high + np.inf
         healthy = self.points.equilibria("disease_free")
@@ -240,18 +193,20 @@ class Evaluation:
         if power is None:
             return quantities.exponent(self.points, quantities.POWERS[node.text], place, names, node.text == "invasion")
 
-        def of_moment(own: Evaluation, p: float) -> Bounds:
+        def of_moment(part: Evaluation, p: float) -> Bounds:
             if p > 0:
-                return quantities.exponent(own.points, p, place, names)
-            return Bounds.around(np.full(own.points.size, np.nan))
+                return quantities.exponent(part.points, p, place, names)
+            return Bounds.around(np.full(part.points.size, np.nan))
 
         return self._by_kind(np.nan_to_num(self(power).middle), of_moment)
 
     def _expression(self, tree: Node, sign: int = 1) -> extremes.Expression:
         """An expression along paths, or its negative."""
 
-        def bounds(states: np.ndarray, slack: Any, times: np.ndarray, t_slack: Any) -> Bounds:
-            found = self._value(tree, _Frame(states, slack, t=times, t_slack=t_slack))
+        def bounds(
+            states: np.ndarray, slack: np.ndarray | float, times: np.ndarray, t_slack: np.ndarray | float
+        ) -> Bounds:
+            found = self._value(tree, Frame(states, slack, t=times, t_slack=t_slack))
             return found if sign > 0 else apply("neg", [found])
 
         local = self.points.local
@@ -276,22 +231,23 @@ class Evaluation:
         if (self.points.claim.noise and local.equations.random) or local.system.timed or local.declared.pulses or timed:
             return self._from_long_runs(node)
 
-        def at_rest(own: Evaluation, _: bool) -> Bounds:
-            rests = fates.rests(own.points, own.runs)
+        def at_rest(group: Evaluation, _: bool) -> Bounds:
+            rests = fates.rests(group.points, group.runs)
             known = np.isfinite(rests).all(axis=1)
 
             def of_kind(part: Evaluation, resting: bool) -> Bounds:
                 return part._at_rest(node, rests[known]) if resting else part._from_long_runs(node)
 
-            return own._by_kind(known, of_kind)
+            return group._by_kind(known, of_kind)
 
         return self._by_kind(self._slow, at_rest)
 
     def _at_rest(self, node: Node, rests: np.ndarray) -> Bounds:
+        """An average, or persistence, for paths that came to these states of rest."""
         if node.text == "average":
-            return self._value(node.parts[0], _Frame(rests, self._slack(rests)))
+            return self._value(node.parts[0], Frame(rests, self._slack(rests)))
         share = np.abs(rests[:, self._variables(node)]).sum(axis=1) / scale_of(rests)[:, 0]
-        return Bounds.truth(share > _ROUNDING, share <= _ROUNDING, share)
+        return Bounds.truth(share > ROUNDING, share <= ROUNDING, share)
 
     def _from_long_runs(self, node: Node) -> Bounds:
         if node.text == "persists":
@@ -304,7 +260,7 @@ class Evaluation:
 
     def _slack(self, values: np.ndarray) -> np.ndarray:
         """The allowance on an equilibrium."""
-        return self.points.accuracy * (np.abs(values) + 1e-3 * scale_of(values))
+        return self.points.accuracy * (np.abs(values) + SMALLEST_SCALE * scale_of(values))
 
 
 def _extrapolated(coarse: Bounds, fine: Bounds) -> Bounds:
@@ -319,4 +275,4 @@ def _extrapolated(coarse: Bounds, fine: Bounds) -> Bounds:
 
 def _is_singular(point: Equilibrium) -> bool:
     sizes = np.sort(np.abs(np.linalg.eigvals(point.linear.drift.sum(axis=0))))[point.family :]
-    return bool(len(sizes) and sizes[0] < 1e-6 * sizes[-1])
+    return bool(len(sizes) and sizes[0] < _SINGULAR * sizes[-1])

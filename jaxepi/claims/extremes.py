@@ -11,10 +11,12 @@ import numpy as np
 
 from jaxepi.claims.bounds import Bounds
 from jaxepi.claims.fates import SURE_PATHS, fates_of
-from jaxepi.claims.points import Points
+from jaxepi.claims.points import SCREENING, Points
 from jaxepi.claims.runs import Runs
 
-_LAST, _BEFORE = slice(-128, None), slice(-256, -128)
+_LAST = slice(-128, None)
+_BEFORE = slice(-256, -128)
+"""The last two stretches of the saved times, each a little under half of the run."""
 _PATH_ERRORS = (1e-6, 1e-8)
 """The allowance on a compartment, as a share of its own size: when screening, and on a closer look."""
 _ROUNDING = 1e-13
@@ -24,9 +26,9 @@ _ZOOMED = 8
 _ZOOMS = 4
 """The most such solves. Each looks 64 times as closely, and is made only where the bounds are still apart."""
 _BULGE = 0.25
+"""A smooth path strays beyond the ends of an interval by less than this share of its change there and next door."""
 _SUDDEN = 3
-"""A path is smooth in an interval if it strays beyond the two ends by less than the first share of its change there
-and next door, and changes by less than the second multiple of what it does next door."""
+"""It also changes in one interval by less than this multiple of what it does next door."""
 _RUNAWAY = 30
 """A value has run away once it is this many times its first size and the population's."""
 _FOR_EVER = 1e6
@@ -86,7 +88,7 @@ def _limit_in(points: Points, runs: Runs, expression: Expression, run: int) -> B
     states = runs.states[run]
     fates = fates_of(points, runs, run)
     at_rest = _sampled(points, runs, expression, fates.rest[:, None, None], runs.times[:, -1:])
-    last, before = (_located(points, runs, expression, run, states, own, fates.cycles) for own in (_LAST, _BEFORE))
+    last, before = (_located(points, runs, expression, run, states, span, fates.cycles) for span in (_LAST, _BEFORE))
     swinging = last.hull(before)
     low = np.where(fates.cycles, swinging.low, at_rest.low)
     high = np.where(fates.cycles, swinging.high, at_rest.high)
@@ -103,7 +105,7 @@ def _slack(points: Points, runs: Runs, states: np.ndarray) -> np.ndarray:
     size = np.abs(states)
     if runs.solve_again is None or points.local.cells > 1:
         size = np.fmax(size.max(axis=3, keepdims=True), scale)
-    return _PATH_ERRORS[points.level > 0] * size + _ROUNDING * scale
+    return _PATH_ERRORS[points.level > SCREENING] * size + _ROUNDING * scale
 
 
 def _values(points: Points, runs: Runs, expression: Expression, states: np.ndarray, times: np.ndarray) -> Bounds:
@@ -113,6 +115,7 @@ def _values(points: Points, runs: Runs, expression: Expression, states: np.ndarr
 
 
 def _least_of(values: Bounds, rank: int = 0) -> Bounds:
+    """The least value over time of each path, and of those the one of this rank from below."""
     return values.map(lambda end: np.sort(np.fmin.reduce(end, axis=2), axis=2)[..., rank])
 
 
@@ -122,13 +125,14 @@ def _sampled(points: Points, runs: Runs, expression: Expression, states: np.ndar
 
 
 def _with_floor(least: Bounds, floor: np.ndarray) -> Bounds:
+    """The bounds, with the lower end of the outer interval lowered to a floor."""
     return Bounds(np.stack([least.low[0], np.minimum(least.low[1], floor)]), least.high)
 
 
 def _located(
     points: Points, runs: Runs, expression: Expression, run: int, states: np.ndarray, span: slice, wanted: np.ndarray
 ) -> Bounds:
-    """The least value within a `span` of the saved times. Only the `wanted` points are solved again."""
+    """The least value in a `span` of the saved times, by branch and bound. Only `wanted` points are solved again."""
     times = runs.times[:, span]
     states = states[:, span]
     if runs.solve_again is None:
@@ -140,7 +144,7 @@ def _located(
         if not len(rows):
             break
         chosen = np.argsort(intervals.floors, axis=1)[:, :_ZOOMED]
-        starts, ends = (np.sort(np.take_along_axis(own, chosen, axis=1), axis=1) for own in intervals[:2])
+        starts, ends = (np.sort(np.take_along_axis(edges, chosen, axis=1), axis=1) for edges in intervals[:2])
         each = runs.times.shape[1] // _ZOOMED
         times = np.maximum.accumulate(np.linspace(starts, ends, each, axis=2).reshape(points.size, -1), axis=1)
         states = np.full(runs.states[run].shape, np.nan)
@@ -161,7 +165,8 @@ def _examined(
 ) -> tuple[Bounds, _Intervals]:
     """The least of the samples of one path, and the intervals between them."""
     values = _values(points, runs, expression, states, times)
-    low, high = bounds[:, 1:, :1], bounds[:, 1:, 1:]
+    low = bounds[:, 1:, :1]
+    high = bounds[:, 1:, 1:]
     slack = _slack(points, runs, states[:, 1:])
     lengths = np.diff(times)[..., None]
     boxed = expression.bounds((low + high) / 2, (high - low) / 2 + slack, times[:, 1:, None] - lengths / 2, lengths / 2)

@@ -8,13 +8,15 @@ from jaxepi.claims.counterexample import Counterexample
 from jaxepi.claims.points import Memory
 from jaxepi.claims.reasons import reason_at, refusal
 from jaxepi.claims.search import SUPPORTED, UNDECIDED, VACUOUS, Search
+from jaxepi.words import plural
 
 
 class Finding:
     """Runs the search on a claim, and holds the result."""
 
     def __init__(self, claim: Claim, memory: Memory, samples: int | None) -> None:
-        self.claim, self.search = claim, Search(Box(claim, memory))
+        self.claim = claim
+        self.search = Search(Box(claim, memory))
         self.refusal = claim.words["skip"] if claim.then is None else refusal(claim)
         if self.refusal is None:
             self.search.run(samples or claim.samples)
@@ -27,7 +29,8 @@ class Finding:
 
     def to_json(self) -> dict[str, Any]:
         """The claim's entry in the JSON."""
-        claim, search = self.claim, self.search
+        claim = self.claim
+        search = self.search
         return {
             "id": claim.id,
             "verdict": self.verdict,
@@ -48,14 +51,18 @@ class Finding:
         if self.counterexample is not None:
             return f"{'; '.join(_seen(*pair) for pair in self.counterexample.observed.items())}."
         if self.verdict == VACUOUS:
+            if search.tried == 1:
+                return "The one point did not meet the assumptions."
             return f"None of {search.tried:,} points met the assumptions."
         if not search.met:
-            unknown = f"The assumptions could not be decided at {search.unknown:,} points, and were met at none."
+            unknown = (
+                f"The assumptions could not be decided at {plural(search.unknown, 'point')}, and were met at none."
+            )
             return f"{unknown} {self.reason}"
         share = f"{search.undecided:,} of the {search.met:,} that met the assumptions stayed undecided"
         if self.verdict == SUPPORTED:
-            return f"No violation at {search.tried:,} points; {share}."
-        return f"No confirmed violation at {search.tried:,} points, but {share}. {self.reason}"
+            return f"No violation at {plural(search.tried, 'point')}; {share}."
+        return f"No confirmed violation at {plural(search.tried, 'point')}, but {share}. {self.reason}"
 
 
 def _seen(name: str, value: float | bool) -> str:

@@ -10,6 +10,7 @@ from jaxepi.model import arithmetic
 from jaxepi.model.age import Age
 from jaxepi.model.declaration import Declaration
 from jaxepi.model.expressions import COMPARISONS, Node
+from jaxepi.words import plural
 
 PLACES = ("disease_free", "endemic")
 NUMBERS = ("r0", "growth_rate", "floquet", "linear_speed", "wake_frequency", "almost_sure", "mean_square")
@@ -23,6 +24,7 @@ LOCAL = {"change": 1, "slope": 2, "is_root": 1, "at_age": 2}
 """Functions of the state at hand, with the number of their arguments."""
 CALLS = (*AT_A_STATE, *ALONG_PATHS, *OF_A_PLACE, *OF_COMPARTMENTS, "count", "outbreak", *LOCAL)
 _MOST_NODES = 20_000
+"""Definitions that use each other can double an expression at each level, so its size is bounded."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class Vocabulary:
     definitions: Mapping[str, Node]
 
     @property
-    def own(self) -> list[str]:
+    def value_names(self) -> list[str]:
         """The names that stand for plain values."""
         return [*self.declared.names, *self.declared.parameters, *self.declared.definitions, *self.variables]
 
@@ -42,11 +44,13 @@ class Vocabulary:
         """Whether a node needs a computation on the model."""
         if node.kind == "call":
             return node.text in CALLS and node.text != "start"
-        return node.kind == "name" and node.text in NUMBERS and node.text not in self.own
+        return node.kind == "name" and node.text in NUMBERS and node.text not in self.value_names
 
     def quantities(self, tree: Node) -> list[Node]:
         """The outermost quantities in an expression."""
-        return [tree] if self.is_quantity(tree) else [own for part in tree.parts for own in self.quantities(part)]
+        if self.is_quantity(tree):
+            return [tree]
+        return [quantity for part in tree.parts for quantity in self.quantities(part)]
 
     def subject(self, node: Node) -> tuple[Node | None, str, list[str]]:
         """What an exponent or `persists` speaks of: the power of a `moment`, the place, and the compartments."""
@@ -67,7 +71,7 @@ class Vocabulary:
 
     def short(self, tree: Node) -> str:
         """An expression as text, with the definitions put back."""
-        names = {self.written_out[name]: name for name, own in self.definitions.items() if own.parts}
+        names = {self.written_out[name]: name for name, definition in self.definitions.items() if definition.parts}
 
         def folded(node: Node) -> Node:
             if node in names:
@@ -92,32 +96,37 @@ class Vocabulary:
         return tree
 
     def _check(self, node: Node, within: str) -> None:
-        name, parts = node.text, node.parts
+        """Refuses what has no meaning `within` the innermost call that gives the compartments their values."""
+        name = node.text
+        parts = node.parts
         if node.kind == "call" and name in CALLS:
             for part in self._arguments(node, within):
                 self._check(part, name if name in (*AT_A_STATE, *ALONG_PATHS, "count") else within)
             return
         if node.kind == "name" and name == "t" and within not in ALONG_PATHS:
             raise InputError("t has a meaning only inside lowest, highest, limsup, liminf and average")
-        if node.kind == "name" and name not in (*self.own, *NUMBERS, "pi", "t"):
-            raise unknown("name", name, [*self.own, *self.definitions, *NUMBERS])
+        if node.kind == "name" and name not in (*self.value_names, *NUMBERS, "pi", "t"):
+            raise unknown("name", name, [*self.value_names, *self.definitions, *NUMBERS])
         if node.kind == "name" and name in self.declared.definitions and self.declared.axis.shape:
             raise InputError(f"over an axis a compartment stands for its total, so the model's {name} cannot be used")
         if node.kind == "name" and name in ("linear_speed", "wake_frequency") and not self.declared.axis.diffuses:
             raise InputError(f"{name} needs a model in space")
         if node.kind in ("call", "number"):
+            # Only the name and the number of arguments are checked here, so plain numbers stand in for the arguments.
             arithmetic.check(
-                Node(node.kind, name, tuple(Node("number", str(k)) for k in range(len(parts)))), self.own, CALLS
+                Node(node.kind, name, tuple(Node("number", str(k)) for k in range(len(parts)))), self.value_names, CALLS
             )
         for part in parts:
             self._check(part, within)
 
     def _arguments(self, node: Node, within: str) -> tuple[Node, ...]:
         """Checks the arguments of a call that are names, and returns those that are expressions."""
-        name, parts = node.text, node.parts
+        name = node.text
+        parts = node.parts
         needed = LOCAL.get(name, 1 if name in (*AT_A_STATE, *ALONG_PATHS, "outbreak") else None)
         if needed not in (None, len(parts)) or (name == "count" and len(parts) > 2):
-            raise InputError(f"{name} takes {needed or 'one or two'} argument(s), not {len(parts)}")
+            takes = plural(needed, "argument") if needed else "one or two arguments"
+            raise InputError(f"{name} takes {takes}, not {len(parts)}")
         if name in LOCAL and within in ALONG_PATHS:
             raise InputError(f"{name} cannot be used along paths")
         with_age = isinstance(self.declared.axis, Age)

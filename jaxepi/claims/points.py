@@ -1,9 +1,9 @@
 """A batch of points of a claim's box, and what the theory knows at each."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -16,9 +16,20 @@ from jaxepi.theory.equilibria import DISEASE_FREE, Equilibrium, all_equilibria, 
 from jaxepi.theory.forcing import Forcing, forcing_of
 from jaxepi.theory.local import Local, local_of
 
+Found = TypeVar("Found")
+
+SCREENING, SECOND_LOOK, THIRD_LOOK = range(3)
+"""The levels of effort. Every point is screened, and a violation must survive both closer looks."""
+
 _STARTS = (24, 384, 768)
 _STARTS_OVER_AN_AXIS = (3, 5, 8)
+"""For each level, the starts of Newton's method in the search for equilibria."""
 _MOST_REMEMBERED = 50_000
+"""Once more results than this are kept, all are dropped, which bounds the memory."""
+_ACCURACY = 1e-7
+"""The relative allowance for a result of the theory. It lies well above the tolerances of its solvers."""
+_ACCURACY_OF_A_GRID = 2e-3
+"""That over an axis whose scheme can undershoot."""
 
 
 @dataclass
@@ -27,17 +38,17 @@ class Memory:
 
     seed: int
     devices: int | None = None
-    _known: dict[Any, Any] = field(default_factory=dict)
-    _models: dict[Any, Any] = field(default_factory=dict)
+    _known: dict[Hashable, Any] = field(default_factory=dict)
+    _models: dict[Hashable, Model | None] = field(default_factory=dict)
 
-    def each(self, key: Any, sets: Sets, compute: Callable[[Sets], list[Any]]) -> list[Any]:
+    def each(self, key: Hashable, sets: Sets, compute: Callable[[Sets], list[Found]]) -> list[Found]:
         """`compute(sets)`, for only those sets that are new."""
         if len(self._known) > _MOST_REMEMBERED:
             self._known.clear()
         keys = [(key, sets.columns, row.tobytes()) for row in sets.rows]
-        if new := [index for index, own in enumerate(keys) if own not in self._known]:
+        if new := [index for index, of_set in enumerate(keys) if of_set not in self._known]:
             self._known.update(zip((keys[index] for index in new), compute(sets.take(new)), strict=True))
-        return [self._known[own] for own in keys]
+        return [self._known[of_set] for of_set in keys]
 
     def derived(self, make: Callable[[Model], Model | None], model: Model) -> Model | None:
         """`make(model)`, made once so that it is compiled once."""
@@ -51,28 +62,32 @@ class Memory:
 class Points:
     """Values of a claim's ranges and variables.
 
-    Level 0 screens. Each higher level takes a finer step, a longer horizon, more starts and a fresh seed.
+    Attributes:
+        claim: The claim.
+        columns: For each name that varies, its (size,) values.
+        size: The number of points.
+        memory: What has been computed already.
+        level: The effort. Each higher level takes a finer step, a longer horizon, more starts and a fresh seed.
+        rough: Whether an axis has half the resolution.
+        fine: Whether a distributed delay has twice the nodes.
     """
 
     claim: Claim
     columns: Mapping[str, np.ndarray]
     size: int
     memory: Memory
-    level: int = 0
+    level: int = SCREENING
     rough: bool = False
     fine: bool = False
 
-    def take(self, which: Any) -> "Points":
+    def take(self, which: np.ndarray | Sequence[int]) -> "Points":
         """Some of the points."""
         rows = np.arange(self.size)[which]
         return replace(self, columns={name: column[rows] for name, column in self.columns.items()}, size=len(rows))
 
     @cached_property
     def model(self) -> Model:
-        """The model that is computed on: one cell of a uniform space.
-
-        If `rough` an axis has half the resolution, and if `fine` a distributed delay has twice the nodes.
-        """
+        """The model that is computed on, at the resolution that is asked for. A uniform space is one cell."""
         model = self.memory.derived(uniform_model, self.claim.model) or self.claim.model
         model = (self.memory.derived(finer, model) if self.fine else None) or model
         return (self.memory.derived(coarser, model) if self.rough else None) or model
@@ -100,7 +115,7 @@ class Points:
     @property
     def accuracy(self) -> float:
         """The relative allowance for a result of the theory."""
-        return 2e-3 if self.local.declared.axis.undershoot and self.local.cells > 1 else 1e-7
+        return _ACCURACY_OF_A_GRID if self.local.declared.axis.undershoot and self.local.cells > 1 else _ACCURACY
 
     @cached_property
     def forcings(self) -> list[Forcing]:
@@ -124,7 +139,7 @@ class Points:
             return [[point] if point else [] for point in healthy]
         starts = (_STARTS if local.cells == 1 else _STARTS_OVER_AN_AXIS)[self.level]
         found = self.memory.each((local, starts), self.sets, lambda sets: all_equilibria(local, sets, starts))
-        return [[point for point in own if point.kind != DISEASE_FREE] for own in found]
+        return [[point for point in at_point if point.kind != DISEASE_FREE] for at_point in found]
 
     def equilibrium(self, place: str) -> list[Equilibrium | None]:
         """At each point the one that `place` means. Of several it is the most stable, with the nonnegative first."""
@@ -137,7 +152,7 @@ class Points:
 
         return list(map(best, self.equilibria(place)))
 
-    def variables(self, names: Any) -> list[int]:
+    def variables(self, names: Sequence[str]) -> list[int]:
         """The places of some compartments, by default the infected."""
         declared = self.local.declared
         return [declared.index(name) for name in names or declared.infected or declared.names]

@@ -44,11 +44,12 @@ def refusal(claim: Claim) -> str | None:
 
 
 def _hopeless(claim: Claim, node: Node) -> str | None:
+    """Why an expression can never be known. One known side may be enough for `and`, `or` and `where`."""
     found = [_hopeless(claim, part) for part in node.parts]
     if node.text in ("and", "or", "where") and not all(found):
         return None
-    own = _cannot_be_known(claim, node) if claim.vocabulary.is_quantity(node) else None
-    return own or next(filter(None, found), None)
+    itself = _cannot_be_known(claim, node) if claim.vocabulary.is_quantity(node) else None
+    return itself or next(filter(None, found), None)
 
 
 def _cannot_be_known(claim: Claim, node: Node) -> str | None:
@@ -61,7 +62,7 @@ def _cannot_be_known(claim: Claim, node: Node) -> str | None:
             f"With noise, {name} is reached only on rare excursions, which no run can bound. Use average(...) for the "
             "long run, persists(...) for persistence, almost_sure(...) for extinction, or set noise = false."
         )
-    if name == "persists" and noisy and any(own.attainable for own in equations.boundaries):
+    if name == "persists" and noisy and any(boundary.attainable for boundary in equations.boundaries):
         return (
             "The noise can take a compartment to zero, so the disease may die out after a time that no run reaches. "
             "Use average(...) for its level until then."
@@ -105,7 +106,7 @@ def reason_at(box: Box, row: np.ndarray) -> str:
         return not np.isfinite(found.high[1, 0] - found.low[1, 0])
 
     trees = [*box.costly, *([claim.then] if claim.then else [])]
-    tree = next((own for own in trees if is_open(evaluate(own))), trees[-1])
+    tree = next((tree for tree in trees if is_open(evaluate(tree))), trees[-1])
     while tree.text in ("and", "or", "not") and (parts := [part for part in tree.parts if is_open(evaluate(part))]):
         tree = parts[0]
     for node in claim.vocabulary.quantities(tree):

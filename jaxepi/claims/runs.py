@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -24,14 +23,19 @@ from jaxepi.theory.forcing import last_switch
 from jaxepi.theory.linear import Linear
 
 _PULSES = 256
+"""A program has room for this many firings of a repeating pulse."""
+_PULSES_IN_A_RUN = _PULSES - 1.5
+"""The horizon ends halfway between two firings, before that room is used up."""
 _SWITCHES = (16, 256, 4096)
 """A program has room for one of these numbers of switches. The horizon ends before any more."""
 _FRACTIONS = np.concatenate([[0], np.geomspace(1e-5, 0.1, 255, endpoint=False), np.linspace(0.1, 1, 256)])
+"""The saved times, as shares of the horizon. The first half is geometric, to catch an outbreak that is soon over."""
 _FINENESSES = ((0,), (2, 1), (3, 2))
 """For each level, how fine its runs are."""
 _PATHS = 32
+"""The paths of each point, with noise."""
 _STEPS = 2000
-"""The coarsest steps in a run with a fixed step, at level 0."""
+"""The coarsest steps in a run with a fixed step, when screening."""
 _SETTLING = 60
 """The horizon spans this many of the slowest time scale, and of the longest delay."""
 _FASTEST_SCALES = 2000, 10_000
@@ -39,19 +43,26 @@ _FASTEST_SCALES = 2000, 10_000
 _MOST_DELAYS = 5000
 """No adaptive step is longer than a delay, so the horizon spans at most this many of the shortest."""
 _HORIZON_AT_REST = 100
+"""Where nothing moves there is no time scale, and any horizon will do."""
 _AFTER_THE_LAST_CHANGE = 4
+"""The horizon is at least this multiple of the time of the last switch or pulse."""
 _PERIODS = 10
-"""The horizon is at least the first multiple of the time of the last switch or pulse, and spans so many periods."""
+"""It also spans at least this many periods."""
 _NO_RATE = 1e-10
+"""An eigenvalue below this share of the fastest rate is a rounded zero."""
 _SLOW_RENEWAL = 600
 """A population is slow if it renews itself this many times more slowly than the infection moves."""
 _SPACING = Spacing(len(_FRACTIONS), gap=8)
 """That of the later saved times, at the coarsest step."""
 
 
+_Path = tuple[np.ndarray, ...]
+"""The states, the peaks and the bounds of one point, as in `Runs`."""
+
+
 @dataclass(frozen=True)
 class Runs:
-    """The same points run once, or from level 1 on twice, with the coarser run last.
+    """The same points run once, or on a closer look twice, with the coarser run last.
 
     Attributes:
         times: (points, times) The saved times, dense at first.
@@ -80,7 +91,7 @@ def slow_points(points: Points) -> np.ndarray:
     plain = local.cells == 1 and not (local.delay_count or local.system.timed or local.declared.pulses)
     if not plain or (points.claim.noise and equations.random) or not infected or local.infected.all():
         return np.zeros(points.size, bool)
-    positive = infected <= {own.variable for own in equations.boundaries}
+    positive = infected <= {boundary.variable for boundary in equations.boundaries}
     if not positive or coupling_of(local, points.sets, noise=False).staying_zero(infected, frozenset()) != infected:
         return np.zeros(points.size, bool)
     renewal, fastest = _renewal(points)
@@ -92,15 +103,16 @@ def _renewal(points: Points) -> tuple[np.ndarray, np.ndarray]:
     others = np.flatnonzero(~points.local.infected)
 
     def rates(linear: Linear) -> tuple[float, float]:
-        own = np.abs(np.linalg.eigvals(linear.block(others).drift[0]))
-        return own[own > _NO_RATE * linear.rate].min(initial=np.inf), max(
-            linear.rate, np.abs(np.diag(linear.drift[0])).max()
-        )
+        of_others = np.abs(np.linalg.eigvals(linear.block(others).drift[0]))
+        slowest = of_others[of_others > _NO_RATE * linear.rate].min(initial=np.inf)
+        return slowest, max(linear.rate, np.abs(np.diag(linear.drift[0])).max())
 
-    known = (
-        own and np.isfinite(own.linear.drift).all() and rates(own.linear) for own in points.equilibrium("disease_free")
-    )
-    renewal, fastest = np.array([own or (np.inf, 0) for own in known]).T
+    renewal, fastest = np.array(
+        [
+            rates(point.linear) if point and np.isfinite(point.linear.drift).all() else (np.inf, 0)
+            for point in points.equilibrium("disease_free")
+        ]
+    ).T
     return renewal, fastest
 
 
@@ -128,9 +140,11 @@ def run_paths(points: Points, patient: bool = False) -> Runs:
     places = {row.tobytes(): place for place, row in enumerate(sets.rows)}
     finenesses = _FINENESSES[points.level]
 
-    def solved(run: int, rows: Any, own_times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def solved(
+        run: int, rows: np.ndarray | list[int], saved_times: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         assert solver is not None
-        batch = Batch(sets.take(rows), own_times, steps.longest_claim_steps(horizon[rows]))
+        batch = Batch(sets.take(rows), saved_times, steps.longest_claim_steps(horizon[rows]))
         limits = steps.claim_tolerance(finenesses[run], patient)
         if patient:
             found = _solved_patiently(points, batch, scale[rows], limits)
@@ -143,23 +157,26 @@ def run_paths(points: Points, patient: bool = False) -> Runs:
             totals(points, found.bounds),
         )
 
-    def compute(run: int, own: Sets) -> list[Any]:
-        rows = [places[row.tobytes()] for row in own.rows]
+    def compute(run: int, new: Sets) -> list[_Path]:
+        rows = [places[row.tobytes()] for row in new.rows]
         if solver is None:
-            return _streamed(points, Batch(own, times[rows], dt[finenesses[run], rows]), capacity, finenesses[run])
+            return _streamed(points, Batch(new, times[rows], dt[finenesses[run], rows]), capacity, finenesses[run])
         return list(zip(*solved(run, rows, times[rows]), strict=True))
 
     runs = [
         points.memory.each(("paths", system, points.level, run, patient), sets, functools.partial(compute, run))
         for run in range(len(finenesses))
     ]
-    states, peaks, bounds = (tuple(np.array([own[part] for own in run]) for run in runs) for part in range(3))
+    states, peaks, bounds = (tuple(np.array([path[part] for path in run]) for run in runs) for part in range(3))
     again = None if solver is None else lambda *given: solved(*given)[::2]
     return Runs(times, states, scale, peaks, system.random, bounds, again)
 
 
 def _solved_patiently(points: Points, batch: Batch, scale: np.ndarray, limits: tuple[float, int]) -> Solved:
-    """The implicit solver takes over where the explicit one runs out of steps."""
+    """Solves for the logarithms of the infected, whose troughs would otherwise fall below the solver's tolerance.
+
+    The implicit solver takes over where the explicit one runs out of steps.
+    """
     logarithms = Logarithms(points.local.system, tuple(sorted(infected_variables(points.local))))
     batch = batch._replace(values=Sets.of({}, batch.values.named() | {UNIT: scale}))
 
@@ -169,9 +186,8 @@ def _solved_patiently(points: Points, batch: Batch, scale: np.ndarray, limits: t
 
     found = solved(batch, stiff=False)
     if len(unfinished := np.flatnonzero(np.isnan(found.states[:, -1]).any(axis=1))):
-        for whole, part in zip(
-            found, solved(jax.tree.map(lambda own: own[unfinished], batch), stiff=True), strict=True
-        ):
+        again = solved(jax.tree.map(lambda part: part[unfinished], batch), stiff=True)
+        for whole, part in zip(found, again, strict=True):
             whole[unfinished] = part
     states, bounds = (logarithms.restored(part, scale) for part in (found.states, found.bounds))
     return Solved(states, np.abs(np.where(np.isfinite(bounds), bounds, 0)).max(axis=(1, 2)), bounds)
@@ -204,19 +220,19 @@ def _horizon_and_step(points: Points, start: np.ndarray, healthy: np.ndarray) ->
 def _within_capacity(
     points: Points, system: System, horizon: np.ndarray, landmarks: bool
 ) -> tuple[np.ndarray, Capacity]:
-    """The horizons, cut to what one program has room for, and that room."""
+    """The horizons, cut to what one program has room for, and that program's capacity."""
     horizon = horizon.copy()
     needed = 0
     for row in range(points.size) if system.timing or points.local.declared.pulses else ():
         values = points.sets.values(row)
         for first, every in system.schedules(values):
-            horizon[row] = min(horizon[row], np.inf if every is None else first[0] + (_PULSES - 1.5) * every)
+            horizon[row] = min(horizon[row], np.inf if every is None else first[0] + _PULSES_IN_A_RUN * every)
         switches = switch_times(system, values, horizon[row], landmarks=landmarks, most=_SWITCHES[-1])
         horizon[row] = switches[-2] if len(switches) == _SWITCHES[-1] else horizon[row]
         needed = max(needed, len(switches))
     pulses = tuple(len(first) if every is None else _PULSES for first, every in system.schedules(points.model.values))
-    room = min(size for size in _SWITCHES if size >= needed)
-    return horizon, Capacity(pulses, room if system.has_switches(landmarks) else 0)
+    switch_slots = min(size for size in _SWITCHES if size >= needed)
+    return horizon, Capacity(pulses, switch_slots if system.has_switches(landmarks) else 0)
 
 
 def totals(points: Points, states: np.ndarray) -> np.ndarray:
@@ -226,7 +242,8 @@ def totals(points: Points, states: np.ndarray) -> np.ndarray:
     return states.reshape(*states.shape[:-1], -1, local.cells) @ weights
 
 
-def _streamed(points: Points, batch: Batch, capacity: Capacity, fineness: int) -> list[Any]:
+def _streamed(points: Points, batch: Batch, capacity: Capacity, fineness: int) -> list[_Path]:
+    """The paths at a fixed step, which gives no bounds between the saved times."""
     system = points.local.equations.stepped.system(noise=points.claim.noise)
     layout = chosen_layout(points.memory.devices)
     plan = plans.open_plan(system, steps.scheme_for(system), steps.CLAIM_RING, capacity, layout, _SPACING)
@@ -234,4 +251,4 @@ def _streamed(points: Points, batch: Batch, capacity: Capacity, fineness: int) -
     states = stream_sets(system, plan, batch, _PATHS if system.random else 1, seed, layout)
     series = np.stack(jax.tree.leaves(states)[-len(points.local.declared.names) :], axis=-1)
     peaks = np.where(np.isnan(series), np.inf, np.abs(series)).max(axis=1)
-    return [(*own, ()) for own in zip(series, peaks, strict=True)]
+    return [(path, peak, np.zeros(0)) for path, peak in zip(series, peaks, strict=True)]

@@ -14,9 +14,11 @@ from jaxepi.longrun.refining import Aim, long_runs
 from jaxepi.longrun.rivals import rival_sentence, unvisited_rival
 
 _SHARES = (0.05, 0.015, 0.01)
+"""For each level, the half-width that an average aims for, as a share of its size."""
 _TILES = (1, 4, 8)
+"""The tiles of paths in the first trial."""
 _BUDGETS = (2e7, 2e8, 4e8)
-"""For each level: the half-width to aim for, the first trial's tiles, and the most steps of one trial."""
+"""The most steps of single paths in one trial."""
 _ROUNDING = 1e-10
 """The allowance on a state, as a share of the population."""
 
@@ -26,13 +28,14 @@ LongRuns = Sequence[LongRun | str]
 
 def long_runs_at(points: Points) -> LongRuns:
     """The long run from each point's start. Unless the claim asks for an average, it need only settle."""
-    local, level = points.local, points.level
+    local = points.local
+    level = points.level
     aim = Aim.rough(points.seed, points.memory.devices)
     share = _SHARES[level] if points.claim.asks_for("average") else aim.share
     aim = aim._replace(share=share, tiles=_TILES[level], budget=_BUDGETS[level])
     places = zip(points.equilibrium("disease_free"), points.equilibrium("endemic"), strict=True)
     nowhere = np.full(local.size, np.nan)
-    visited = np.array([[own.state if own and own.nonnegative else nowhere for own in pair] for pair in places])
+    visited = np.array([[point.state if point and point.nonnegative else nowhere for point in pair] for pair in places])
     found = long_runs(local, points.sets, visited, points.claim.noise, aim)
     return [_trusted(points.take([row]), run) for row, run in enumerate(found)]
 
@@ -77,13 +80,13 @@ def average(run: LongRun | str, expression: Expression) -> Bounds:
     if np.isinf(low) and np.isinf(high):
         return Bounds.around([np.nan])
     rounding = np.nan_to_num(np.median(values.high[1] - values.low[1]), posinf=0) / 2
-    reach = np.nan_to_num(high - low, posinf=0) / 2 + rounding
-    return Bounds(np.array([[low], [low - reach]]), np.array([[high], [high + reach]]))
+    beyond = np.nan_to_num(high - low, posinf=0) / 2 + rounding
+    return Bounds(np.array([[low], [low - beyond]]), np.array([[high], [high + beyond]]))
 
 
 def persists(run: LongRun | str, variables: list[int]) -> Bounds:
     """At one point: whether the total of some compartments has a long-run average above zero."""
     if isinstance(run, str):
         return Bounds.truth(np.array([False]), np.array([False]), np.nan)
-    died = run.died[variables].all(keepdims=True)
+    died = np.array([run.died[variables].all()])
     return Bounds.truth(run.settled & ~died, died, np.where(died, -1, run.sizes[variables].sum() / run.scale))

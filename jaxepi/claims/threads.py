@@ -11,6 +11,7 @@ from jaxepi.claims.points import Memory
 from jaxepi.progress import track
 
 _MOST_THREADS = 4
+"""Each holds its own compiled programs and paths, and there are never more than cores."""
 
 
 def findings_of(claims: Sequence[Claim], samples: int | None, seed: int, devices: int | None) -> list[Finding]:
