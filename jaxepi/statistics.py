@@ -4,6 +4,8 @@ import numpy as np
 
 Z = 1.959964
 """The half-width of a normal 95% interval, in standard deviations."""
+CENTRAL = (0.025, 0.975)
+"""The levels of its two ends."""
 EXTRAPOLATION = 2 / 3
 """With d = fine − coarse, the step's bias is d at order 1 and d / 3 at order 2. A value moves by this share of d,
 and its interval allows as much again."""

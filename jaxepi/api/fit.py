@@ -1,28 +1,30 @@
 """`jaxepi.fit`."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from jaxepi import runtime
 from jaxepi.api import checks
 from jaxepi.api.record import announced, beyond_tables, doubts_about_the_mean, run_record, unread_switches
 from jaxepi.engine.seeds import generator
-from jaxepi.engine.values import Sets
+from jaxepi.engine.values import Sets, Values
 from jaxepi.errors import InputError, choose, located, numerical, positive, whole
 from jaxepi.files.models import ModelLike, load
 from jaxepi.files.table import Table
 from jaxepi.fitting import diagnostics, posterior, reporting
 from jaxepi.fitting.derived import Formulas, derive
 from jaxepi.fitting.entries import entries_of, filled, listed, name_and_label
-from jaxepi.fitting.estimate import estimate
+from jaxepi.fitting.estimate import Estimate, estimate
 from jaxepi.fitting.likelihoods import LIKELIHOODS, Likelihood
 from jaxepi.fitting.noisy.estimate import estimate_with_noise, first_points
 from jaxepi.fitting.noisy.filtering import PARTICLES, Filter
 from jaxepi.fitting.noisy.stepping import stepped_for_a_filter
 from jaxepi.fitting.observations import Observations
 from jaxepi.fitting.priors import Prior, read_priors
+from jaxepi.fitting.problem import Problem
 from jaxepi.fitting.quadrature import with_resolved_delays
 from jaxepi.fitting.setup import acts_only_on_noise, set_up
 from jaxepi.fitting.strata import observed_series
@@ -31,6 +33,13 @@ from jaxepi.model.model import Model, equations_of
 from jaxepi.results.fit import Fit
 from jaxepi.simulation.individuals import check_individuals
 from jaxepi.theory.local import local_of
+
+_FEWEST_DRAWS = 8 * posterior.CHAINS
+"""R-hat splits each chain in two, and needs a few draws in each half."""
+_MOST_DRAWS = 10**7
+_MOST_STARTS = 4096
+_MOST_PARTICLES = 2**22
+"""Larger numbers are taken for mistakes, and refused before any memory is taken."""
 
 
 @runtime.own_settings()
@@ -88,32 +97,28 @@ def fit(
         seed: The seed of the starts, the particles and the sampler.
         devices: How many devices to use, by default all.
     """
-    model, effort = load(model), checks.effort(seed, None, None, dt, devices)
-    if isinstance(data, Table) and (time or start or where):
-        raise InputError("a Table has been read already: give time, start and where to the Table")
-    table = data if isinstance(data, Table) else Table(data, time=time, start=start, where=where)
+    model = load(model)
+    effort = checks.effort(seed, None, None, dt, devices)
+    table = _table_of(data, time, start, where)
     observe = observe or _by_name(model, table)
     series, notes, warnings = observed_series(model, table, observe, by)
     if not isinstance(likelihood, Likelihood):
         likelihood = LIKELIHOODS[choose("likelihood", likelihood, LIKELIHOODS)]
     _check_scale(scale, scale_each, likelihood)
     checks.counting_scheme(scheme, individuals)
-    if individuals:
-        check_individuals(local_of(equations_of(model)), Sets.of(model.values))
-        particles = PARTICLES if particles is None else particles
-    elif particles is not None and not equations_of(model).random:
-        raise InputError("a particle filter needs a model with noise, or --individuals")
-    names, size = _what_to_estimate(model, free, likelihood, particles)
+
+    particles = _particles_asked_for(model, particles, individuals)
+    names, particles = _what_to_estimate(model, free, likelihood, particles)
     model, entries = entries_of(model, names)
     reported = reporting.with_reports(model, observe.values())
     observations = Observations(equations_of(reported), series, table.start)
     remarks, doubts = observations.remarks(likelihood.counts)
     notes += remarks
     warnings += doubts
-    notes += reporting.remarks(model, observe.values(), with_noise=bool(size), individuals=individuals)
-    if equations_of(model).random and not size:
-        notes.append("The model's noise was left out of this fit. --particles N keeps it.")
-    starts, formulas = whole("starts", starts, 1, 4096), _formulas(model, derived or {})
+    notes += _about_the_noise(model, observe, filtered=bool(particles), individuals=individuals)
+
+    starts = whole("starts", starts, 1, _MOST_STARTS)
+    formulas = _formulas(model, derived or {})
     problem = set_up(
         reported,
         observations,
@@ -126,27 +131,27 @@ def fit(
         dt=None if individuals else effort.dt,
         devices=devices,
     )
-    log_priors = read_priors(priors, problem.unknowns.names) if priors else None
-    if log_priors:
-        posterior.require_bayes()
-        whole("draws", draws, 8 * posterior.CHAINS, 10**7)
+    log_priors = _checked_priors(priors, problem, draws)
 
-    if size:
+    if particles:
         in_noise = acts_only_on_noise(model) & {entry.value for entry in entries}
         points = first_points(problem, in_noise, starts, effort.seed)
-        problem, used = stepped_for_a_filter(problem, points[0], size, individuals, scheme, effort.dt)
-        filtered = Filter(problem, used, size + size % 2, generator(effort.seed))
+        problem, used = stepped_for_a_filter(problem, points[0], particles, individuals, scheme, effort.dt)
+        filtered = Filter(problem, used, particles + particles % 2, generator(effort.seed))
         found = estimate_with_noise(filtered, points, formulas, may_refine=dt is None, noise_is_free=bool(in_noise))
         scheme = used.name
     else:
         found = estimate(problem, starts, effort.seed, may_refine=dt is None)
-    found, quadrature_error = with_resolved_delays(reported, found, effort.seed, may_refine=dt is None and not size)
+    may_refine = dt is None and not particles
+    found, quadrature_error = with_resolved_delays(reported, found, effort.seed, may_refine)
+
     samples: dict[str, np.ndarray] = {}
     summary = None
     if log_priors:
         samples, divergent = posterior.sample_posterior(found, log_priors, formulas, draws, effort.seed)
         summary, doubts = posterior.summarise(samples, divergent)
         warnings += doubts
+
     settings: dict[str, Any] = {
         "observe": observe,
         "free": names,
@@ -154,7 +159,7 @@ def fit(
         "bounds": bounds,
         "scale_each": scale_each,
         "starts": starts,
-        "particles": size,
+        "particles": particles,
         "priors": priors and {name: getattr(p, "__name__", p) for name, p in priors.items()},
         "draws": draws,
         **({"individuals": True, "scheme": scheme} if individuals else {}),
@@ -170,19 +175,59 @@ def fit(
             _found=found,
             _start=table.start,
             notes=(str(table), *notes),
-            warnings=(
-                *warnings,
-                *diagnostics.cautions(found),
-                *beyond_tables(model, observations.times[-1]),
-                *unread_switches(model),
-                *doubts_about_the_mean(model),
-            ),
+            warnings=(*warnings, *_cautions(model, found)),
             run=run_record("fit", model, devices, data=str(table), **settings, dt=found.problem.dt, seed=effort.seed),
         )
     )
 
 
+def _table_of(data: Any, time: str | None, start: Any, where: Mapping[str, Any] | None) -> Table:
+    if not isinstance(data, Table):
+        return Table(data, time=time, start=start, where=where)
+    if time or start or where:
+        raise InputError("a Table has been read already: give time, start and where to the Table")
+    return data
+
+
+def _particles_asked_for(model: Model, particles: int | None, individuals: bool) -> int | None:
+    """The filter's size as far as the arguments decide it. Refuses a model that the filter cannot run."""
+    if individuals:
+        check_individuals(local_of(equations_of(model)), Sets.of(model.values))
+        return PARTICLES if particles is None else particles
+    if particles is not None and not equations_of(model).random:
+        raise InputError("a particle filter needs a model with noise, or --individuals")
+    return particles
+
+
+def _about_the_noise(model: Model, observe: Mapping[str, str], filtered: bool, individuals: bool) -> list[str]:
+    """Notes on the noise that a fit leaves out."""
+    notes = reporting.remarks(model, observe.values(), with_noise=filtered, individuals=individuals)
+    if equations_of(model).random and not filtered:
+        notes.append("The model's noise was left out of this fit. --particles N keeps it.")
+    return notes
+
+
+def _checked_priors(priors: Mapping[str, str | Prior] | None, problem: Problem, draws: int) -> dict[str, Prior] | None:
+    """The log-priors. Whatever would stop the sampler is refused before the fit, and not after it."""
+    log_priors = read_priors(priors, problem.unknowns.names) if priors else None
+    if log_priors:
+        posterior.require_bayes()
+        whole("draws", draws, _FEWEST_DRAWS, _MOST_DRAWS)
+    return log_priors
+
+
+def _cautions(model: Model, found: Estimate) -> list[str]:
+    """The warnings about the estimate, and about the model at any values."""
+    return [
+        *diagnostics.cautions(found),
+        *beyond_tables(model, found.problem.observations.times[-1]),
+        *unread_switches(model),
+        *doubts_about_the_mean(model),
+    ]
+
+
 def _by_name(model: Model, table: Table) -> dict[str, str]:
+    """The default of `observe`: each column that is named like a compartment."""
     if found := {name: name for name in model.compartments if name in table.columns}:
         return found
     example = f"{table.columns[-1]}={(model.infected or model.compartments)[0]}"
@@ -203,7 +248,8 @@ def _what_to_estimate(
     model: Model, free: str | Iterable[str] | None, likelihood: Likelihood, particles: int | None
 ) -> tuple[tuple[str, ...], int | None]:
     """The model's free values, and the size of the particle filter if the fit needs one."""
-    known, in_noise = [*model.parameters, *model.compartments], acts_only_on_noise(model)
+    known = [*model.parameters, *model.compartments]
+    in_noise = acts_only_on_noise(model)
     if free is not None:
         # The likelihood's own parameter is estimated anyway, and naming it does no harm.
         names = tuple(dict.fromkeys(name for name in listed(free) if name in known or name != likelihood.scale))
@@ -214,14 +260,15 @@ def _what_to_estimate(
             raise InputError("there is nothing to estimate. Name parameters or initial values with --free")
     if particles is None:
         return names, PARTICLES if in_noise & {name_and_label(name)[0] for name in names} else None
-    return names, whole("particles", particles, 2, 2**22)
+    return names, whole("particles", particles, 2, _MOST_PARTICLES)
 
 
 def _formulas(model: Model, derived: Mapping[str, str]) -> Formulas:
+    """The user's derived quantities, as functions of the values. One that differs by group is summed."""
     equations = equations_of(model)
     scope = Scope(equations.declared.readable, model.parameters, equations.declared.axis)
 
-    def formula(name: str) -> Any:
+    def formula(name: str) -> Callable[[Values], Array]:
         with located(f"derived quantity {name!r}"):
             if name in ("r0", "growth_rate", *model.values):
                 raise InputError("that name is taken")

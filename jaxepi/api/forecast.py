@@ -23,6 +23,7 @@ from jaxepi.simulation.individuals import check_individuals
 from jaxepi.theory.local import local_of
 
 _FEWEST_PATHS = 100
+"""Fewer would leave two or less beyond each end of a 95% band."""
 
 
 @runtime.own_settings()
@@ -54,15 +55,17 @@ def forecast(
         devices: How many devices to use, by default all.
     """
     effort = checks.effort(seed, None, None, None, devices)
-    found, about = _fitted(model, fitted)
-    individuals = individuals or about.counting is not None
+    estimated, saved = _fitted(model, fitted)
+    individuals = individuals or saved.counting is not None
     checks.counting_scheme(scheme, individuals)
     if individuals:
         # An estimated start need not be whole, and is rounded at random. So the fit's first values are checked.
-        first = filled(found.values, about.entries, about.unknowns.values(about.unknowns.start))
-        check_individuals(local_of(equations_of(found)), Sets.of(found.values | first))
-    expressions = [expression for expression, _ in about.columns.values()]
-    notes = reporting.remarks(found, expressions, with_noise=equations_of(found).random, individuals=individuals)
+        first = filled(estimated.values, saved.entries, saved.unknowns.values(saved.unknowns.start))
+        check_individuals(local_of(equations_of(estimated)), Sets.of(estimated.values | first))
+    expressions = [expression for expression, _ in saved.columns.values()]
+    notes = reporting.remarks(
+        estimated, expressions, with_noise=equations_of(estimated).random, individuals=individuals
+    )
     asked = Asked(
         ahead=positive("ahead", ahead),
         scenarios=dict(scenarios or {}),
@@ -72,19 +75,19 @@ def forecast(
         seed=effort.seed,
         devices=devices,
     )
-    simulated = simulate_ahead(found, about, asked)
+    simulated = simulate_ahead(estimated, saved, asked)
     settings: dict[str, Any] = vars(asked) | {"scheme": simulated.scheme.name, "dt": simulated.dt}
     return announced(
         Forecast(
             times=simulated.times,
             samples={
-                name: dict(zip(about.columns, own, strict=True))
-                for name, own in zip(simulated.scenarios, simulated.observations, strict=True)
+                name: dict(zip(saved.columns, by_column, strict=True))
+                for name, by_column in zip(simulated.scenarios, simulated.observations, strict=True)
             },
-            _fitted=about,
+            _fitted=saved,
             notes=(*notes, *simulated.notes),
-            warnings=(*simulated.warnings, *beyond_tables(found, simulated.times[-1]), *unread_switches(found)),
-            run=run_record("forecast", found, **settings),
+            warnings=(*simulated.warnings, *beyond_tables(estimated, simulated.times[-1]), *unread_switches(estimated)),
+            run=run_record("forecast", estimated, **settings),
         )
     )
 
@@ -97,6 +100,6 @@ def _fitted(model: Fit | ModelLike, path: str | os.PathLike[str] | None) -> tupl
         return model.model, Fitted.of(model._found, model._start, model.samples)
     if path is None:
         raise InputError("a forecast starts from a fit. Give its file with --fitted, or in Python the fit itself")
-    found = load(model, fitted=path)
+    estimated = load(model, fitted=path)
     with located(os.fspath(path)):
-        return found, Fitted.read(read_netcdf(Path(path), "fit"))
+        return estimated, Fitted.read(read_netcdf(Path(path), "fit"))

@@ -24,8 +24,13 @@ from jaxepi.results.sweep import Sweep
 from jaxepi.simulation.pace import default_horizon
 from jaxepi.theory.local import local_of
 from jaxepi.theory.r0 import elasticities, r0_of
+from jaxepi.words import plural
 
 MOST_SETS = 1_000_000
+_FAST_BUDGET = 2e7
+"""With `fast`, the steps of single paths that one set may take."""
+_REMARKS_SHOWN = 5
+_DEFAULT_FACTORS = np.geomspace(0.5, 2, 9)
 
 
 @runtime.own_settings()
@@ -80,14 +85,14 @@ def sweep(
         checkpoint: A file in which to keep the work done so far.
         resume: Goes on from that file.
     """
-    model, effort = load(model), checks.effort(seed, paths, until, dt, devices, float32)
+    model = load(model)
+    effort = checks.effort(seed, paths, until, dt, devices, float32)
     if samples is not None and not sensitivity:
         raise InputError("--samples goes with --sensitivity")
     if (outcomes := checks.expressions("outcome", outcome)) or sensitivity:
-        if fast or of or at != checks.PLACES[0]:
-            raise InputError("--at, --of and --fast are for the exponents, which a sweep of outcomes leaves out")
-        if sensitivity and table is not None:
-            raise InputError("--sensitivity chooses its own sets, from --vary NAME=LOW:HIGH, and takes no --table")
+        _refuse_beside_outcomes(
+            for_exponents=bool(fast or of or at != checks.PLACES[0]), sensitivity=sensitivity, table=table
+        )
         asked = Asked(model, outcomes or {"r0": "r0"}, effort, noise, individuals, scheme, checkpoint, resume)
         if sensitivity:
             return announced(sensitivity_of(asked, vary, samples, MOST_SETS))
@@ -111,15 +116,28 @@ def sweep(
     identity = {"command": "sweep", "axes": [(name, axis.tolist()) for name, axis in axes.items()], "shape": shape}
     # A checkpoint of format 1 may not name the precision, and is then in double precision.
     store = checks.checkpoint(checkpoint, resume, model, identity | settings | {"float32": float32 or None})
-    effort = effort.for_verdicts(budget=2e7) if fast else effort
+    effort = effort.for_verdicts(budget=_FAST_BUDGET) if fast else effort
     cells = sweep_sets(without_white_noise(model) if individuals else model, sets, at, variables, effort, store, fates)
-    remarks = Counter(filter(None, cells.remarks))
-    warnings = [f"In {number:,} of {len(sets):,} cells: {remark}" for remark, number in remarks.most_common(5)]
-    if len(remarks) > 5:
-        warnings.append(f"{len(remarks) - 5} more remarks are in the saved result.")
-    warnings += doubts_about_the_mean(model)
+    warnings = [*_summed_up(cells.remarks, len(sets)), *doubts_about_the_mean(model)]
     run = run_record("sweep", model, devices, **settings, float32=float32)
     return announced(Sweep(axes=axes, _shape=shape, _cells=cells, run=run, warnings=tuple(warnings)))
+
+
+def _refuse_beside_outcomes(*, for_exponents: bool, sensitivity: bool, table: object) -> None:
+    if for_exponents:
+        raise InputError("--at, --of and --fast are for the exponents, which a sweep of outcomes leaves out")
+    if sensitivity and table is not None:
+        raise InputError("--sensitivity chooses its own sets, from --vary NAME=LOW:HIGH, and takes no --table")
+
+
+def _summed_up(remarks: Iterable[str | None], cells: int) -> list[str]:
+    """A warning for each of the commonest remarks on the cells."""
+    counts = Counter(filter(None, remarks))
+    shown = counts.most_common(_REMARKS_SHOWN)
+    warnings = [f"In {number:,} of {plural(cells, 'cell')}: {remark}" for remark, number in shown]
+    if len(counts) > len(shown):
+        warnings.append(f"The saved result has {plural(len(counts) - len(shown), 'more remark')}.")
+    return warnings
 
 
 def _sets(
@@ -160,4 +178,4 @@ def _default_grid(model: Model) -> dict[str, np.ndarray]:
     if not names:
         raise InputError("say what to vary, with --vary NAME=LOW:HIGH:COUNT")
     name = max(names, key=lambda name: np.nan_to_num(effects.get(name, 0)))
-    return {name: model.parameters[name] * np.geomspace(0.5, 2, 9)}
+    return {name: model.parameters[name] * _DEFAULT_FACTORS}

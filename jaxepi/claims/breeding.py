@@ -6,6 +6,7 @@ Recombination is that of CMA-ES with logarithmic weights, with the covariance ta
 import numpy as np
 
 _RECOMBINED_SHARE = 0.75
+"""The other children are mutated."""
 _INFLATION = 1.2
 """Children scatter this much more than their parents, since selection alone would shrink the population too soon."""
 _JITTER = 0.1
@@ -19,7 +20,7 @@ _MUTATION_LEFT = 0.1
 def children_of(
     parents: np.ndarray, moved: np.ndarray, widths: np.ndarray, progress: float, number: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """New points, three in four of them recombined and the others mutated.
+    """New points, most of them recombined and the others mutated.
 
     Recombination draws around the parents' centre with their covariance, and goes on in the direction in which that
     centre last moved, so it gains in many dimensions at once. Mutation stays near one parent, so it keeps several

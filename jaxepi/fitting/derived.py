@@ -16,6 +16,7 @@ from jaxepi.theory.r0 import growth_rates, r0_of
 Formulas = Mapping[str, Callable[[Values], Array]]
 
 _LONGEST_NUDGE = 1e-3
+"""The step of the central differences in u. Their relative error is about its square."""
 _UNFELT = 1e-8
 """A slope below this share of the quantity is the rounding of its differences."""
 
@@ -33,7 +34,8 @@ def formulas_at(formulas: Formulas, sets: Sets) -> dict[str, np.ndarray]:
 
 def _quantities(problem: Problem, u: np.ndarray, formulas: Formulas, close: bool) -> dict[str, np.ndarray]:
     """Each quantity at each row of u, with R0 as its logarithm. `close` says that the rows hardly differ."""
-    local, sets = local_of(problem.observations.equations), problem.sets_at(u)
+    local = local_of(problem.observations.equations)
+    sets = problem.sets_at(u)
     if not local.infected.any():
         return formulas_at(formulas, sets)
     of_theory = {"r0": np.log(r0_of(local, sets, close=close)), "growth_rate": growth_rates(local, sets)}
@@ -70,7 +72,9 @@ def derive(found: Estimate, formulas: Formulas) -> dict[str, dict]:
         error = np.sqrt(gradient[felt] @ found.covariance[np.ix_(felt, felt)] @ gradient[felt])
         ends = [at_ends[name].min(), at_ends[name].max()] if at_ends else [value - Z * error, value + Z * error]
         if name == "r0":
-            value, error, ends = np.exp(value), np.exp(value) * error, list(np.exp(ends))
+            value = np.exp(value)
+            error = value * error
+            ends = list(np.exp(ends))
         if np.isfinite(value):
             derived[name] = {"value": value, "se": error, "interval": ends}
     forcing = forcing_of(local_of(problem.observations.equations), problem.sets_at(found.u[None]))

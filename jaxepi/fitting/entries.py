@@ -64,19 +64,18 @@ def entries_of(model: Model, names: Iterable[str]) -> tuple[Model, tuple[Entry, 
         labels = _labels(model, name)
         with located(name):
             chosen = labels if label in (None, EVERY_GROUP) else [choose("entry", label, labels)]
-        entries += [Entry(name, labels.index(own), f"{name}[{own}]") for own in chosen]
+        entries += [Entry(name, labels.index(entry), f"{name}[{entry}]") for entry in chosen]
     return model, tuple(dict.fromkeys(entries))
 
 
 def _with_numbers(model: Model, name: str, by_group: bool) -> Model:
+    """The model with a plain number for a name, or `by_group` with an array."""
     equations = equations_of(model)
     axis = equations.declared.axis
     if name not in model.values:
-        return _with_numbers(
-            model.set(**{name: np.asarray(equations.initial(model.values)[model.compartments.index(name)])}),
-            name,
-            by_group,
-        )
+        # A start that is declared as a formula becomes the number that it gives.
+        model = model.set(**{name: np.asarray(equations.initial(model.values)[model.compartments.index(name)])})
+        return _with_numbers(model, name, by_group)
     if np.ndim(model.values[name]) or not by_group:
         return model
     if "group" not in axis.labels:
@@ -115,12 +114,12 @@ def filled(values: Values, entries: Sequence[Entry], numbers: Vector) -> dict[st
 def for_each_entry(given: Mapping[str, Given], names: Sequence[str]) -> dict[str, Given]:
     """Settings by the names of unknowns. One for an array holds for each of its entries that has none of its own."""
     for_arrays: dict[str, Given] = {}
-    own: dict[str, Given] = {}
+    for_entries: dict[str, Given] = {}
     for key, setting in given.items():
         value, label = name_and_label(key)
         entries = [name for name in names if name.startswith(f"{value}[")]
         if entries and label in (None, EVERY_GROUP):
             for_arrays |= dict.fromkeys(entries, setting)
         else:
-            own[choose("estimated value", value if label is None else f"{value}[{label}]", names)] = setting
-    return for_arrays | own
+            for_entries[choose("estimated value", value if label is None else f"{value}[{label}]", names)] = setting
+    return for_arrays | for_entries

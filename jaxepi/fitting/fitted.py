@@ -64,7 +64,8 @@ class Fitted:
     @staticmethod
     def of(found: Estimate, start: datetime | None, samples: dict[str, np.ndarray]) -> "Fitted":
         """From a fit that was just made."""
-        problem, noisy = found.problem, found.noisy
+        problem = found.problem
+        noisy = found.noisy
         data = problem.observations
         return Fitted(
             columns={column.name: (column.expression, column.series) for column in data.columns},
@@ -142,8 +143,8 @@ class Fitted:
             raise InputError("a file cannot hold a likelihood of your own. Give the fit itself to jaxepi.forecast")
         columns = {}
         for name, expression in record["observe"].items():
-            own = dataset["column"].to_numpy() == name
-            columns[name] = expression, Series(dataset["time"].to_numpy()[own], dataset["observed"].to_numpy()[own])
+            rows = dataset["column"].to_numpy() == name
+            columns[name] = expression, Series(dataset["time"].to_numpy()[rows], dataset["observed"].to_numpy()[rows])
         names = tuple(record["unknowns"])
         posterior = None
         if "samples" in dataset:

@@ -10,6 +10,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln, xlog1py, xlogy
 
+_LARGEST_POISSON_MEAN = 1e15
+"""NumPy's sampler refuses a mean near the largest integer, and a double holds whole numbers only up to 9e15."""
+
 
 @dataclass(frozen=True)
 class Likelihood:
@@ -33,6 +36,7 @@ class Likelihood:
 
 
 def _negbin(y: Array, mean: Array, size: Array) -> Array:
+    """The negative binomial with this mean and the variance mean + mean² / size."""
     choose = gammaln(y + size) - gammaln(size) - gammaln(y + 1)
     return choose + xlogy(y, mean / size) - xlog1py(y + size, mean / size)
 
@@ -48,7 +52,7 @@ POISSON = Likelihood(
     "poisson",
     lambda y, mean, _: xlogy(y, mean) - mean - gammaln(y + 1),
     lambda mean, _: mean,
-    lambda rng, mean, _: rng.poisson(np.clip(mean, 0, 1e15)),
+    lambda rng, mean, _: rng.poisson(np.clip(mean, 0, _LARGEST_POISSON_MEAN)),
     counts=True,
 )
 NEGBIN = Likelihood(

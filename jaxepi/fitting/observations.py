@@ -4,7 +4,6 @@ import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +21,13 @@ from jaxepi.model.expressions import Node
 from jaxepi.model.formulas import Scope, tree_of
 from jaxepi.model.individuals import counted
 from jaxepi.model.series import Series
+from jaxepi.model.views import Parameters, StateView
+from jaxepi.words import plural
+
+_FEWEST_TO_LOOK_CUMULATIVE = 10
+_SHARE_OF_FALLS = 0.15
+_NEAR_THE_TOP = 0.99
+"""A column looks cumulative if it has so many rows, falls in at most this share, and ends this near its largest."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +58,8 @@ class Observations:
         flows: list[str] = []
         for name, (expression, series) in observed.items():
             with located(f"observing {name!r}"):
-                tree, times = tree_of(expression), series.times
+                tree = tree_of(expression)
+                times = series.times
                 self._scope.check(self._without_flows(tree, flows))
                 if equations.beyond_the_state(self._scope.rate(self._without_flows(tree, []))).past:
                     raise InputError("it reads the past. For cases that are reported late, write new(FLOW, DELAY)")
@@ -79,6 +86,7 @@ class Observations:
         return variant
 
     def _without_flows(self, node: Node, flows: list[str]) -> Node:
+        """The expression with 1 in place of each count of a flow. Those flows are added to `flows`."""
         if is_count(node):
             flows.append(choose("flow", flow_of(node), self.equations.declared.flows))
             return Node("number", "1")
@@ -111,13 +119,13 @@ class Observations:
         """A column's expression at one state. `before` holds the flows' totals at `since`."""
         totals = self.totals(y)
 
-        def passed(node: Node) -> Any:
+        def passed(node: Node) -> Array | None:
             if not is_count(node):
                 return None
             place = self.flows.index(flow_of(node))
             return totals[place] - before[place] if node.text == "new" else totals[place]
 
-        def expression(x: Any, p: Any) -> Array:
+        def expression(x: StateView, p: Parameters) -> Array:
             return self._scope.evaluate(column.tree, x, p, passed)
 
         value = jnp.asarray(self.equations.observe(expression, t, y, values), y[0].dtype)
@@ -125,7 +133,8 @@ class Observations:
 
     def before_start(self, column: Column, values: Values) -> State:
         """The flows' totals at the time from which the first row counts, if that lies in the history. Else zeros."""
-        system, early = self.equations.system(noise=False, totals=self.flows), min(0.0, column.since[0])
+        system = self.equations.system(noise=False, totals=self.flows)
+        early = min(0.0, column.since[0])
         if not (early and column.uses("new")):
             return tuple(jnp.zeros(shape) for shape in system.shapes[len(system.shapes) - system.totals :])
         delays = system.lags(values)
@@ -136,10 +145,13 @@ class Observations:
 
     def remarks(self, counts: bool) -> tuple[list[str], list[str]]:
         """Notes and warnings on the data. Refuses counts below zero."""
-        notes, warnings = [], []
+        notes = []
+        warnings = []
         for column in self.columns:
             known = np.isfinite(column.series.values)
-            name, times, values = column.name, column.series.times[known], column.series.values[known]
+            name = column.name
+            times = column.series.times[known]
+            values = column.series.values[known]
             if counts and (values < 0).any():
                 raise InputError(
                     f"{name} is {values.min():g} at t = {times[values.argmin()]:g}, and a count cannot be "
@@ -148,16 +160,20 @@ class Observations:
             if counts and (values % 1).any():
                 warnings.append(f"{name} holds fractions, and the likelihood is one for whole counts.")
             if not known.all():
-                notes.append(f"{name} has {np.count_nonzero(~known)} empty rows, which count for nothing.")
+                notes.append(f"{name} has {plural(int((~known).sum()), 'empty row')}. Such rows count for nothing.")
             if column.uses("new") and column.since[0] < 0 and known[0]:
                 notes.append(
                     f"The first row of {name} reaches back before t = 0, where the flows are those of the history."
                 )
             falls = np.flatnonzero(np.diff(values) < 0)
-            rising = len(values) >= 10 and len(falls) <= 0.15 * len(values) and values[-1] >= 0.99 * values.max()
+            rising = (
+                len(values) >= _FEWEST_TO_LOOK_CUMULATIVE
+                and len(falls) <= _SHARE_OF_FALLS * len(values)
+                and values[-1] >= _NEAR_THE_TOP * values.max()
+            )
             if len(falls) and (column.uses("total") or (rising and not column.uses("new"))):
                 warnings.append(
-                    f"{name} looks cumulative, yet it falls {len(falls)} time(s), first at t = "
+                    f"{name} looks cumulative, yet it falls {plural(len(falls), 'time')}, first at t = "
                     f"{times[falls[0] + 1]:g}. It is used as it is."
                 )
         return notes, warnings

@@ -22,13 +22,21 @@ from jaxepi.fitting.estimate import Estimate
 from jaxepi.fitting.noisy.filtering import Filter
 from jaxepi.fitting.priors import Prior
 from jaxepi.fitting.unknowns import Unknowns
+from jaxepi.statistics import CENTRAL
 from jaxepi.theory.local import local_of
 from jaxepi.theory.r0 import r0_of
+from jaxepi.words import plural
 
 CHAINS = 8
 _WARMUP = 200
+"""The steps in which NUTS adapts its step size and mass matrix. Few will do in whitened coordinates."""
+_MOST_DOUBLINGS = 7
+"""A trajectory of NUTS has at most 2⁷ steps. The chains run in lockstep, so the longest holds up all."""
 _POPULATION = 256
 """Particle MCMC warms up as a population of this size, which then shapes its proposals."""
+_LARGEST_R_HAT = 1.02
+_LEAST_ESS = 200
+"""Beyond either of these, the chains count as not mixed."""
 
 
 def require_bayes() -> None:
@@ -48,13 +56,15 @@ def sample_posterior(
     found: Estimate, priors: Mapping[str, Prior], formulas: Formulas, draws: int, seed: int
 ) -> tuple[dict[str, np.ndarray], int]:
     """(chains, draws) samples of each unknown, of R0 and of each formula, and the number of divergent steps."""
-    problem, unknowns = found.problem, found.problem.unknowns
+    problem = found.problem
+    unknowns = found.problem.unknowns
     u, divergent = (_by_particle_mcmc if found.noisy else _by_nuts)(found, priors, -(-draws // CHAINS), seed)
     samples = dict(zip(unknowns.names, unknowns.values(u).T, strict=True))
-    local, sets = local_of(problem.observations.equations), problem.sets_at(u)
+    local = local_of(problem.observations.equations)
+    sets = problem.sets_at(u)
     if local.declared.new_infections and not local.declared.pulses:
         samples["r0"] = r0_of(local, sets)
-    samples |= {derived_name(name, samples): own for name, own in formulas_at(formulas, sets).items()}
+    samples |= {derived_name(name, samples): values for name, values in formulas_at(formulas, sets).items()}
     return {name: values.reshape(CHAINS, -1) for name, values in samples.items()}, divergent
 
 
@@ -87,10 +97,12 @@ def _by_particle_mcmc(found: Estimate, priors: Mapping[str, Prior], length: int,
 
 
 def _by_nuts(found: Estimate, priors: Mapping[str, Prior], length: int, seed: int) -> tuple[np.ndarray, int]:
-    """The sampler works in coordinates that the fit's covariance makes round, which shortens its warm-up."""
+    """The No-U-Turn sampler, in coordinates that are whitened by the fit's covariance, which shortens its warm-up."""
     import blackjax
 
-    problem, unknowns, size = found.problem, found.problem.unknowns, len(found.u)
+    problem = found.problem
+    unknowns = found.problem.unknowns
+    size = len(found.u)
     known = np.diag(found.covariance) < 1
     root = np.linalg.cholesky(np.where(np.outer(known, known), found.covariance, np.eye(size)))
     centre = np.where(known, found.u, unknowns.start)
@@ -101,7 +113,7 @@ def _by_nuts(found: Estimate, priors: Mapping[str, Prior], length: int, seed: in
 
     def chain(key: Array) -> tuple[Array, Array]:
         first, warm, rest = jax.random.split(key, 3)
-        adaptation = blackjax.window_adaptation(blackjax.nuts, log_posterior, max_num_doublings=7)
+        adaptation = blackjax.window_adaptation(blackjax.nuts, log_posterior, max_num_doublings=_MOST_DOUBLINGS)
         (state, tuned), _ = adaptation.run(warm, jax.random.uniform(first, (size,), minval=-1), _WARMUP)
         kernel = blackjax.nuts(log_posterior, **tuned)
 
@@ -125,12 +137,12 @@ def summarise(samples: Mapping[str, np.ndarray], divergent: int) -> tuple[dict[s
     import arviz
 
     summary = {
-        name: {"mean": values.mean(), "sd": values.std(ddof=1), "interval": np.quantile(values, [0.025, 0.975])}
+        name: {"mean": values.mean(), "sd": values.std(ddof=1), "interval": np.quantile(values, CENTRAL)}
         | {"r_hat": float(arviz.rhat(values)), "ess": float(arviz.ess(values))}
         for name, values in samples.items()
     }
-    poor = [name for name, row in summary.items() if row["r_hat"] > 1.02 or row["ess"] < 200]
+    poor = [name for name, row in summary.items() if row["r_hat"] > _LARGEST_R_HAT or row["ess"] < _LEAST_ESS]
     doubts = [f"The chains have not mixed for {', '.join(poor)}. Raise --draws."] if poor else []
     if divergent:
-        doubts.append(f"{divergent} steps of the sampler diverged, so it may miss part of the posterior.")
+        doubts.append(f"{plural(divergent, 'step')} of the sampler diverged, so it may miss part of the posterior.")
     return summary, doubts

@@ -41,6 +41,7 @@ def read_priors(given: Mapping[str, str | Prior], names: tuple[str, ...]) -> dic
 
 
 def _of_reciprocal(density: Prior) -> Prior:
+    """The log-density of x where 1 / x has the given one. The second term is the Jacobian."""
     return lambda x: density(1 / x) - 2 * jnp.log(jnp.abs(x))
 
 

@@ -31,6 +31,8 @@ SMALLEST_MEAN = 1e-100
 """A predicted count is at least this, so that a bad start still has a slope. A fit that ends there is reported."""
 _DELAY_ROOM = 8
 """A free delay may grow to this many times its start before the plan must be made again."""
+_ABOVE_UNDERFLOW = 1e8
+"""In single precision SMALLEST_MEAN would be zero. The floor is then this multiple of the smallest number."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,9 +77,13 @@ class Problem:
 
     def split(self, natural: Vector) -> tuple[Values, Vector]:
         """The model's values, and the likelihood's parameter for each column, from the unknowns' values."""
-        own = natural[self.free :]
+        of_likelihood = natural[self.free :]
         columns = len(self.observations.columns)
-        scales: Any = own[np.arange(columns) % len(own)] if len(own) else np.full(columns, self.scale)
+        scales: Any = (
+            of_likelihood[np.arange(columns) % len(of_likelihood)]
+            if len(of_likelihood)
+            else np.full(columns, self.scale)
+        )
         return {**self.values, **filled(self.values, self.entries, natural)}, scales
 
     def sets_at(self, u: np.ndarray) -> Sets:
@@ -94,7 +100,7 @@ class Problem:
         differentiated: bool = True,
         others: Sequence[Values] = (),
     ) -> Plan:
-        """It has room for free delays to grow, for pulses twice as frequent, and for some `others` of the values.
+        """A plan with room for free delays to grow, for pulses twice as frequent, and for some `others` of the values.
 
         A filter copies each particle's history at every row, so where the delays are fixed it keeps no more than those.
         """
@@ -123,11 +129,10 @@ class Problem:
             states, valid = self._adaptive_states(system, values, dt)
         else:
             plan = replace(self.plan(system, layout), dtype=str(jnp.result_type(float)))
-            states, valid = (
-                self._states(system, plan, values, dt),
-                plans.serves(system, plan, values, dt, data.times[-1]),
-            )
-        totals, predicted = data.totals(states), []
+            states = self._states(system, plan, values, dt)
+            valid = plans.serves(system, plan, values, dt, data.times[-1])
+        totals = data.totals(states)
+        predicted = []
         for column, (at, since) in zip(data.columns, data.rows, strict=True):
             early = data.before_start(column, values)
             before = tuple(part[since].at[0].add(first) for part, first in zip(totals, early, strict=True))
@@ -158,12 +163,15 @@ class Problem:
     def log_densities(self, observed: Array, predicted: Array, scales: Array) -> Array:
         """The log-density of each observation."""
         if self.likelihood.counts:
-            predicted = jnp.maximum(predicted, max(SMALLEST_MEAN, 1e8 * float(jnp.finfo(predicted.dtype).tiny)))
+            predicted = jnp.maximum(
+                predicted, max(SMALLEST_MEAN, _ABOVE_UNDERFLOW * float(jnp.finfo(predicted.dtype).tiny))
+            )
         return self.likelihood.log_density(observed, predicted, scales)
 
     def log_likelihood(self, natural: Array) -> Array:
         """The log-likelihood at the unknowns' values. It is pure, and minus infinity where the model fails."""
-        (values, scales), data = self.split(natural), self.observations
+        (values, scales) = self.split(natural)
+        data = self.observations
         predicted = self.predict(jax.tree.map(lambda value: jnp.asarray(value, float), values), self.dt, host_layout())
         known = data.known
         total = self.log_densities(data.observed[known], predicted[known], scales[data.owner[known]]).sum()

@@ -4,14 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxepi.fitting.estimate import Estimate, estimate
+from jaxepi.fitting.estimate import EXACT, Estimate, estimate
 from jaxepi.fitting.slope import slope_at
 from jaxepi.model.model import Model, equations_of, finer
 
 _HARMLESS = 0.05
 """A change of the log-likelihood by less than this moves an interval's end by about a fortieth of its width."""
-_EXACT = 1e-7
-"""Data with no scatter make the log-likelihood feel even rounding. Predictions that move less than this share stand."""
 
 
 def with_resolved_delays(model: Model, found: Estimate, seed: int, may_refine: bool) -> tuple[Estimate, float | None]:
@@ -26,14 +24,15 @@ def with_resolved_delays(model: Model, found: Estimate, seed: int, may_refine: b
             unknowns=replace(problem.unknowns, start=found.u),
             dt=problem.dt / 2,
         )
-        coarse, fine = (slope_at(own, found.u[None]) for own in (problem, finer_problem))
+        coarse, fine = (slope_at(either, found.u[None]) for either in (problem, finer_problem))
         error = float(abs(fine.value[0] - coarse.value[0]))
-        exact = np.abs(fine.predicted - coarse.predicted).max() <= _EXACT * np.abs(fine.predicted).max()
+        exact = np.abs(fine.predicted - coarse.predicted).max() <= EXACT * np.abs(fine.predicted).max()
         if error <= _HARMLESS or exact:
             return found, error
         if not may_refine:
             break
-        model, found = better, estimate(finer_problem, 1, seed, may_refine=True)
+        model = better
+        found = estimate(finer_problem, 1, seed, may_refine=True)
     if error is None:
         return found, None
     warning = f"The quadrature of the distributed delays may move the log-likelihood by {error:.2g}."

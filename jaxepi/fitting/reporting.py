@@ -36,7 +36,8 @@ def delayed_counts(expressions: Iterable[str]) -> list[Node]:
 def with_reports(model: Model, expressions: Iterable[str]) -> Model:
     """The model with one more flow for each delayed count. It moves nobody, and has the first flow's earlier rate."""
     declared = equations_of(model).declared
-    flows, definitions = dict(declared.flows), dict(declared.definitions)
+    flows = dict(declared.flows)
+    definitions = dict(declared.definitions)
     for count in delayed_counts(expressions):
         with located(str(count)):
             if len(count.parts) > 2:

@@ -24,10 +24,15 @@ _KEPT = 0.5
 """Each stage of tempering keeps this share of the effective sample."""
 _MOST_STAGES = 30
 _MOST_MOVES = 10
+"""The most stages of tempering, and the most Metropolis steps in each."""
 _ENOUGH_MOVED = 1.0
 """A stage moves its points until each has moved this often on average."""
 _WALK = 2.38
 """The best length of a random walk's step, in standard deviations over the root of the dimension."""
+_SHORTEST_WALK = 0.2
+"""Each step takes a random share of that length, from this up, in case the posterior is narrower than the proposal."""
+_MOST_BISECTIONS = 2000
+"""The power of a stage may be as small as 1e-300, and halving takes a thousand steps to get there."""
 
 
 class Proposal:
@@ -79,7 +84,7 @@ class Points(NamedTuple):
 
 
 def usable_share(log_weights: np.ndarray, most: float) -> float:
-    """The largest power of some weights, up to `most`, that keeps enough of their effective sample."""
+    """The largest power of some weights, up to `most`, at which their effective sample size (Σw)² / Σw² is enough."""
     from scipy.optimize import brentq
 
     possible = log_weights[np.isfinite(log_weights)]
@@ -90,7 +95,9 @@ def usable_share(log_weights: np.ndarray, most: float) -> float:
         weights = np.exp(power * (possible - possible.max()))
         return float(weights.sum() ** 2 / (weights**2).sum() - _KEPT * len(possible))
 
-    return most if spare(most) >= 0 else float(brentq(spare, 0, most, xtol=np.finfo(float).tiny, maxiter=2000))
+    return (
+        most if spare(most) >= 0 else float(brentq(spare, 0, most, xtol=np.finfo(float).tiny, maxiter=_MOST_BISECTIONS))
+    )
 
 
 def resampled(log_weights: np.ndarray, power: float, rng: np.random.Generator) -> np.ndarray:
@@ -111,7 +118,7 @@ def _moved(
 ) -> tuple[Points, np.ndarray]:
     """One step of each point, and which moved. Those that `walks` marks try a step nearby, and the rest a new point."""
     number, size = points.u.shape
-    lengths = _WALK / np.sqrt(size) * rng.uniform(0.2, 1, (number, 1))
+    lengths = _WALK / np.sqrt(size) * rng.uniform(_SHORTEST_WALK, 1, (number, 1))
     u = np.where(walks[:, None], points.u + lengths * proposal.normal_steps(number, rng), proposal.draw(number, rng))
     tried = Points(u, posterior(u))
     reverse = np.where(walks, 0, proposal.log_density(points.u) - proposal.log_density(u))
@@ -120,13 +127,16 @@ def _moved(
 
 
 def tempered(posterior: LogDensity, first: Proposal, number: int, rng: np.random.Generator) -> tuple[Points, bool]:
-    """A population from the posterior, and whether the tempering got all the way there."""
+    """A population from the posterior, and whether the tempering got all the way there.
+
+    Each stage's target is posterior^(1 − left) × first^left, and `left` falls from 1 to 0.
+    """
     u = first.draw(number, rng)
     points = Points(u, posterior(u))
     left = 1.0
 
-    def target(own: Points) -> np.ndarray:
-        return (1 - left) * own.values + left * first.log_density(own.u)
+    def target(tried: Points) -> np.ndarray:
+        return (1 - left) * tried.values + left * first.log_density(tried.u)
 
     for _ in track(range(_MOST_STAGES), "sampling"):
         log_weights = points.values - first.log_density(points.u)
@@ -149,7 +159,8 @@ def chains(posterior: LogDensity, population: Points, number: int, length: int, 
     points = population.take(rng.choice(len(population.u), number, replace=False))
     path = []
     for step in track(range(length), "particle MCMC"):
+        # Two steps in three propose independent points. The third is a random walk, which frees a chain in a tail.
         walks = np.full(number, step % 3 == 2)
-        points, _ = _moved(points, posterior, lambda own: own.values, proposal, walks, rng)
+        points, _ = _moved(points, posterior, lambda tried: tried.values, proposal, walks, rng)
         path.append(points.u)
     return np.swapaxes(path, 0, 1)

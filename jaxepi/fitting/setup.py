@@ -1,7 +1,6 @@
 """Builds the Problem of a fit: its unknowns, their bounds, and a first step."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -18,8 +17,14 @@ from jaxepi.fitting.unknowns import Unknowns
 from jaxepi.model.model import Model, equations_of
 from jaxepi.simulation.pace import first_pace
 from jaxepi.theory.local import local_of
+from jaxepi.words import plural
 
 _LARGEST_DISPERSION = 1e7
+"""Beyond this a negative binomial is a Poisson law, and its log-density loses its digits."""
+_FIRST_DISPERSION = 5.0
+"""Where a dispersion starts. It is a moderate one: large counts scatter by 45%."""
+_SMALLEST_BATCH = 8
+"""The profiles and the Hessian share the starts' program, so it takes at least this many points."""
 
 
 def acts_only_on_noise(model: Model) -> set[str]:
@@ -29,16 +34,16 @@ def acts_only_on_noise(model: Model) -> set[str]:
     environments = equations.chances.environments.values()
     names = sorted(model.parameters)
 
-    def read_by(function: Callable[[Values], Any]) -> set[str]:
+    def read_by(function: Callable[[Values], object]) -> set[str]:
         graph = Graph.of(function, dict(model.parameters))
         sources = graph.sources(names)
         return {name for number in graph.outputs for name in sources[number]}
 
     by_chance = read_by(equations.chances.numbers)
-    always = read_by(lambda p: [own.coefficients(p).mean for own in environments if isinstance(own, OrnsteinUhlenbeck)])
-    for (role, name), own in traits.items():
+    always = read_by(lambda p: [env.coefficients(p).mean for env in environments if isinstance(env, OrnsteinUhlenbeck)])
+    for (role, name), trait in traits.items():
         is_chance = role == "noise" or (role == "amount" and name in equations.declared.shocks)
-        (by_chance if is_chance else always).update(own.names)
+        (by_chance if is_chance else always).update(trait.names)
     return (by_chance - always) & set(names)
 
 
@@ -56,7 +61,8 @@ def set_up(
     devices: int | None,
 ) -> Problem:
     """The Problem, starting from the model's values. A `scale` fixes the likelihood's own parameter."""
-    local, sets = local_of(equations_of(model)), Sets.of(model.values)
+    local = local_of(equations_of(model))
+    sets = Sets.of(model.values)
     starts = numbers_in(model.values, entries)
     of_model = set(starts)
     limits: dict[str, Sequence[float]] = {}
@@ -76,7 +82,7 @@ def set_up(
             if name not in of_model:
                 starts[name] = float(np.clip(starts[name], ends[0], ends[1]))
     if (rows := np.count_nonzero(observations.known)) < len(starts):
-        raise InputError(f"{rows} observations cannot determine {len(starts)} values")
+        raise InputError(f"{plural(int(rows), 'observation')} cannot determine {plural(len(starts), 'value')}")
 
     if not observations.times[-1] > 0:
         raise InputError("every observation lies at t = 0, so there is nothing to fit")
@@ -89,7 +95,7 @@ def set_up(
         entries=entries,
         values=model.values,
         dt=step,
-        batch=max(batch, 8),
+        batch=max(batch, _SMALLEST_BATCH),
         overlap=fit_overlaps(lags, step),
         devices=devices,
         scale=scale or 1.0,
@@ -104,6 +110,6 @@ def _scale_starts(observations: Observations, likelihood: Likelihood, scale_each
     if scale_each:
         columns = {f"{likelihood.scale}_{column.name}": column.series.values for column in observations.columns}
     return {
-        name: 5.0 if likelihood.counts else float(4 ** np.round(np.log2(np.nanstd(observed) or 1) / 2))
+        name: _FIRST_DISPERSION if likelihood.counts else float(4 ** np.round(np.log2(np.nanstd(observed) or 1) / 2))
         for name, observed in columns.items()
     }

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,9 @@ from jaxepi.fitting.problem import SMALLEST_MEAN, Form, Problem
 
 _BRIEF_WORK = 1e7
 """Below this many steps of single scalars, derivatives included, a fit spends longer compiling than running."""
+_SOLVES_A_START = 25
+_SOLVES_AN_UNKNOWN = 60
+"""About what the climbs take for each start, and the profiles for each unknown. They only estimate the work."""
 
 
 class Slope(NamedTuple, Generic[Vector]):
@@ -48,31 +51,39 @@ def slope_at(problem: Problem, u: np.ndarray, dt: float | None = None) -> Slope[
 def _program(form: Form, layout: Layout) -> RowProgram:
     problem = form.problem
     data = problem.observations
-    # The climbs take about 25 solves for each start, and the profiles 60 for each unknown.
-    solves = 25 * problem.batch + 60 * problem.free
+    solves = _SOLVES_A_START * problem.batch + _SOLVES_AN_UNKNOWN * problem.free
     work = solves * (1 + problem.free) * data.equations.stepped.system(noise=False).size * data.times[-1] / problem.dt
-    brief = layout.compiles_briefly and work < _BRIEF_WORK
-    slope = functools.partial(_slope, problem, layout, _column_by_column if brief else _all_columns)
-    return RowProgram(slope, layout, brief=brief)
+    unoptimised = layout.compiles_briefly and work < _BRIEF_WORK
+    slope = functools.partial(_slope, problem, layout, _column_by_column if unoptimised else _all_columns)
+    return RowProgram(slope, layout, brief=unoptimised)
 
 
 def _all_columns(function: Callable[[Array], Array], at: Array) -> tuple[Array, Array]:
     """A function's value and its Jacobian."""
-    return jax.vmap(lambda way: jax.jvp(function, (at,), (way,)), out_axes=(None, 1))(jnp.eye(len(at)))
+    return jax.vmap(lambda tangent: jax.jvp(function, (at,), (tangent,)), out_axes=(None, 1))(jnp.eye(len(at)))
 
 
 def _column_by_column(function: Callable[[Array], Array], at: Array) -> tuple[Array, Array]:
     """The same from a loop, which repeats the value's work but is traced and compiled sooner."""
-    copies, columns = jax.lax.map(lambda way: jax.jvp(function, (at,), (way,)), jnp.eye(len(at)))
+    copies, columns = jax.lax.map(lambda tangent: jax.jvp(function, (at,), (tangent,)), jnp.eye(len(at)))
     return copies[0], columns.T
 
 
 def _slope(
-    problem: Problem, layout: Layout, with_jacobian: Callable[..., Any], u: Array, given: tuple[Array, Array]
+    problem: Problem,
+    layout: Layout,
+    with_jacobian: Callable[..., tuple[Array, Array]],
+    u: Array,
+    given: tuple[Array, Array],
 ) -> Slope[Array]:
-    """Forward mode gives every prediction's gradient, and so Fisher's information, for the price of a few runs."""
-    (dt, observed), data = given, problem.observations
-    of_model, of_likelihood = u[: problem.free], u[problem.free :]
+    """The Slope at one point. Its information is Jᵀ W J, as in Gauss and Newton's method.
+
+    J is the Jacobian of the predictions, which forward mode gives for the price of a few runs, and W holds `_weights`.
+    """
+    (dt, observed) = given
+    data = problem.observations
+    of_model = u[: problem.free]
+    of_likelihood = u[problem.free :]
 
     def natural(of_model: Array, of_likelihood: Array) -> tuple[Values, Array]:
         values, scales = problem.split(problem.unknowns.values(jnp.concatenate([of_model, of_likelihood]), jnp))
@@ -86,11 +97,13 @@ def _slope(
         return problem.log_densities(observed, mean, scales).sum(), scales
 
     predicted, slopes = (with_jacobian if problem.free else _all_columns)(predict, of_model)
-    mean, jacobian = predicted[data.known], slopes[data.known]
+    mean = predicted[data.known]
+    jacobian = slopes[data.known]
     # No observation has two scales, so their Hessian is diagonal, and its product with ones is that diagonal.
     at_mean = functools.partial(jax.value_and_grad(total, (0, 1), has_aux=True), mean)
     found, changes = jax.jvp(at_mean, (of_likelihood,), (jnp.ones_like(of_likelihood),))
-    ((value, scales), (score, by_scale)), (_, (_, curvature)) = found, changes
+    ((value, scales), (score, by_scale)) = found
+    (_, (_, curvature)) = changes
     weights = _weights(problem, observed, mean, score, scales)
     information = jax.scipy.linalg.block_diag(
         product(jacobian.T, weights[:, None] * jacobian), jnp.diag(jnp.maximum(-curvature, jnp.abs(by_scale)))

@@ -28,13 +28,14 @@ def observed_series(
         strata |= (
             {column: _Stratum(column, {}, expression)} if by is None else _strata(model, table, column, expression, by)
         )
-    series, warnings = {}, []
+    series = {}
+    warnings = []
     for name, (column, where, expression) in strata.items():
         is_count = _counts_new_cases(expression)
         found, warning = counts_of(table, column, where) if is_count else (table.series(column, where), None)
         series[name] = expression, found
         warnings.append(warning)
-    has_counts = any(_counts_new_cases(own.expression) for own in strata.values())
+    has_counts = any(_counts_new_cases(stratum.expression) for stratum in strata.values())
     return series, list(filter(None, [period_note(table)] * has_counts)), list(filter(None, warnings))
 
 

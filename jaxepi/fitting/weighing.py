@@ -37,7 +37,10 @@ class Weighing(NamedTuple):
         return jax.tree.map(lambda part: jnp.repeat(part[..., None], paths, -1), history)
 
     def weigh(self, row: Array, y: State, environment: Values, memory: Memory) -> tuple[Array, Memory, Array]:
-        """`memory` holds, for each column, the flows' totals at the time from which its next row counts."""
+        """At one row: each path's log-density of the data, the new memory, and the (columns, paths) predictions.
+
+        `memory` holds, for each column, the flows' totals at the time from which its next row counts.
+        """
         data = self.problem.observations
         t = jnp.asarray(data.times)[row]
 

@@ -1,4 +1,9 @@
-"""A long-run average with its interval, from what independent paths visited at two steps."""
+"""A long-run average with its interval, from what independent paths visited at two steps.
+
+Each path gives one time average, so the sampling error is Student's over the paths. Richardson's extrapolation between
+the steps takes off the step's bias, and control variates reduce the variance. The interval is then widened for what is
+left of the start, and for a heavy tail.
+"""
 
 import math
 from collections.abc import Mapping
@@ -11,11 +16,13 @@ from jaxepi.statistics import EXTRAPOLATION, student
 MIXED = 16
 """Paths have mixed once the measured stretch lasts this many autocorrelation times, and so the burn-in half as many."""
 _PATHS_A_CONTROL = 8
+"""The weights of the controls are fitted only if there are this many paths for each."""
 _PLAUSIBLE = 4
 """Chance accounts for up to this many standard errors."""
 _ROUNDING = 1e-9
 """No interval is narrower than this share of the values' size, and a smaller spread is no spread."""
 _FEWEST_PATHS = 8
+"""Fewer paths give no estimate of a variance or a tail."""
 
 
 class Average(NamedTuple):
@@ -80,8 +87,11 @@ def autocorrelation_share(samples: np.ndarray) -> float:
 
     Where the paths have not mixed it comes out as a sizeable share, whatever the true time is.
     """
-    spread = samples.var(axis=1).mean()
-    return float(samples.mean(axis=0).var() / spread / 2) if spread > (_ROUNDING * np.abs(samples).mean()) ** 2 else 0.0
+    variance = samples.var(axis=1).mean()
+    if not variance > (_ROUNDING * np.abs(samples).mean()) ** 2:
+        return 0.0
+    # The mean over a span T has the variance 2 τ / T times that of a sample.
+    return float(samples.mean(axis=0).var() / variance / 2)
 
 
 class _SharedErrors(NamedTuple):
@@ -97,7 +107,7 @@ class _SharedErrors(NamedTuple):
 
 
 def _shared_errors(samples: np.ndarray, setting: Setting) -> _SharedErrors:
-    """From (times, paths) values.
+    """The errors that the paths share, from (times, paths) values.
 
     A part of a cycle adds to a sum at most the range of the running sum of the deviations. Twice that also covers a
     chaotic path. What the sampling error alone would give is taken off.
@@ -112,7 +122,7 @@ def _shared_errors(samples: np.ndarray, setting: Setting) -> _SharedErrors:
 
 
 def _estimate(halves: np.ndarray, relaxations: float, floor: float, shared: _SharedErrors, fitted: int) -> Average:
-    """From (2 steps, 2 halves, paths) averages, of which `fitted` degrees of freedom are spent."""
+    """The Average of (2 steps, 2 halves, paths) time averages, on which `fitted` degrees of freedom are spent."""
     fine, coarse = halves.mean(axis=1)
     correction = EXTRAPOLATION * (fine - coarse)
     paths = len(fine)
@@ -153,10 +163,10 @@ def _unseen_tail(deviations: np.ndarray, floor: float) -> float:
 
 
 def _usable(controls: np.ndarray) -> np.ndarray:
-    """Those controls that are finite, vary, and have a mean that may be zero. Each is scaled to a spread of 1."""
+    """Those controls that are finite, vary, and have a mean that may be zero. Each is scaled to a variance of 1."""
     controls = controls[..., np.isfinite(controls).all(axis=(0, 1, 2))]
     fine, coarse = controls.mean(axis=1)
-    spread = fine.std(axis=0)
-    allowed = _PLAUSIBLE * spread / math.sqrt(len(fine)) + np.abs((fine - coarse).mean(axis=0))
-    kept = (spread > 0) & (np.abs(fine.mean(axis=0)) <= allowed)
-    return controls[..., kept] / spread[kept]
+    sd = fine.std(axis=0)
+    allowed = _PLAUSIBLE * sd / math.sqrt(len(fine)) + np.abs((fine - coarse).mean(axis=0))
+    kept = (sd > 0) & (np.abs(fine.mean(axis=0)) <= allowed)
+    return controls[..., kept] / sd[kept]

@@ -6,6 +6,8 @@ _STRETCHES = 8
 """By chance, the means of this many stretches lie in order once in 20,000 runs."""
 _ROUNDING = 1e-9
 """A change below this share of the compartments' sizes may be rounding."""
+_LEAST_VARIANCE = np.finfo(float).tiny ** 0.25
+"""Keeps the discriminant finite where nothing varies, with room to square it."""
 
 
 def creeps(samples: np.ndarray) -> bool:
@@ -20,7 +22,7 @@ def creeps(samples: np.ndarray) -> bool:
         return False
     changes = np.diff(scaled, axis=0).reshape(-1, number)
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(changes.T)))
-    least = np.finfo(float).eps * variances.max() + np.finfo(float).tiny ** 0.25
+    least = np.finfo(float).eps * variances.max() + _LEAST_VARIANCE
     weights = axes @ (changes.mean(axis=0) @ axes / np.maximum(variances, least))
     totals = np.column_stack([np.eye(number), weights / (np.abs(weights).max() or 1)])
     moves = np.diff(scaled.mean(axis=1).reshape(_STRETCHES, -1, number).mean(axis=1) @ totals, axis=0)

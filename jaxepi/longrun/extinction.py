@@ -18,11 +18,12 @@ from jaxepi.statistics import Z
 from jaxepi.theory.local import Local
 
 _LEVEL = "@level"
+"""The level's name among the values."""
 
 
 @functools.lru_cache(maxsize=64)
 def below(local: Local, variables: tuple[int, ...]) -> Condition:
-    """That the total of some compartments is at most the level of `with_level`."""
+    """The condition that the total of some compartments is at most the level of `with_level`."""
     return lambda t, y, values: sum(local.declared.axis.total(y[v]) for v in variables) <= values[_LEVEL]
 
 
@@ -34,11 +35,12 @@ def with_level(one: Sets, level: float) -> Sets:
 def of_individuals(
     local: Local, one: Sets, variables: tuple[int, ...], level: float, request: Request
 ) -> dict[str, Any]:
-    """For whole individuals. `returned` is the share of all paths that fell to the level and ended above it."""
+    """`chance_and_time` for whole individuals, with the share of all paths that fell to the level and `returned`."""
     request = replace(request, passage=below(local, variables), keep=request.paths)
     sets = with_level(one, level)
     fine = coarse = run_individuals(local, sets, request)
-    scheme, dt = fine.settings["scheme"], fine.settings["dt"]
+    scheme = fine.settings["scheme"]
+    dt = fine.settings["dt"]
     stepped = has_step_error(counted(local.equations), COUNTING_SCHEMES[scheme])
     if stepped:
         coarse = run_individuals(local, sets, replace(request, scheme=scheme, dt=2 * dt))
@@ -51,27 +53,36 @@ def of_individuals(
 def chance_and_time(
     local: Local, variables: Sequence[int], level: float, runs: Sequence[Outcome], until: float, dt: float, order: float
 ) -> dict[str, Any]:
-    """From two runs, with the steps dt and 2 dt. The intervals hold the step's bias, which falls at this order."""
-    fine, coarse = (np.asarray(outcome.passage) for outcome in runs)
-    hit, paths = fine[np.isfinite(fine)], len(fine)
+    """The chance of falling to the level by `until`, with Wilson's interval, and the mean time of the paths that do.
 
-    def widened(value: float, centre: float, half: float, rough: float, top: float) -> dict[str, Any]:
-        gap = abs(value - rough) if np.isfinite(rough) else 0
+    The two runs have the steps dt and 2 dt. The intervals hold the step's bias, which falls at this `order`.
+    """
+    fine, coarse = (np.asarray(outcome.passage) for outcome in runs)
+    hit = fine[np.isfinite(fine)]
+    paths = len(fine)
+
+    def widened(value: float, centre: float, half: float, at_twice_the_step: float, top: float) -> dict[str, Any]:
+        gap = abs(value - at_twice_the_step) if np.isfinite(at_twice_the_step) else 0
+        # A gap that stands out of the sampling error is extrapolated. One that does not is added as it is.
         half += gap * (1 / (2**order - 1) if gap > half else 1)
         return {"value": value, "interval": [max(0, centre - half), min(top, centre + half)]}
 
-    share, pull = len(hit) / paths, Z**2 / paths * (paths > 1)
-    wilson = np.sqrt(pull * share * (1 - share) + pull**2 / 4) / (1 + pull)
+    share = len(hit) / paths
+    # A single path has no noise, and so no sampling error.
+    shrinkage = Z**2 / paths * (paths > 1)
+    half_of_chance = np.sqrt(shrinkage * share * (1 - share) + shrinkage**2 / 4) / (1 + shrinkage)
     time = None
     if len(hit) > 1 or len(hit) == paths:
         half = Z * hit.std() / np.sqrt(max(1, len(hit) - 1)) + dt
-        rough = coarse[np.isfinite(coarse)]
-        time = widened(hit.mean(), hit.mean(), half, rough.mean() if len(rough) else np.nan, np.inf)
+        coarse_hit = coarse[np.isfinite(coarse)]
+        time = widened(hit.mean(), hit.mean(), half, coarse_hit.mean() if len(coarse_hit) else np.nan, np.inf)
         time["median"] = np.median(hit)
     return {
         "level": level,
         "of": [local.declared.names[variable] for variable in variables],
-        "probability": widened(share, (share + pull / 2) / (1 + pull), wilson, np.isfinite(coarse).mean(), 1),
+        "probability": widened(
+            share, (share + shrinkage / 2) / (1 + shrinkage), half_of_chance, np.isfinite(coarse).mean(), 1
+        ),
         "time": time,
         "failed": float(((runs[0].summary.survived < len(runs[0].summary.alive)) & np.isinf(fine)).mean()),
         "paths": paths,

@@ -13,9 +13,11 @@ from jaxepi.statistics import student
 _GROUPS = 16
 """The paths are split into this many groups, whose spread gives the sampling error of a quantile."""
 _BINS = 48
+"""Those of a density."""
 _SHOWN = (0.0005, 0.9995)
 """A density covers the values between these quantiles."""
 _MOST_COMPARTMENTS_FOR_COVARIANCES = 16
+"""A larger model gets only its variances, since each pair is an average of its own."""
 
 
 def stationary_law(
@@ -24,7 +26,7 @@ def stationary_law(
     """The law of a long run, beside the equilibrium without noise, the `linear` covariance around it, and any rival."""
     names = run.local.declared.names
     series = dict(zip(names, np.moveaxis(run.samples, -1, 0), strict=True))
-    means = {name: run.average(own) for name, own in series.items()}
+    means = {name: run.average(samples) for name, samples in series.items()}
 
     def covariance(one: str, other: str) -> dict[str, Any]:
         found = run.average((series[one] - means[one].value) * (series[other] - means[other].value))
@@ -38,15 +40,15 @@ def stationary_law(
     covariances: dict[str, dict[str, Any]] = {name: {name: covariance(name, name)} for name in names}
     for one, other in itertools.combinations(names, 2) if len(names) <= _MOST_COMPARTMENTS_FOR_COVARIANCES else ():
         covariances[one][other] = covariances[other][one] = covariance(one, other)
-    quantiles = {name: _quantiles(own, run.settled) for name, own in series.items()}
+    quantiles = {name: _quantiles(samples, run.settled) for name, samples in series.items()}
     return {
-        "mean": {name: own.to_json() for name, own in means.items()},
+        "mean": {name: mean.to_json() for name, mean in means.items()},
         "variance": {name: covariances[name][name] for name in names},
         "covariance": covariances,
         "levels": LEVELS,
-        "quantiles": {name: own[0] for name, own in quantiles.items()},
-        "quantile_intervals": {name: own[1] for name, own in quantiles.items()},
-        "density": {name: _density(own[0]) for name, own in series.items()},
+        "quantiles": {name: values for name, (values, _) in quantiles.items()},
+        "quantile_intervals": {name: intervals for name, (_, intervals) in quantiles.items()},
+        "density": {name: _density(samples[0]) for name, samples in series.items()},
         "linear_noise": None if linear is None else _linear_noise(names, equilibrium, linear),
         "died_out": [name for name, died in zip(names, run.died, strict=True) if died],
         "settled": run.settled,
@@ -68,7 +70,7 @@ def _quantiles(samples: np.ndarray, settled: bool) -> tuple[np.ndarray, np.ndarr
     """The quantiles of (2 steps, times, paths) samples, and their intervals, which hold the step and the transient."""
     fine, coarse = samples
     value = np.quantile(fine, LEVELS)
-    groups = np.array([np.quantile(own, LEVELS) for own in np.array_split(fine, min(_GROUPS, fine.shape[1]), axis=1)])
+    groups = np.array([np.quantile(part, LEVELS) for part in np.array_split(fine, min(_GROUPS, fine.shape[1]), axis=1)])
     sampling = student(len(groups) - 1) * groups.std(axis=0, ddof=1) / math.sqrt(len(groups))
     early, late = (np.quantile(half, LEVELS) for half in np.split(fine, 2))
     transient = np.maximum(0, np.abs(late - early) - 2 * sampling)

@@ -10,17 +10,20 @@ from jaxepi.theory.local import Local, scale_of
 _ORDERS = (6, 12, 24, 48)
 """A delay is replaced by so many more variables, until the covariance settles."""
 _SETTLED = 1e-4
+"""It has settled once doubling that order moves it by less than this share of its largest entry."""
 _NEUTRAL = 1e-9
 """A rate below this share of the fastest is that of a conserved total."""
 _LEAST_SIZE = 1e-6
+"""An empty compartment is measured in this share of the state's size."""
 _LARGEST = 600
 """The most variables of a Lyapunov equation."""
 
 
 def linear_noise_covariance(local: Local, one: Sets, state: np.ndarray) -> np.ndarray | None:
-    """(compartments, compartments) It solves A C + C Aᵀ + G Gᵀ = 0. None if the state is unstable without noise.
+    """The (compartments, compartments) covariance C that solves Lyapunov's equation A C + C Aᵀ + G Gᵀ = 0.
 
-    It is a formula for white noise, and so is None with environments or random pulses.
+    None if the state is unstable without noise. It is a formula for white noise, and so is also None with environments
+    or random pulses.
     """
     if local.equations.system().chances:
         return None

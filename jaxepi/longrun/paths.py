@@ -111,7 +111,7 @@ class LongRun:
     @cached_property
     def means(self) -> list[Average]:
         """The mean of each compartment, with no controls and whether or not the paths have settled."""
-        return [average(own, self._setting(controlled=False)) for own in np.moveaxis(self.states, -1, 0)]
+        return [average(samples, self._setting(controlled=False)) for samples in np.moveaxis(self.states, -1, 0)]
 
     @cached_property
     def doubt(self) -> str | None:
@@ -155,6 +155,7 @@ class LongRun:
         )
 
     def _watched(self) -> Iterator[np.ndarray]:
+        """The (times, paths) series whose mixing is judged. A logarithm shows slow excursions towards zero."""
         for variable in np.flatnonzero(self.moving):
             samples = self.states[0, ..., variable]
             if samples[HALF:].std(axis=1).mean() > _AT_REST * self.sizes[variable]:
@@ -190,7 +191,7 @@ class LongRun:
         points = self.local.steady(np.tile(state, (HALF, 1)))
         linears = self.local.linears(self.trial.sets.repeat(HALF), times, points, noise=self.system.random)
         blocks = [linear.block(np.flatnonzero(gone)) for linear in linears]
-        typical = np.mean([own.dragged().drift.sum(axis=0) for own in blocks], axis=0)
+        typical = np.mean([block.dragged().drift.sum(axis=0) for block in blocks], axis=0)
         if self.system.shocks:
             shocks = self.local.shocks(self.trial.sets, times[0], points[:1])
             kept = np.abs(1 + np.diagonal(shocks.jacobian[0], axis1=1, axis2=2)[:, gone])

@@ -1,7 +1,8 @@
 """The law of whole individuals given that the infection has not died out, and the mean time until it does.
 
-Islands of paths are conditioned on survival. The first half of a run is left out, and the run is lengthened until
-the two halves of the rest agree. The chance of survival then falls at a constant rate, whose inverse is the mean time.
+The method is a Fleming-Viot particle system: in each island of paths, those that die are replaced by copies of those
+that live. The first half of a run is left out, and the run is lengthened until the two halves of the rest agree. The
+chance of survival then falls at a constant rate, whose inverse is the mean time.
 """
 
 import math
@@ -33,19 +34,27 @@ from jaxepi.theory.equilibria import ENDEMIC, all_equilibria
 from jaxepi.theory.local import EMPTY, Local, starting_from
 
 _ISLANDS = 16
+"""Islands are independent, so their differences give the sampling error."""
 _NARROWEST = 128
+"""The fewest paths of an island. Its bias falls as one over their number."""
 _WINDOWS = 64
+"""A run is recorded at this many times."""
 _LEAST_SHARE = 0.25
 """If fewer of an island's paths live from one stop to the next, it needs more stops."""
 _MORE_STOPS = 4
+"""The stops in a window are then multiplied by this."""
 _MOST_STOPS = 4**5
+"""An infection that needs more in a window dies out too fast to have a law worth giving."""
 _LENGTHENINGS = 3
+"""How often a run that has not settled is doubled."""
 _DRIFTING = 4
 """The halves differ if a mean moves between them by this many standard errors."""
 _STEP_BIAS = 4 / 3
 """At order 1 the step's bias is the change under a doubled step. A third more allows for the chance in that."""
 _MOST_BINS = 48
+"""Those of a density. Each holds a whole number of counts."""
 _SAMPLED_STATES = 2
+"""At this many random states without infection, the rates are checked for bringing it back."""
 
 
 class NoLaw(Exception):
@@ -138,7 +147,8 @@ def quasi_stationary_law(local: Local, one: Sets, variables: tuple[int, ...], re
         fine = _Run.of(found, until)
         if fine.has_settled(_shown(local)) or turn == _LENGTHENINGS:
             break
-        until, stops = 2 * until, 2 * stops
+        until *= 2
+        stops *= 2
     coarse = _Run.of(census(until, stops, True)[0], until) if stepped else fine
     method = {"paths": _ISLANDS * width, "until": until, "dt": step, "scheme": scheme.name}
     return _law(local, variables, fine, coarse) | method
@@ -153,7 +163,7 @@ def _refuse_without_law(local: Local, one: Sets, variables: tuple[int, ...]) -> 
         raise NoLaw("the rates read the past, so an infection that is gone may return")
     moves: list[Flow | Pulse] = [*declared.flows.values(), *declared.shocks.values()]
     for name, unread in zip(declared.names, local.unread[:: local.cells], strict=True):
-        if not unread and any(own.source == name for own in moves) and all(own.target != name for own in moves):
+        if not unread and any(move.source == name for move in moves) and all(move.target != name for move in moves):
             raise NoLaw(f"nothing refills {name}, so the infection burns out")
     states = sample_states(local, start_of(local, one)[None], np.ones(local.size, bool), _SAMPLED_STATES)[0]
     states[:, local.entries(variables)] = 0
@@ -224,7 +234,7 @@ def _law(local: Local, variables: tuple[int, ...], fine: _Run, coarse: _Run) -> 
     decay = measured(_Run.decay)
     value, *ends = (1 / rate if rate > 0 else math.inf for rate in (decay["value"], *decay["interval"][::-1]))
     return {
-        **{key: {name: own[key] for name, own in each.items()} for key in ("mean", "variance", "quantiles", "density")},
+        **{key: {name: law[key] for name, law in each.items()} for key in ("mean", "variance", "quantiles", "density")},
         "levels": LEVELS,
         "total": measured(lambda run: run.average(run.totals[:, :, variables].sum(axis=2))),
         "time_to_extinction": {"value": value, "interval": ends},

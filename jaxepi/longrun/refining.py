@@ -21,13 +21,23 @@ from jaxepi.theory.forcing import forcing_of, last_switch
 from jaxepi.theory.local import Local
 
 _ROUNDS = 10
+"""The most trials for one set of values."""
 _RELAXATIONS = 8
 """The first burn-in is this many times the slowest time scale, any delay or period, and the time of a last switch."""
 _FIRST_SHARE = 1 / 16
 """The first trial takes at most this share of the budget, as does one that tries to save paths that failed."""
-_MOST_LENGTHENING = 4
+_LENGTHENING = (2, 4)
+"""The least and the most by which a run that has not settled is lengthened."""
+_MARGIN_FOR_MIXING = 1.5
+"""It aims at this multiple of the length that its mixing time asks for, since a short run underestimates that time."""
+_WORTH_LENGTHENING = 1.5
+"""If the budget allows less than this factor, the run is not repeated."""
+_MOST_MORE_PATHS = 8
+"""The paths grow by at most this factor from a trial to the next."""
 _MOST_TILES = 64
+"""They grow up to this many tiles, whose samples are all held in memory."""
 _FEWEST_SOUND = 8
+"""If fewer paths stay finite, the run has failed."""
 _TYPICAL_GAP = 64
 """Every trial is planned for this many steps between samples, so that all share a program."""
 _OFFSETS = 16
@@ -36,6 +46,8 @@ _NO_SPREAD = 1e-6
 """A standard deviation below this share of the mean is not worth refining."""
 _LEAST_WIDTH = 16
 """A step of fewer paths costs as much as one of this many."""
+_BOTH_STEPS = 1.5
+"""The run at twice the step adds half to the cost."""
 
 
 class Aim(NamedTuple):
@@ -75,7 +87,7 @@ def long_runs(local: Local, sets: Sets, visited: np.ndarray, noise: bool, aim: A
     found: dict[int, LongRun | ComputationError] = {}
     first_tile = 0
     for _ in range(_ROUNDS):
-        # Every repeat takes fresh paths, so that stopping does not favour a lucky run.
+        # Every repeat takes fresh paths, so that the decision to repeat does not bias the estimate.
         found |= dict(zip(pending, _run(local, system, list(pending.values()), first_tile, aim), strict=True))
         first_tile += max(trial.tiles for trial in pending.values())
         improved = {row: _improved(system, trial, found[row], aim) for row, trial in pending.items()}
@@ -86,7 +98,7 @@ def long_runs(local: Local, sets: Sets, visited: np.ndarray, noise: bool, aim: A
 
 def _cost(system: System, trial: Trial, aim: Aim) -> float:
     """The steps of single paths at both steps, with large systems counting for more."""
-    return 1.5 * trial.tiles * max(aim.width, _LEAST_WIDTH) * trial.until / trial.dt * max(1, system.size / 3)
+    return _BOTH_STEPS * trial.tiles * max(aim.width, _LEAST_WIDTH) * trial.until / trial.dt * max(1, system.size / 3)
 
 
 def _first_trial(local: Local, system: System, one: Sets, visited: np.ndarray, aim: Aim) -> Trial:
@@ -121,16 +133,16 @@ def _improved(system: System, trial: Trial, run: LongRun | ComputationError, aim
     if isinstance(run, ComputationError) or run.failed:
         return finer if aim.dt is None and _cost(system, finer, aim) <= _FIRST_SHARE * aim.budget else None
     if not run.settled:
-        wanted = np.clip(1.5 * MIXED * run.mixing_time / (2 * HALF * trial.spacing), 2, _MOST_LENGTHENING)
+        wanted = np.clip(_MARGIN_FOR_MIXING * MIXED * run.mixing_time / (2 * HALF * trial.spacing), *_LENGTHENING)
         factor = min(wanted, aim.budget / _cost(system, trial, aim))
-        return _spaced(trial, factor * trial.spacing) if aim.until is None and factor >= 1.5 else None
+        return _spaced(trial, factor * trial.spacing) if aim.until is None and factor >= _WORTH_LENGTHENING else None
 
     excess = _excess(run, aim.share)
     best = trial
     changes = [
-        (excess["step"], aim.dt, lambda own: replace(own, dt=finer.dt)),
-        (excess["transient"], aim.until, lambda own: _spaced(own, 2 * own.spacing)),
-        (excess["sampling"], aim.paths, lambda own: replace(own, tiles=min(_MOST_TILES, _more(excess) * own.tiles))),
+        (excess["step"], aim.dt, lambda old: replace(old, dt=finer.dt)),
+        (excess["transient"], aim.until, lambda old: _spaced(old, 2 * old.spacing)),
+        (excess["sampling"], aim.paths, lambda old: replace(old, tiles=min(_MOST_TILES, _more(excess) * old.tiles))),
     ]
     for share, fixed, change in sorted(changes, key=lambda entry: -entry[0]) if sum(excess.values()) > 1 else ():
         if fixed is None and share > 1 / len(changes) and _cost(system, change(best), aim) <= aim.budget:
@@ -139,8 +151,8 @@ def _improved(system: System, trial: Trial, run: LongRun | ComputationError, aim
 
 
 def _more(excess: dict[str, float]) -> int:
-    """How many times as many paths would leave half the aim to the other errors, up to 8."""
-    return math.ceil(min(8, max(2, (2 * excess["sampling"]) ** 2)))
+    """How many times as many paths would leave half the aim to the other errors."""
+    return math.ceil(min(_MOST_MORE_PATHS, max(2, (2 * excess["sampling"]) ** 2)))
 
 
 def _excess(run: LongRun, share: float) -> dict[str, float]:
@@ -159,17 +171,18 @@ def _excess(run: LongRun, share: float) -> dict[str, float]:
         if run.system.random:
             variance = run.average((samples - mean.value) ** 2)
             judged.append((variance, max(variance.value, (_NO_SPREAD * size) ** 2)))
-        for estimate, own in judged:
+        for estimate, unit in judged:
             for kind in excess if estimate.errors.get("tail") == 0 or estimate is mean else ():
-                excess[kind] = max(excess[kind], np.nan_to_num(estimate.errors.get(kind, 0) / (share * own), posinf=0))
+                excess[kind] = max(excess[kind], np.nan_to_num(estimate.errors.get(kind, 0) / (share * unit), posinf=0))
     return excess
 
 
 def _run(
     local: Local, system: System, trials: Sequence[Trial], first_tile: int, aim: Aim
 ) -> list[LongRun | ComputationError]:
+    """Runs every trial at its step and at twice that, all in one batch."""
     layout = chosen_layout(aim.devices)
-    runs = [plans.Run(own.sets.values(0), dt, own.until) for own in trials for dt in (own.dt, 2 * own.dt)]
+    runs = [plans.Run(trial.sets.values(0), dt, trial.until) for trial in trials for dt in (trial.dt, 2 * trial.dt)]
     scheme = steps.scheme_for(system)
     plan = plans.make_plan(system, scheme, runs, layout, Spacing(SAMPLES, _TYPICAL_GAP), rounded=True)
     program = TileProgram(system, plan, Tiling(aim.width, aim.width), (), inside_steps=scheme.dense)
@@ -195,10 +208,13 @@ def _run(
 def _long_run(
     local: Local, system: System, trial: Trial, states: np.ndarray, drifts: np.ndarray, depths: np.ndarray
 ) -> LongRun | ComputationError:
+    """Joins a trial's tiles, and sets aside the paths that blew up at either step."""
+
     def by_step(part: np.ndarray) -> np.ndarray:
         return np.stack([np.concatenate(list(tiles), axis=1) for tiles in np.split(part, 2)])
 
-    states, drifts = by_step(states), by_step(drifts)
+    states = by_step(states)
+    drifts = by_step(drifts)
     sound = np.isfinite(states).all(axis=(0, 1, 3))
     if sound.sum() < min(_FEWEST_SOUND, len(sound)):
         return ComputationError("nearly all paths blew up")

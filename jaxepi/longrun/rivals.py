@@ -27,7 +27,7 @@ def unvisited_rival(run: LongRun, equilibria: Sequence[Equilibrium]) -> dict[str
     empty = np.abs(totals) <= EMPTY * scale_of(totals)
     attracting = [place for place, point in enumerate(points) if _attracts(run, point)]
     units = np.where(run.read & ~empty.all(axis=0), np.abs(totals).max(axis=0), np.inf)
-    nearest = np.argmin([(((run.states[0] - own) / units) ** 2).sum(axis=-1) for own in totals], axis=0)
+    nearest = np.argmin([(((run.states[0] - total) / units) ** 2).sum(axis=-1) for total in totals], axis=0)
     for place in attracting:
         absorbs = (empty[place] & run.moving).any()
         reachable = empty[place][run.died & run.read].all()

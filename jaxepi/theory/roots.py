@@ -23,7 +23,7 @@ _BASE_ORDER = 10
 _ORDER_A_ROOT = 3
 _ORDER_A_RADIAN = 0.7
 """The order of a delay line is the base, plus so much for each root that is wanted, plus so much for each radian that
-the fastest possible root turns through in one delay. Resolving a wave takes at least 1/2 a radian."""
+the fastest possible root turns through in one delay. Polynomials need more than 0.5 a radian to resolve a wave."""
 _BASE_ORDER_OF_A_GRID = 8
 _HIGHEST_ORDER_OF_A_GRID = 24
 _LOWEST_ORDER = 6

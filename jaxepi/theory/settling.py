@@ -28,6 +28,7 @@ _GROWTH_A_STEP = 0.25
 _AT_REST = 1e10
 """A step of this many of the fastest time scale is one of Newton's."""
 _MOST_STEPS = 1000
+"""A run that has not come to rest by then is taken where it is, as one that oscillates must be."""
 
 PHASES = np.linspace(0, 1, 257)
 """Where a late period is sampled."""

@@ -18,7 +18,9 @@ _PRIOR_SD = 3.0
 """The prior's sd around the estimate, in u or in standard errors if those are larger. It only holds a value that the
 data leave open to within a factor of several hundred."""
 _SMALLEST_POPULATION = 500
+"""Tempering estimates a covariance from its own points, so it takes this many even for fewer draws."""
 _POINTS_A_CALL = 64
+"""The batch of the compiled likelihood. It has no effect on the draws."""
 
 
 class Draws(NamedTuple):

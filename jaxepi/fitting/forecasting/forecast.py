@@ -27,10 +27,10 @@ _PATHS_A_FILTER = 10
 _PATHS_A_SOLUTION = 4
 """How many paths share a draw of the unknowns, with noise and without. A filter costs far more than a path."""
 _SAME_LIKELIHOOD = 0.05
+"""The model is the fitted one if its log-likelihood is within this of the fit's."""
 _SAME_WITH_NOISE = 2.0
 _ERRORS_APART = 5.0
-"""The model is the fitted one if its log-likelihood is within the first of the fit's, or with a filter within the
-second and this many Monte Carlo errors, since the forecast may take another step."""
+"""With a filter the allowance is this much, since the step may differ, and so many Monte Carlo errors."""
 _NEGLIGIBLE_COUNT = 0.5
 """A predicted count that is less than this below zero is the error of a step, as where a path dies out."""
 _COLLAPSED = 3.0
@@ -73,7 +73,7 @@ class Simulated(NamedTuple):
 
 
 def simulate_ahead(model: Model, fitted: Fitted, asked: Asked) -> Simulated:
-    """Refuses a model that does not give the fit's log-likelihood."""
+    """The future observations in every scenario. Refuses a model that does not give the fit's log-likelihood."""
     rng = generator(asked.seed)
     last = rows.last_time(fitted.columns)
     observed_model = fitted.observed_model(model)
@@ -89,16 +89,15 @@ def simulate_ahead(model: Model, fitted: Fitted, asked: Asked) -> Simulated:
     if fitted.particles is None:
         likelihood = likelihood_without_noise(fitted.problem(observed_model, fitted.columns, asked.devices))
         _check_model(fitted, float(likelihood(fitted.u[None])[0]), _SAME_LIKELIHOOD)
-    shared = min(_PATHS_A_FILTER, particles) if particles else _PATHS_A_SOLUTION
-    draws = draws_of(fitted, likelihood, math.ceil(asked.paths / shared), rng)
+    paths_a_draw = min(_PATHS_A_FILTER, particles) if particles else _PATHS_A_SOLUTION
+    draws = draws_of(fitted, likelihood, math.ceil(asked.paths / paths_a_draw), rng)
     estimates = np.tile(fitted.unknowns.values(fitted.u), (RUNS_A_CALL, 1))
     natural = np.concatenate([estimates, draws.natural])
-    runs = run_ahead(problem, scheme, scenarios, last, particles or shared, shared, natural, rng)
+    runs = run_ahead(problem, scheme, scenarios, last, particles or paths_a_draw, paths_a_draw, natural, rng)
     at_estimates, values = np.split(runs.log_likelihood, [RUNS_A_CALL])
-    warnings = (
-        [] if draws.complete else ["The draws of the estimates did not reach the likelihood, and scatter too far."]
-    )
-    warnings += left_open(fitted)
+    warnings = left_open(fitted)
+    if not draws.complete:
+        warnings.insert(0, "The draws of the estimates did not reach the likelihood, and scatter too far.")
     if particles:
         warnings += _about_the_filter(fitted, scheme, at_estimates)
         if fitted.particles is None:
@@ -108,18 +107,19 @@ def simulate_ahead(model: Model, fitted: Fitted, asked: Asked) -> Simulated:
 
     chosen = np.arange(len(values))
     if draws.log_weights is not None:
+        # The draws are still proposals, so the filters' likelihoods resample them by importance.
         log_weights = draws.log_weights + values
         chosen = sampling.resampled(log_weights, sampling.usable_share(log_weights, 1.0), rng)
     predicted = np.concatenate(list(runs.predicted[RUNS_A_CALL + chosen]), axis=-1).transpose(0, 2, 3, 1)
-    scales = np.array([problem.split(row)[1] for row in draws.natural[chosen]]).repeat(shared, axis=0).T
-    predicted, scales = predicted[:, :, : asked.paths], scales[:, : asked.paths]
+    scales = np.array([problem.split(row)[1] for row in draws.natural[chosen]]).repeat(paths_a_draw, axis=0).T
+    predicted = predicted[:, :, : asked.paths]
+    scales = scales[:, : asked.paths]
     sound = np.isfinite(predicted).all(axis=(0, 1, 3))
     warnings += _about_the_paths(scenarios.names, predicted, sound)
     predicted = predicted[:, :, sound]
     warnings += _about_negative_counts(scenarios.names, predicted) if fitted.likelihood.counts else []
-    observations = scattered(
-        fitted.likelihood, predicted, np.broadcast_to(scales[:, sound, None], predicted.shape[1:]), asked.seed + 1
-    )
+    scales = np.broadcast_to(scales[:, sound, None], predicted.shape[1:])
+    observations = scattered(fitted.likelihood, predicted, scales, asked.seed + 1)
     times = problem.observations.times[future]
     has_row = np.array([np.isin(times, series.times) for _, series in columns.values()])
     observations = np.where(has_row[:, None], observations, np.nan)
@@ -163,13 +163,13 @@ def _about_the_filter(fitted: Fitted, scheme: Scheme, at_estimates: np.ndarray) 
 
 def _about_the_paths(names: list[str], predicted: np.ndarray, sound: np.ndarray) -> list[str]:
     """Warnings of paths that failed, and of scenarios that change nothing."""
-    failing = [name for name, own in zip(names, predicted, strict=True) if not np.isfinite(own).all()]
+    failing = [name for name, of_scenario in zip(names, predicted, strict=True) if not np.isfinite(of_scenario).all()]
     if sound.mean() < 0.5:
         raise ComputationError(f"most paths blew up or became undefined, in: {', '.join(failing)}")
     warnings = [
         f"The scenario {name!r} changes nothing that is observed within the forecast."
-        for name, own in zip(names[1:], predicted[1:], strict=True)
-        if np.array_equal(own, predicted[0], equal_nan=True)
+        for name, of_scenario in zip(names[1:], predicted[1:], strict=True)
+        if np.array_equal(of_scenario, predicted[0], equal_nan=True)
     ]
     if failing:
         warnings.append(

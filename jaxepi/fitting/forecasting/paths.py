@@ -20,16 +20,16 @@ from jaxepi.engine.runs.rows import RowProgram
 from jaxepi.engine.schemes import Scheme
 from jaxepi.engine.values import Sets, Values
 from jaxepi.fitting.forecasting.scenarios import Scenarios
-from jaxepi.fitting.noisy.filtering import RUNS_A_CALL, runs_on_each
+from jaxepi.fitting.noisy.filtering import RUNS_A_CALL, runs_on_each, seeds_for
 from jaxepi.fitting.problem import Problem
 from jaxepi.fitting.weighing import Weighing
 from jaxepi.simulation.pace import first_pace
 from jaxepi.theory.local import local_of
 
 _FINER_WITHOUT_NOISE = 2
+"""Without noise, a forecast divides the fit's step by this, since the future may be less tame."""
 _FINER_AT_LOW_ORDER = 16
-"""Without noise, a forecast divides the fit's step by the first number, since the future may be less tame. It takes the
-second where it must use a scheme of order 2, or cannot locate a threshold in the state as the fit did."""
+"""It divides by this where it must use a scheme of order 2, or cannot locate a threshold as the fit did."""
 _ALIKE_IN_PACE = 0.25
 """A scenario whose rates are faster by less than this share keeps the step."""
 
@@ -90,13 +90,13 @@ def run_ahead(
         chosen, memory = take_paths((filtered, notes.memory), evenly_among(particles, paths))
 
         def one_scenario(changed: Values) -> Array:
-            own = system.untied(changed)
-            ahead = Predictions(weighing._replace(values=own).weigh, memory, len(past), len(future))
-            predicted = through_rows(system, plan, own, problem.dt, future, ahead, paths, seed, (last, chosen))[1][1]
-            return jnp.where(plans.serves(system, plan, own, problem.dt, future[-1]), predicted, jnp.nan)
+            untied = system.untied(changed)
+            ahead = Predictions(weighing._replace(values=untied).weigh, memory, len(past), len(future))
+            predicted = through_rows(system, plan, untied, problem.dt, future, ahead, paths, seed, (last, chosen))[1][1]
+            return jnp.where(plans.serves(system, plan, untied, problem.dt, future[-1]), predicted, jnp.nan)
 
         stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *scenarios.after(before))
         return notes.filtered.gained.sum(), jax.lax.map(one_scenario, stacked)
 
-    seeds = rng.integers(2**32, size=len(draws), dtype=np.uint32)
+    seeds = seeds_for(len(draws), rng)
     return Runs(*RowProgram(one_draw, layout)((draws, seeds), data.by_time, runs_on_each(layout), "forecast"))

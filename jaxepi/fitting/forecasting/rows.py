@@ -23,7 +23,9 @@ def last_time(columns: Columns) -> float:
 def extended(columns: Columns, start: datetime | None, ahead: float) -> tuple[Columns, list[str]]:
     """The columns with empty rows up to `ahead` beyond the last, and notes on those that have no even spacing."""
     last = last_time(columns)
-    longer, notes, gaps = {}, [], []
+    longer = {}
+    notes = []
+    gaps = []
     for name, (expression, series) in columns.items():
         times = series.times if len(series.times) > 1 else np.append(0, series.times)
         gap, is_even = _usual_gap(times)
@@ -36,9 +38,8 @@ def extended(columns: Columns, start: datetime | None, ahead: float) -> tuple[Co
             later = rows_from(times, start, -1, gap, np.append(steps, steps[-1] + 1))
         else:
             later = times[-1] + gap * steps
-            notes += (
-                [] if is_even else [f"The rows of {name} are not evenly spaced. Its forecast has one each {gap:g}."]
-            )
+            if not is_even:
+                notes.append(f"The rows of {name} are not evenly spaced. Its forecast has one each {gap:g}.")
         later = later[later <= last + ahead + _SAME_GAP * gap]
         gaps.append(gap)
         blank = np.full(len(later), np.nan)

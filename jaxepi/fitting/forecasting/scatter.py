@@ -17,7 +17,7 @@ def scattered(likelihood: Likelihood, predicted: np.ndarray, scales: np.ndarray,
     """
     means = np.maximum(predicted, 0) if likelihood.counts else predicted
     if likelihood not in (POISSON, NEGBIN):
-        return np.array([likelihood.sample(generator(seed), own, scales) for own in means], float)
+        return np.array([likelihood.sample(generator(seed), of_scenario, scales) for of_scenario in means], float)
     rng = generator(seed)
     if likelihood is NEGBIN:
         means = means * rng.gamma(scales) / scales
@@ -25,7 +25,10 @@ def scattered(likelihood: Likelihood, predicted: np.ndarray, scales: np.ndarray,
 
 
 def _poisson_quantiles(levels: np.ndarray, means: np.ndarray) -> np.ndarray:
-    """From Cornish and Fisher's expansion, mended count by count. SciPy's own solves an equation for each."""
+    """Poisson quantiles from Cornish and Fisher's expansion, m + z √m + (z² − 1) / 6, corrected count by count.
+
+    SciPy's `poisson.ppf` solves an equation for each, which is far slower.
+    """
     from scipy.special import ndtri, pdtr
 
     z = ndtri(levels)
@@ -33,7 +36,9 @@ def _poisson_quantiles(levels: np.ndarray, means: np.ndarray) -> np.ndarray:
     levels = np.broadcast_to(levels, means.shape)
     unsure = np.flatnonzero(means <= _LARGEST_EXACT_MEAN)
     while len(unsure):
-        count, mean, level = counts.flat[unsure], means.flat[unsure], levels.flat[unsure]
+        count = counts.flat[unsure]
+        mean = means.flat[unsure]
+        level = levels.flat[unsure]
         change = 1 * (pdtr(count, mean) < level) - ((count > 0) & (pdtr(np.maximum(count - 1, 0), mean) >= level))
         counts.flat[unsure] += change
         unsure = unsure[change != 0]

@@ -155,6 +155,7 @@ def _with_the_past_kept(model: Model, changed: Collection[str], since: float) ->
     declared = equations_of(model).declared
     earlier = {_earlier(name): model.values[name] for name in changed}
     definitions = {
-        name: own if isinstance(own, Series) else switching(own) for name, own in declared.definitions.items()
+        name: definition if isinstance(definition, Series) else switching(definition)
+        for name, definition in declared.definitions.items()
     }
     return redeclared(model, earlier, parameters=(*declared.parameters, *earlier), definitions=definitions)

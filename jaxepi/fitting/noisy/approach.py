@@ -19,6 +19,7 @@ _FARTHEST = 10.0
 """A value may move this far in u, or one that the data ignore would drift until its transform has no digits left."""
 _MOST_GENERATIONS = 200
 _RUNS_AT_THE_END = 32
+"""The ends of the climbs are compared by this many runs of the full filter each."""
 _WORTH_GOING_ON = 1.0
 """The climb ends when the median log-likelihood gains less than this from one stretch of generations to the next."""
 _ROUGH_PARTICLES = 512
@@ -37,6 +38,7 @@ def approaches(likelihood: Filter, starts: Sequence[np.ndarray]) -> list[Approac
     """A climb from each start, with the best first."""
     rough = likelihood
     if likelihood.is_costly:
+        # A quarter, rounded down to an even number, as a filter needs.
         particles = min(likelihood.particles, max(_ROUGH_PARTICLES, 2 * (likelihood.particles // 8)))
         rough = Filter(likelihood.problem, likelihood.scheme, particles, likelihood.rng)
     ends = [_climb(rough, start) for start in starts]
@@ -61,6 +63,7 @@ def _climb(likelihood: Filter, start: np.ndarray) -> tuple[np.ndarray, np.ndarra
     for _ in track(range(_MOST_GENERATIONS), "particle filter: climbing"):
         points = np.array([strategy.ask() for _ in range(population)])
         values = likelihood(points)
+        # The strategy minimises, and would not take an infinite value, so it is told the ranks.
         ranks = np.argsort(np.argsort(-values, kind="stable"))
         strategy.tell(list(zip(points, ranks.astype(float), strict=True)))
         medians.append(float(np.quantile(values, 0.5, method="higher")))

@@ -18,8 +18,10 @@ from jaxepi.fitting.problem import Problem
 from jaxepi.fitting.profiles import critical_root
 from jaxepi.fitting.uncertainty import inverted
 from jaxepi.statistics import Z
+from jaxepi.words import plural
 
 FINAL_RUNS = 32
+"""The runs of the filter that give the log-likelihood and the states at the estimate, and that check the step."""
 _OFF_THE_BOUND = 6.0
 """A start lies within this of the user's own in u, since near a bound the likelihood is too flat to climb."""
 _SAME_START = 0.2
@@ -29,12 +31,15 @@ _AGREEING = 3.0
 _STEP_ERROR = 0.5
 """The step is halved if that clearly moves the log-likelihood by more than this, a quarter of an interval's fall."""
 _HALVINGS = 2
+"""The most halvings of the step. Each doubles the cost of all that follows."""
 _RESTARTS = 2
+"""How often the climb goes on from a point of a profile that lies above the top."""
 _PARALLEL = 0.98
 """A derived quantity that is correlated this well with another has the same profile."""
 _NOISY = 1.0
+"""The sd of a run's log-likelihood should be below this, or there is a warning."""
 _TOO_NOISY = 10.0
-"""A run's log-likelihood should vary by less than the first. Beyond the second, no maximum can be vouched for."""
+"""Beyond this, no maximum can be vouched for."""
 _COLLAPSED = 1.05
 """With fewer effective particles than this, one particle has taken all the weight."""
 
@@ -68,7 +73,8 @@ def estimate_with_noise(
     if not np.isfinite(climbs[0].value):
         raise ComputationError("every particle blew up or was undefined. Start from less noise, or lower --dt")
     likelihood, warnings = _with_fine_step(likelihood, climbs[0].u, may_refine)
-    u, shape = climbs[0].u, climbs[0].covariance
+    u = climbs[0].u
+    shape = climbs[0].covariance
     root = critical_root(likelihood.problem, noise_is_free)
     for _ in range(1 + _RESTARTS):
         top = summit_near(likelihood, u, shape, likelihood.rng)
@@ -76,7 +82,8 @@ def estimate_with_noise(
         profiled = profiles(likelihood, top, directions, likelihood.rng, root=root, adjusted=noise_is_free)
         if profiled.higher is None:
             break
-        u, shape = profiled.higher, top.shape
+        u = profiled.higher
+        shape = top.shape
     found = _from_runs(likelihood, top.u, likelihood.runs(np.tile(top.u, (FINAL_RUNS, 1))), warnings)
     agreeing = len(starts) - sum(climb.value < climbs[0].value - _AGREEING - top.noise for climb in climbs)
     return replace(_with_intervals(found, top, profiled, root), agreeing=agreeing)
@@ -109,7 +116,9 @@ def _with_fine_step(likelihood: Filter, u: np.ndarray, may_refine: bool) -> tupl
             return likelihood, []
         if not may_refine or halvings == _HALVINGS:
             break
-        likelihood, coarse, coarse_error = finer, fine, fine_error
+        likelihood = finer
+        coarse = fine
+        coarse_error = fine_error
     return likelihood, [f"The step {likelihood.problem.dt:g} may move the log-likelihood by {change:.2g}. Lower --dt."]
 
 
@@ -132,12 +141,12 @@ def _with_intervals(found: Estimate, top: Summit, profiled: Profiles, root: floa
     of_curvature = inverted(found.problem.unknowns.names, top.information, top.information)[0] + top.wobble
     widths = np.diff(distances)[:, 0] / (2 * root)
     errors = np.where(np.isfinite(widths), widths, np.sqrt(np.diag(of_curvature)))
-    spreads = np.sqrt(np.diag(top.shape))
+    shape_errors = np.sqrt(np.diag(top.shape))
     assert found.noisy is not None
     return replace(
         found,
         converged=found.converged and top.reached and profiled.complete and profiled.higher is None,
-        covariance=top.shape * np.outer(errors / spreads, errors / spreads),
+        covariance=top.shape * np.outer(errors / shape_errors, errors / shape_errors),
         intervals=top.u[:, None] + distances,
         noisy=found.noisy._replace(ends=np.array([end.u for pair in profiled.ends for end in pair])),
     )
@@ -166,7 +175,7 @@ def _from_runs(likelihood: Filter, u: np.ndarray, runs: Filtered[np.ndarray], do
         error=error,
         converged=bool(noise < _TOO_NOISY),
         predicted=by_row(runs.mean),
-        spread=by_row(runs.sd),
+        process_sd=by_row(runs.sd),
         covariance=np.zeros((0, 0)),
         intervals=np.zeros((0, 2)),
         warnings=(*doubts, *_about_the_filter(data.times, runs, noise)),
@@ -184,8 +193,8 @@ def _about_the_filter(times: np.ndarray, runs: Filtered[np.ndarray], noise: floa
         )
     if len(collapsed := times[np.median(runs.effective, axis=0) < _COLLAPSED]):
         warnings.append(
-            f"One particle takes all the weight at {len(collapsed)} time(s), first at t = {collapsed[0]:g}. The model "
-            "does not expect those rows: check them, or allow more noise or more scatter."
+            f"One particle takes all the weight at {plural(len(collapsed), 'time')}, first at t = {collapsed[0]:g}. "
+            "The model does not expect those rows: check them, or allow more noise or more scatter."
         )
     if runs.failed.any():
         warnings.append(

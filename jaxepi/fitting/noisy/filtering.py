@@ -1,4 +1,7 @@
-"""The particle filter of a problem, compiled once and run at many points."""
+"""The bootstrap particle filter of a problem, compiled once and run at many points.
+
+A run's likelihood has no bias. Its logarithm is too low, by about half its variance.
+"""
 
 import functools
 from dataclasses import replace
@@ -22,6 +25,7 @@ from jaxepi.fitting.weighing import Weighing
 PARTICLES = 1024
 """The size of a filter that the user did not choose."""
 RUNS_A_CALL = 8
+"""Runs are asked for in multiples of this, which share out evenly among up to eight devices."""
 _RUNS_IN_TURN = 32
 """A CPU skips the runs that a call does not need, and so takes more at once, which spreads the cost of the call."""
 _SHOWN_PARTICLES = 64
@@ -32,6 +36,11 @@ _COSTLY = 1e7
 """A run of more steps of single scalars than this takes about a fiftieth of a second."""
 _RUNS_AT_ONCE = 128
 """Only the totals of the runs are kept beyond a batch of this size."""
+
+
+def seeds_for(runs: int, rng: np.random.Generator) -> np.ndarray:
+    """A seed for each run of a filter."""
+    return rng.integers(2**32, size=runs, dtype=np.uint32)
 
 
 def runs_on_each(layout: Layout) -> int:
@@ -77,7 +86,7 @@ class Filter:
 
     def _run(self, program: RowProgram, u: np.ndarray) -> Filtered[np.ndarray]:
         problem = self.problem
-        seeds = self.rng.integers(2**32, size=len(u), dtype=np.uint32)
+        seeds = seeds_for(len(u), self.rng)
         natural = problem.unknowns.values(problem.unknowns.clipped(u))
         return program((natural, seeds), (problem.values, problem.observations.by_time), self._each)
 

@@ -5,7 +5,7 @@ others. The interval ends where the profile has fallen by half the 95% point of 
 which a fall is known. It ends only once a station beyond has fallen clearly further.
 
 Where the noise is estimated too, the other unknowns take up part of it, and a plain profile is far too sure that there
-is little. So a station is then also credited with how much more room the others have there than at the top. That is the
+is little. Half the log-determinant of the others' information is then taken off the log-likelihood. That is the
 adjustment of Cox and Reid (1987), which for a variance is REML. It is used only to widen an interval.
 """
 
@@ -26,14 +26,15 @@ _FARTHEST = 7.0
 """An end counts as open beyond this distance, which for a positive value is a factor of about a thousand."""
 _MOST_STATIONS = 10
 _ROUNDS_A_STATION = 5
+"""The most stations on the way to one end, and the most rounds of the climb at each."""
 _SETTLED = 0.3
-"""A station's climb is over when a step would gain less than this, or than this share of the sd of a value, or
-than chance would promise."""
+"""A station's climb is over once a step would gain less than this. A noisy filter scales it by the sd of a value."""
 _TOO_NOISY_TO_SHAPE = 2.0
 """With a larger sd of a value, more rounds would not make a station's scatter any steadier."""
 _WANTED_ERROR = 0.15
+"""A station gets the runs that bring the Monte Carlo error of its log-likelihood down to this."""
 _MOST_CALLS_AT_A_CENTRE = 2
-"""A station has the runs that bring its error down to the first number, within this many calls."""
+"""They are limited to this many calls of the filter in a round."""
 _RUNS_AT_THE_TOP = 64
 """Every fall is measured from the top, so that has more."""
 _CLEARLY = 2.0
@@ -46,6 +47,8 @@ _AS_FORESEEN = 0.1
 its own error."""
 _HIGHER = 1.0
 """A station that is clearly more than this above the top shows that the top was none."""
+_INSIDE_THE_BRACKET = (0.25, 0.75)
+"""A new station lies in this part of the gap between two, so that the gap shrinks in spite of the noise."""
 
 
 class _Station(NamedTuple):
@@ -93,7 +96,7 @@ def _log_volume(scatter: np.ndarray, curvature: float) -> float:
 
 
 class _Walk:
-    """The search for one end. `outwards` has length one."""
+    """The search for one end, along the unit vector `outwards`. `value` and `error` are the top's log-likelihood's."""
 
     def __init__(
         self, top: Summit, value: float, error: float, outwards: np.ndarray, root: float, adjusted: bool
@@ -102,7 +105,9 @@ class _Walk:
 
         variance = outwards @ top.shape @ outwards
         across = top.scatter @ null_space((outwards @ top.scatter)[None])
-        self._top, self._value, self._error = top, value, error
+        self._top = top
+        self._value = value
+        self._error = error
         self._ridge = top.shape @ outwards / variance
         self._reach = _FARTHEST + max(-float(outwards @ top.u), 0)
         calls = math.ceil((top.noise / _WANTED_ERROR) ** 2 / RUNS_A_CALL)
@@ -118,7 +123,8 @@ class _Walk:
 
     def _go_to(self, distance: float) -> None:
         nearest = min(self.stations, key=lambda station: abs(station.distance - distance))
-        self._distance, self._rounds = distance, 0
+        self._distance = distance
+        self._rounds = 0
         self.climber = Climber(self._point(distance), nearest.scatter, self._top.noise, informed=True)
 
     def _point(self, distance: float) -> np.ndarray:
@@ -130,6 +136,7 @@ class _Walk:
         return near.u + (far.u - near.u) * (distance - near.distance) / (far.distance - near.distance)
 
     def design(self, rng: np.random.Generator) -> np.ndarray:
+        """The points of the next round, as `Climber.design` gives them."""
         return self.climber.design(self._runs, 4 * (2 + self.climber.scatter.shape[1]), rng)
 
     def after_round(self) -> None:
@@ -150,31 +157,38 @@ class _Walk:
         if counts:
             error = math.hypot(climber.error if has_settled else self._top.noise / math.sqrt(self._runs), self._error)
             station = _Station(self._distance, fall, error, climber.u, climber.scatter, credit)
-            self.stations = sorted([*self.stations, station], key=lambda own: own.distance)
+            self.stations = sorted([*self.stations, station], key=lambda station: station.distance)
         self._choose_next(None if counts else self._distance)
 
     def _choose_next(self, failed_at: float | None) -> None:
-        from scipy.optimize import isotonic_regression
-
+        """Goes further out, closes in on the end, or ends the walk. `failed_at` is a distance that did not settle."""
         error = float(np.median([station.error for station in self.stations[1:] or self.stations]))
         goal = math.hypot(self._root, error)
         is_last = self._tried >= _MOST_STATIONS
-        beyond = [own.fall > goal**2 / 2 + _CLEARLY * min(own.error, _CLEARLY * error) for own in self.stations]
-        if not any(beyond):
-            last = self.stations[-1]
-            if last.distance >= self._reach or is_last:
-                self.end = End(math.inf, last.u)
-                self.is_complete = last.distance > 0
-            elif failed_at is not None:
-                self._go_to((last.distance + failed_at) / 2)
-            else:
-                growth = np.clip(_aim(self._root, error) / max(_z(last.fall), _SETTLED), *_GROWTH)
-                self._go_to(min(growth * last.distance, self._reach))
+        beyond = [
+            station.fall > goal**2 / 2 + _CLEARLY * min(station.error, _CLEARLY * error) for station in self.stations
+        ]
+        if any(beyond):
+            self._close_in(self.stations[: beyond.index(True) + 1], goal, error, is_last)
             return
-        stations = self.stations[: beyond.index(True) + 1]
-        z = [_z(fall) for fall in isotonic_regression([0, *(max(own.fall, 0) for own in stations[1:])]).x]
-        place = next(place for place, own in enumerate(z) if own > goal)
-        near, far = stations[place - 1].distance, stations[place].distance
+        last = self.stations[-1]
+        if last.distance >= self._reach or is_last:
+            self.end = End(math.inf, last.u)
+            self.is_complete = last.distance > 0
+        elif failed_at is not None:
+            self._go_to((last.distance + failed_at) / 2)
+        else:
+            growth = np.clip(_aim(self._root, error) / max(_z(last.fall), _SETTLED), *_GROWTH)
+            self._go_to(min(growth * last.distance, self._reach))
+
+    def _close_in(self, stations: list[_Station], goal: float, error: float, is_last: bool) -> None:
+        """Interpolates the end in z, or adds a station near it. Isotonic regression first makes the falls monotone."""
+        from scipy.optimize import isotonic_regression
+
+        z = [_z(fall) for fall in isotonic_regression([0, *(max(station.fall, 0) for station in stations[1:])]).x]
+        place = next(place for place, value in enumerate(z) if value > goal)
+        near = stations[place - 1].distance
+        far = stations[place].distance
         share = (goal - z[place - 1]) / (z[place] - z[place - 1])
         is_quadratic = abs(z[place] - far / self._standard_error) < _AS_FORESEEN * z[place] + error / z[place]
         is_near = z[place] - z[place - 1] < _NEAR_IN_Z + error or far - near < _NEAR_IN_DISTANCE * far
@@ -183,7 +197,7 @@ class _Walk:
         elif is_last:
             self.end = End(far, stations[place].u)
         else:
-            self._go_to(near + np.clip(share, 0.25, 0.75) * (far - near))
+            self._go_to(near + np.clip(share, *_INSIDE_THE_BRACKET) * (far - near))
 
 
 def profiles(
@@ -196,7 +210,8 @@ def profiles(
     adjusted: bool = False,
 ) -> Profiles:
     """The 95% intervals along some directions, all found together. `root` is the z at which they end."""
-    value, error = level(likelihood(np.tile(top.u, (_RUNS_AT_THE_TOP, 1)))), top.noise / math.sqrt(_RUNS_AT_THE_TOP)
+    value = level(likelihood(np.tile(top.u, (_RUNS_AT_THE_TOP, 1))))
+    error = top.noise / math.sqrt(_RUNS_AT_THE_TOP)
     pairs = [
         [_Walk(top, value, error, sign * direction, root, adjusted) for sign in (-1, 1)] for direction in directions
     ]

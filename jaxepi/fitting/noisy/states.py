@@ -38,10 +38,12 @@ class Shown:
         self._equations = equations
         declared = equations.declared
         readers = {name: _reader(name) for name in declared.readable if not is_hidden(name)}
-        self._readers = {name: own for name, own in readers.items() if not equations.beyond_the_state(own).past}
+        self._readers = {
+            name: reader for name, reader in readers.items() if not equations.beyond_the_state(reader).past
+        }
 
     def at(self, t: Array, y: State, environment: Values, values: Values) -> Array:
-        """(quantities, paths)"""
+        """The (quantities, paths) values at one time."""
 
         def one_path(y: State, around: Values) -> Array:
             return jnp.concatenate([jnp.ravel(part) for part in self._parts(t, y, {**values, **around}).values()])

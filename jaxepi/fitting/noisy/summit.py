@@ -10,14 +10,16 @@ from jaxepi.fitting.noisy.surface import Climber, LogLikelihood, narrowed, one_r
 from jaxepi.progress import track
 
 _ROUNDS = 24
-_FEWEST_POINTS = 24
+"""A climb that has not arrived after this many is reported as not converged."""
 _POINTS_A_TERM = 3
+_FEWEST_POINTS = 24
+"""A round has so many points for each coefficient of the quadratic, and at least so many in all."""
 _LAST_ROUND = 4
 """The last round has this many times the points, since the estimate rests on it."""
 _ARRIVED = 0.25
+"""The centre has arrived once a step would gain less than this for each unknown, which is 0.7 standard errors."""
 _ARRIVED_A_NOISE = 0.1
-"""The centre has arrived once a step would gain less than the first for each unknown, which is within 0.7 standard
-errors. A filter that is too noisy to tell that is held to the second, times its sd."""
+"""A filter that is too noisy to tell that is held to this share of its sd instead."""
 _ROUNDS_TO_SHAPE = 2
 """After these, a small round leans on the shape so far. Its own curvatures alone would shake the scatter about."""
 
@@ -72,7 +74,8 @@ def summit_near(likelihood: LogLikelihood, u: np.ndarray, covariance: np.ndarray
             "the particle filter failed around its own estimate. Start from less noise, raise --particles or lower --dt"
         )
     found, unit = climber.last
-    curvatures, directions = found.curvatures[found.seen], found.directions[:, found.seen]
+    curvatures = found.curvatures[found.seen]
+    directions = found.directions[:, found.seen]
     towards = np.linalg.solve(unit.T, directions)
     moved = unit @ directions * (found.gradient_error / curvatures)
     information = towards * curvatures @ towards.T

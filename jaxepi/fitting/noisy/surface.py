@@ -1,8 +1,8 @@
 """Climbs a log-likelihood that has noise and no derivative, by quadratics fitted to scattered values.
 
-Each round scatters points around a centre, and fits a quadratic to their values. The centre moves towards its top, and
-the scatter takes its shape. In the end the points lie where the likelihood has its mass, and the curvature is the mean
-one over that region.
+This is response surface methodology with a trust region. Each round scatters normal points around a centre, and fits a
+quadratic to their values. The centre moves towards its top, and the scatter takes its shape. In the end the points lie
+where the likelihood has its mass, and the curvature is the mean one over that region.
 """
 
 import itertools
@@ -22,20 +22,26 @@ _LEAST_CURVATURE = 1.5
 _WIDEST = 0.5
 """The points scatter by no more than this in any transformed unknown, however flat the likelihood."""
 _LONGEST_STEP = 2.0
+"""In a round, the centre moves by at most this multiple of the scatter."""
 _LARGEST_RESHAPING = 2.0
-"""In a round, the centre moves by at most the first multiple of the scatter, which changes by at most the second."""
+"""The scatter changes by at most this factor along any direction."""
+_STEADY = 0.75
+"""It is steady if, in the logarithm, it changed by less than this share of that."""
 _HUBER = 1.345
+"""Huber's regression discounts a run that has collapsed. This usual constant keeps 95% efficiency for normal errors."""
 _REWEIGHTINGS = 20
+"""It is solved by iteratively reweighted least squares."""
 _SD_OF_A_MEDIAN = 1.4826
-"""Huber's regression, which discounts a filter that has collapsed, with its usual constants."""
+"""A normal sd, in units of the median absolute deviation."""
 _SEEN = 2.0
 """A curvature below this many of its own standard errors counts as none."""
 _DOUBT = 0.5
 """A scatter that suits one place is expected to miss the curvature of the next by about this share."""
 _GROUP = 4
-"""This many runs' likelihoods are averaged before the logarithm, which takes off most of a run's bias. More
-would let one lucky run decide where the filter is noisy."""
+"""This many runs' likelihoods are averaged before the logarithm, which takes off most of a run's bias. In a larger
+group, the one highest run would decide the mean where the filter is noisy."""
 _TINY = 1e-9
+"""A floor for variances and curvatures, which keeps the divisions finite."""
 
 
 def level(values: np.ndarray) -> float:
@@ -108,19 +114,19 @@ def _quadratic(z: np.ndarray, values: np.ndarray, expected: float | None, noise:
         precision[1 + size :] = [(1 if i == j else size) / (_DOUBT * expected) ** 2 for i, j in pairs]
     values = values - np.median(values)
     weights = np.ones(len(z))
-    scatter = max(noise, _TINY)
+    residual_sd = max(noise, _TINY)
     for _ in range(_REWEIGHTINGS):
         normal = terms.T @ (weights[:, None] * terms)
-        inverse = np.linalg.inv(normal + np.diag(precision * scatter**2 + _TINY))
+        inverse = np.linalg.inv(normal + np.diag(precision * residual_sd**2 + _TINY))
         found = prior + inverse @ (terms.T @ (weights * (values - terms @ prior)))
         misses = np.abs(values - terms @ found)
         spare = max(1.0, len(z) - np.trace(inverse @ normal))
-        scatter = max(_SD_OF_A_MEDIAN * np.median(misses) * np.sqrt(len(z) / spare), _TINY)
-        weights = _HUBER * scatter / np.maximum(misses, _HUBER * scatter)
+        residual_sd = max(_SD_OF_A_MEDIAN * np.median(misses) * np.sqrt(len(z) / spare), _TINY)
+        weights = _HUBER * residual_sd / np.maximum(misses, _HUBER * residual_sd)
     hessian = np.zeros((size, size))
     for (i, j), term in zip(pairs, found[1 + size :], strict=True):
         hessian[i, j] = hessian[j, i] = term
-    errors = scatter * np.sqrt(np.diag(inverse))
+    errors = residual_sd * np.sqrt(np.diag(inverse))
     least = _SEEN * errors[-1] if expected is None else (1 - _DOUBT) * expected
     return Quadratic(found[1 : 1 + size], *np.linalg.eigh(-hessian), errors[1 : 1 + size].mean(), errors[-1], least)
 
@@ -174,16 +180,20 @@ class Climber:
     def learn(self, z: np.ndarray, values: np.ndarray) -> None:
         """Takes in the values of a round, moves the centre and reshapes the scatter."""
         size = self.scatter.shape[1]
-        central, known = ~z.any(axis=1), np.isfinite(values)
+        central = ~z.any(axis=1)
+        known = np.isfinite(values)
         self.value = level(values[central])
-        self.gain, self.steady, self.last = np.inf, False, None
+        self.gain = np.inf
+        self.steady = False
+        self.last = None
         if not np.isfinite(self.value):
             self.u = self.u if self._before is None else (self.u + self._before) / 2
             return
         self.noise = float(np.sqrt((self.noise**2 + values[central & known].var(ddof=1)) / 2))
         self.error = self.noise / np.sqrt(central.sum())
         if not size:
-            self.gain, self.steady = 0.0, True
+            self.gain = 0.0
+            self.steady = True
             return
         if known[~central].mean() < 0.5:
             self.scatter = self.scatter / _LARGEST_RESHAPING
@@ -191,7 +201,8 @@ class Climber:
         found = _quadratic(z[known], values[known], self.curvature if self.informed else None, self.noise)
         of_pairs = _gradient_error(z[~central], values[~central], found.gradient)
         found = found._replace(gradient_error=max(found.gradient_error, of_pairs))
-        self.last, self._before = (found, self.scatter), self.u
+        self.last = (found, self.scatter)
+        self._before = self.u
         self.u = self.u + self.scatter @ found.step
         self.gain = found.gain
         self.gain_error = found.gain_error
@@ -201,7 +212,7 @@ class Climber:
         factors = np.clip(wanted, 1 / _LARGEST_RESHAPING, _LARGEST_RESHAPING)
         reshaped = narrowed(self.scatter @ found.directions * factors)
         change = np.linalg.svd(np.linalg.lstsq(self.scatter, reshaped)[0], compute_uv=False)
-        self.steady = bool(np.abs(np.log(change)).max() < 0.75 * np.log(_LARGEST_RESHAPING))
+        self.steady = bool(np.abs(np.log(change)).max() < _STEADY * np.log(_LARGEST_RESHAPING))
         self.scatter = reshaped
 
 
@@ -209,5 +220,5 @@ def one_round(likelihood: LogLikelihood, climbers: Sequence[Climber], designs: S
     """A round of several climbs, whose points run as one batch."""
     points = [climber.u + z @ climber.scatter.T for climber, z in zip(climbers, designs, strict=True)]
     values = np.split(likelihood(np.concatenate(points)), np.cumsum([len(z) for z in designs])[:-1])
-    for climber, z, own in zip(climbers, designs, values, strict=True):
-        climber.learn(z, own)
+    for climber, z, of_climber in zip(climbers, designs, values, strict=True):
+        climber.learn(z, of_climber)
