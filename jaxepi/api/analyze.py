@@ -9,6 +9,7 @@ import numpy as np
 from jaxepi import runtime
 from jaxepi.api import checks
 from jaxepi.api.record import announced, doubts_about_the_mean, run_record, unread_switches
+from jaxepi.api.scans import Scan, diagrams_of, scan_along, traced
 from jaxepi.engine.values import Sets, Values
 from jaxepi.errors import InputError, finite, numerical, positive
 from jaxepi.files.models import ModelLike, load
@@ -19,11 +20,11 @@ from jaxepi.simulation.pace import start_of
 from jaxepi.simulation.undefined import refuse_undefined_start
 from jaxepi.theory.branching import NoBranching, outbreak_chances
 from jaxepi.theory.dispersion import uniform_model
-from jaxepi.theory.equilibria import DISEASE_FREE, all_equilibria
+from jaxepi.theory.equilibria import DISEASE_FREE
 from jaxepi.theory.local import Local, local_of
 from jaxepi.theory.r0 import elasticities
 from jaxepi.theory.survey import Survey, survey, with_waves
-from jaxepi.theory.thresholds import SCANNED, Threshold, equilibrium_thresholds, orbit_thresholds, scan
+from jaxepi.theory.thresholds import SCANNED, Threshold, scan
 
 Ranges = Mapping[str, tuple[float, float]]
 
@@ -63,7 +64,8 @@ def analyze(
     if until is not None and positive("until", until) and not equations_of(model).declared.axis.diffuses:
         raise InputError("until is the time for which a front is followed, and this model has no space")
     start_of(local_of(equations_of(model)), Sets.of(model.values))
-    model, (found, thresholds), quadrature_error, doubts = _resolved(model, ranges, rtol)
+    model, theory, quadrature_error, doubts = _resolved(model, ranges, rtol)
+    found = theory.survey
     doubts += doubts_about_the_mean(model)
     uniform = uniform_model(model)
     local, values = local_of(equations_of(uniform or model)), (uniform or model).values
@@ -77,10 +79,11 @@ def analyze(
         note = "The rates are not local and the same everywhere, so no wave speed is given."
         found = replace(found, notes=(*found.notes, note))
 
+    theory = theory._replace(scans={name: traced(local, values, name, one) for name, one in theory.scans.items()})
     quiet = [
         f"Stability does not change for {name} from {low:g} to {high:g}."
         for name, (low, high) in ranges.items()
-        if name not in dict(thresholds)
+        if name not in dict(theory.thresholds)
     ]
     if local.equations.system().chances:
         quiet.append(_AT_THE_MEAN)
@@ -90,7 +93,8 @@ def analyze(
             _survey=found,
             elasticities=elasticities(local, values, found.r0),
             outbreak=outbreak,
-            _thresholds=thresholds,
+            _thresholds=theory.thresholds,
+            _diagrams=diagrams_of(local, values, theory.scans, uniform is not None),
             _front=front,
             _labels=equations_of(model).declared.axis.labels,
             discretisation_error=None if uniform else _axis_error(model, found, rtol),
@@ -106,10 +110,15 @@ def analyze(
 
 
 class _Theory(NamedTuple):
-    """The survey, and each threshold with the name of its parameter."""
+    """The survey, and the scan of each varied parameter."""
 
     survey: Survey
-    thresholds: list[tuple[str, Threshold]]
+    scans: dict[str, Scan]
+
+    @property
+    def thresholds(self) -> list[tuple[str, Threshold]]:
+        """Each threshold, with the name of its parameter."""
+        return [(name, threshold) for name, scanned in self.scans.items() for threshold in scanned.thresholds]
 
     @property
     def numbers(self) -> dict[str, np.ndarray]:
@@ -134,15 +143,10 @@ def _theory(model: Model, ranges: Ranges, rtol: float, near: _Theory | None = No
         known = [own.value for key, own in (near.thresholds if near else ()) if key == name]
         after = np.clip(np.searchsorted(scans[name], known), 1, number - 1)
         scans[name] = scans[name][np.unique([*range(0, number, _THINNING), number - 1, *after, *after - 1]).astype(int)]
-    thresholds = []
-    for name, grid in scans.items():
-        if found.periodic is None:
-            points = all_equilibria(local, Sets.of(model.values, {name: grid}), starts=48)
-            changes = equilibrium_thresholds(local, model.values, name, grid, points)
-        else:
-            changes = orbit_thresholds(local, model.values, name, grid)
-        thresholds += [(name, change) for change in changes]
-    return _Theory(found, thresholds)
+    scanned = {
+        name: scan_along(local, model.values, name, grid, found.periodic is None) for name, grid in scans.items()
+    }
+    return _Theory(found, scanned)
 
 
 def _resolved(

@@ -24,6 +24,7 @@ from jaxepi.exponents.staying import doubts_about, law_around
 from jaxepi.exponents.verdict import DIES_OUT, Verdict
 from jaxepi.files.models import ModelLike, load
 from jaxepi.model.model import Model, equations_of, without_noise, without_white_noise
+from jaxepi.plots.sample_paths import illustrate
 from jaxepi.results.stability import RESIDENT, Stability
 from jaxepi.simulation.individuals import check_individuals
 from jaxepi.theory.equilibria import DISEASE_FREE
@@ -140,6 +141,9 @@ def stability(
         warnings += doubts
     elif extinction is not None:
         fall = fate.extinction(local, base, watched, float(extinction), effort)
+    illustration = functools.cache(functools.partial(illustrate, local, base, exponents, survey))
+    if cluster.size() > 1:
+        illustration()  # Only the first process plots, and a run needs them all.
     return announced(
         Stability(
             at=totals_of(local, base.state),
@@ -149,6 +153,7 @@ def stability(
             _compartments={group: named[group] for group in groups},
             _by_power=exponents,
             _powers=curve,
+            _illustrate=illustration,
             verdict=verdict and verdict.word,
             reason=verdict and verdict.reason,
             full_model=full_model and full_model.summary,

@@ -1,41 +1,57 @@
-"""The data, and each scenario's median and bands beyond them."""
+"""The data with the fitted curve, and each scenario's median and bands beyond them."""
 
 from collections.abc import Mapping
 from datetime import datetime
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxepi.model.series import Series
-from jaxepi.plots.figure import colour, line_style, literal, panels
-from jaxepi.plots.timeline import label_time, moments
+from jaxepi.fitting.fitted import Fitted
+from jaxepi.fitting.forecasting.rows import last_time
+from jaxepi.plots.figure import GREY, label_height, line_style, literal, panels, shared_legend, upright_line
+from jaxepi.plots.timeline import draw_band, draw_curve, draw_data, label_time, moments, stretches
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_MOST_PAST = 12
+"""The data are shown for up to this many times the length of the forecast, which would otherwise be a sliver."""
+_FEWEST_ROWS = 60
+"""But at least so many rows are shown."""
 
 
 def draw_forecast(
-    title: str,
-    data: Mapping[str, Series],
-    start: datetime | None,
-    times: np.ndarray,
-    scenarios: Mapping[str, Mapping[str, Mapping[str, Any]]],
+    title: str, fitted: Fitted, times: np.ndarray, quantiles: Mapping[str, Mapping[str, np.ndarray]]
 ) -> "Figure":
-    """A panel for each column. The bands hold 50% and 95%, and a dotted line marks the last row of the data."""
-    figure, axes = panels(len(data), title, size=(5.6, 3.4))
-    last = np.array([max(series.times[-1] for series in data.values())])
-    for (column, series), panel in zip(data.items(), axes, strict=True):
-        panel.plot(moments(series.times, start), series.values, "o", color="black", markersize=3, label="data")
-        panel.axvline(moments(last, start)[0], color="0.3", linewidth=0.8, linestyle=":")
-        for index, (name, columns) in enumerate(scenarios.items()):
-            quantiles = columns[column]["quantiles"]
-            has_row = ~np.isnan(quantiles[0])
-            when = moments(times[has_row], start)
-            lowest, low, median, high, highest = quantiles[:, has_row]
-            panel.fill_between(when, lowest, highest, color=colour(index), alpha=0.15, linewidth=0)
-            panel.fill_between(when, low, high, color=colour(index), alpha=0.25, linewidth=0)
-            panel.plot(when, median, **line_style(index), marker="." if len(when) < 3 else "", label=literal(name))
-        panel.set_ylabel(literal(column))
-        label_time(panel, start)
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    """A panel for each column. `quantiles` has an array with shape (5, times) for each scenario and column."""
+    size = (6.4, 3.4) if len(fitted.columns) == 1 else (4.4, 3.0)
+    figure, axes = panels(len(fitted.columns), title, size)
+    last = last_time(fitted.columns)
+    lengths = [len(series.times) for _, series in fitted.columns.values()]
+    curves = np.split(fitted.predicted, np.cumsum(lengths)[:-1])
+    for (column, (_, series)), curve, panel in zip(fitted.columns.items(), curves, axes, strict=True):
+        shown = series.times >= min(last - _MOST_PAST * (times[-1] - last), series.times[-_FEWEST_ROWS:][0])
+        when = moments(series.times, fitted.start)
+        draw_data(panel, when[shown], series.values[shown], "data")
+        draw_curve(panel, when, curve, stretches(series.times, shown & np.isfinite(curve)), GREY, "fit")
+        upright_line(panel, moments(np.array([last]), fitted.start)[0], "the forecast starts")
+        for index, (name, columns) in enumerate(quantiles.items()):
+            _draw_scenario(panel, times, fitted.start, columns[column], name, index)
+        label_height(panel, column)
+        label_time(panel, fitted.start)
+    for share, alpha in (("95%", 0.15), ("50%", 0.4)):
+        axes[0].fill_between([], [], color=GREY, alpha=alpha, linewidth=0, label=f"{share} interval")
+    shared_legend(figure)
     return figure
+
+
+def _draw_scenario(
+    axes: "Axes", times: np.ndarray, start: datetime | None, quantiles: np.ndarray, name: str, index: int
+) -> None:
+    when = moments(times, start)
+    pieces = stretches(times, ~np.isnan(quantiles[0]))
+    style = line_style(index)
+    draw_band(axes, when, quantiles[[0, 4]], pieces, style["color"], 0.15)
+    draw_band(axes, when, quantiles[[1, 3]], pieces, style["color"], 0.25)
+    draw_curve(axes, when, quantiles[2], pieces, style["color"], literal(f"{name}, median"), style["linestyle"])

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from typing import Any
 
-from jaxepi.claims.counterexample import Picture
 from jaxepi.plots.counterexample import draw_counterexamples
+from jaxepi.plots.cuts import Evidence
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
@@ -26,7 +26,7 @@ _SIGNS = {"refuted": "✗", "supported": "✓", "vacuous": "∅", "undecided": "
 
 def page(
     claims: Sequence[Mapping[str, Any]],
-    pictures: Iterable[Picture | None],
+    pictures: Iterable[Evidence | None],
     tally: str,
     notes: Sequence[str],
     run: Mapping[str, Any],
@@ -48,7 +48,7 @@ def _link(index: int, name: str, verdict: str) -> str:
     return f'<a class="verdict {verdict}" href="#claim{index}" title="{verdict}">{_SIGNS[verdict]} {escape(name)}</a>'
 
 
-def _section(index: int, claim: Mapping[str, Any], picture: Picture | None) -> str:
+def _section(index: int, claim: Mapping[str, Any], picture: Evidence | None) -> str:
     name, verdict = escape(claim["id"]), claim["verdict"]
     about = escape(", ".join(filter(None, (claim["model"], claim["source"]))))
     heading = f'<h2>{name} <span class="verdict {verdict}">{verdict}</span> <small>{about}</small></h2>'
@@ -75,6 +75,6 @@ def _facts(claim: Mapping[str, Any]) -> str:
     return f"<dl>{''.join(f'<dt>{key}</dt><dd>{entry}</dd>' for key, entry in entries.items() if entry)}</dl>"
 
 
-def _embedded(picture: Picture) -> str:
+def _embedded(picture: Evidence) -> str:
     draw_counterexamples({"": picture}).savefig(buffer := io.BytesIO(), format="png", dpi=110)
     return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"

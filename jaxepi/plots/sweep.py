@@ -1,13 +1,21 @@
 """The stability map."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxepi.exponents.sweeping import REGIONS
-from jaxepi.plots.figure import BLUE, RED, colour, legend, literal, panels, zero_line
+from jaxepi.plots.figure import BLUE, RED, colour, panels, shared_legend, zero_line
+from jaxepi.plots.grids import ROWS, cell_edges, label_parameters, slices, varying
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from xarray import Dataset
 
 _FILLS = (BLUE, "#A6D4F2", RED, "#E5E5E5")
+"""The colour of each of the REGIONS."""
+_MOST_SLICES = 9
 _FATES = {
     "extinction": "chance of extinction",
     "extinction_time": "mean time, where it happens",
@@ -16,70 +24,69 @@ _FATES = {
 }
 
 
-def draw_sweep(data: Any) -> Any:
+def draw_sweep(data: "Dataset") -> "Figure":
     """Regions over two parameters, or the exponents along one. A third parameter and later ones give more panels."""
-    varied = [name for name in data["r0"].dims if data.sizes[name] > 1] or list(data["r0"].dims[:1])
-    data = data.squeeze([name for name in data["r0"].dims if name not in varied])
+    from matplotlib.patches import Patch
+
+    data, varied = varying(data, "r0")
     if "extinction" in data and len(varied) <= 2:
         return _draw_fates(data, varied)
     if len(varied) == 1:
-        return _draw_line(data, varied[0])
-    from matplotlib.lines import Line2D
-    from matplotlib.patches import Patch
-
-    slices = list(np.ndindex(*(data.sizes[name] for name in varied[2:])))
-    shown = [slices[index] for index in np.unique(np.linspace(0, len(slices) - 1, 9).astype(int))]
+        return _draw_line(data, varied)
+    shown = slices(data, varied, _MOST_SLICES)
     figure, axes = panels(len(shown), data.attrs["model"], (7, 4.6) if len(shown) == 1 else (4.4, 3.4))
-    for one, where in zip(axes, shown, strict=True):
-        own = data.isel(dict(zip(varied[2:], where, strict=True))).sortby(varied[:2])
-        _draw_map(one, own, *varied[:2])
-        one.set_title(literal(", ".join(f"{name} = {float(own[name]):g}" for name in varied[2:])), fontsize="medium")
-    handles: list[Any] = [Patch(color=fill, label=region) for fill, region in zip(_FILLS, REGIONS, strict=True)]
-    handles += [Line2D([], [], color="black", label="R0 = 1")]
-    figure.legend(handles=handles, loc="outside lower center", ncols=3, frameon=False)
+    for panel, sets in zip(axes, shown, strict=True):
+        _draw_map(panel, sets, varied)
+    shared_legend(figure, [Patch(color=fill, label=region) for fill, region in zip(_FILLS, REGIONS, strict=True)])
     return figure
 
 
-def _draw_map(axes: Any, data: Any, across: str, up: str) -> None:
-    from matplotlib.colors import ListedColormap
+def _draw_map(axes: "Axes", data: "Dataset", varied: list[str]) -> None:
+    from matplotlib.colors import ListedColormap, NoNorm
 
-    x, y, r0 = data[across].values, data[up].values, data["r0"].values.T
     regions = np.vectorize(REGIONS.index)(data["region"].values).T
-    axes.pcolormesh(x, y, regions, cmap=ListedColormap(_FILLS), vmin=-0.5, vmax=3.5, shading="nearest", rasterized=True)
+    axes.pcolormesh(*cell_edges(data, varied), regions, cmap=ListedColormap(_FILLS), norm=NoNorm(), rasterized=True)
+    r0 = data["r0"].values.T
     if (r0 < 1).any() and (r0 > 1).any():
-        axes.contour(x, y, r0, [1], colors="black", linewidths=1.5)
-    axes.set(xlabel=literal(across), ylabel=literal(up))
+        axes.contour(data[varied[0]], data[varied[1]], r0, [1], colors="black", linewidths=1.5)
+        axes.plot([], [], color="black", label="R0 = 1")
+    label_parameters(axes, data, varied)
 
 
-def _draw_line(data: Any, along: str) -> Any:
+def _with_errors(data: "Dataset", name: str) -> tuple[np.ndarray, np.ndarray]:
+    """A variable's finite values, and how far its interval reaches below and above each."""
+    value, low, high = (data[key].where(np.isfinite).values for key in (name, f"{name}_low", f"{name}_high"))
+    return value, np.abs([value - low, high - value])
+
+
+def _draw_line(data: "Dataset", varied: list[str]) -> "Figure":
     figure, (left, right) = panels(2, data.attrs["model"])
-    x, line = data[along].values, "" if along == "set" else "-"
-    for index, kind in enumerate(("almost_sure", "mean_square")):
-        value, low, high = (data[key].where(np.isfinite).values for key in (kind, f"{kind}_low", f"{kind}_high"))
-        reach, label = [value - low, high - value], kind.replace("_", " ")
-        left.errorbar(x, value, reach, fmt="os"[index] + line, markersize=3, color=colour(index), label=label)
+    x = data[varied[0]].values
+    line = "" if varied == [ROWS] else "-"
+    for index, (kind, marker) in enumerate((("almost_sure", "o"), ("mean_square", "s"))):
+        label = kind.replace("_", " ")
+        left.errorbar(x, *_with_errors(data, kind), fmt=marker + line, markersize=3, color=colour(index), label=label)
     right.plot(x, data["r0"].values, "o" + line, markersize=3, color="black")
     for axes, label, level in ((left, "exponent", 0), (right, "R0", 1)):
         zero_line(axes, level)
-        axes.set(xlabel=literal(along), ylabel=label)
-    legend(left)
+        label_parameters(axes, data, varied)
+        axes.set_ylabel(label)
+    shared_legend(figure)
     return figure
 
 
-def _draw_fates(data: Any, varied: list[str]) -> Any:
+def _draw_fates(data: "Dataset", varied: list[str]) -> "Figure":
     """For whole individuals: the chance of extinction, and the times that it takes."""
     shown = [name for name in _FATES if np.isfinite(data[name]).any()]
     figure, axes = panels(len(shown), data.attrs["model"])
-    data = data.sortby(varied) if varied != ["set"] else data
-    x = data[varied[0]].values
-    for one, name in zip(axes, shown, strict=True):
-        value, low, high = (data[key].where(np.isfinite).values for key in (name, f"{name}_low", f"{name}_high"))
+    for panel, name in zip(axes, shown, strict=True):
+        value, errors = _with_errors(data, name)
         scale = "log" if name == "quasi_stationary_time" else "linear"
         if len(varied) == 1:
-            one.errorbar(x, value, np.abs([value - low, high - value]), fmt="o", markersize=3, color=colour(0))
-            one.set(xlabel=literal(varied[0]), ylabel=_FATES[name], yscale=scale)
+            panel.errorbar(data[varied[0]].values, value, errors, fmt="o", markersize=3, color=BLUE)
+            panel.set(ylabel=_FATES[name], yscale=scale)
         else:
-            mesh = one.pcolormesh(x, data[varied[1]].values, value.T, norm=scale, shading="nearest", rasterized=True)
+            mesh = panel.pcolormesh(*cell_edges(data, varied), value.T, norm=scale, rasterized=True)
             figure.colorbar(mesh, label=_FATES[name])
-            one.set(xlabel=literal(varied[0]), ylabel=literal(varied[1]))
+        label_parameters(panel, data, varied)
     return figure

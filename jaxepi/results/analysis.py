@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxepi.exponents.exponent import known
 from jaxepi.results import text
+from jaxepi.results.diagrams import Diagrams
 from jaxepi.results.display import Section, Tabulated
 from jaxepi.results.result import Result
 from jaxepi.results.tidy import cells_of
@@ -64,6 +65,7 @@ class Analysis(Result):
     quadrature_error: dict[str, float] | None
     _survey: Survey
     _thresholds: list[tuple[str, Threshold]]
+    _diagrams: Diagrams | None
     _front: Front | None
     _labels: Mapping[str, np.ndarray]
 
@@ -154,6 +156,10 @@ class Analysis(Result):
         if self._front and self._front.shape:
             coordinates["position"], profile = self._front.shape
             variables["front"] = ("compartment", "position"), profile
+        if self._diagrams:
+            more = self._diagrams.arrays()
+            variables |= more.variables
+            coordinates |= more.coordinates
         return variables, coordinates
 
     def _figure(self) -> Any:

@@ -104,8 +104,11 @@ class Forecast(Result):
     def _figure(self) -> Any:
         from jaxepi.plots.forecast import draw_forecast
 
-        data = {name: series for name, (_, series) in self._fitted.columns.items()}
-        return draw_forecast(self.run["model"], data, self._fitted.start, self.times, self.scenarios)
+        quantiles = {
+            name: {column: summary["quantiles"] for column, summary in columns.items()}
+            for name, columns in self.scenarios.items()
+        }
+        return draw_forecast(self.run["model"], self._fitted, self.times, quantiles)
 
     def _rows(self) -> list[list[Any]]:
         """The long table of quantiles, with the column names of the hubverse."""

@@ -1,9 +1,7 @@
 """The result of `check`."""
 
-import itertools
 import os
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from jaxepi import runtime
-from jaxepi.claims.counterexample import Picture
 from jaxepi.claims.finding import Finding
 from jaxepi.files.text import atomically
+from jaxepi.plots.cuts import evidence_of
 from jaxepi.results.display import Section, Tabulated
 from jaxepi.results.result import Result, plain
 
 _COLUMNS = ("id", "verdict", "tried", "met", "undecided", "source", "statement", "evidence")
+_MOST_DRAWN = 8
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -36,12 +35,9 @@ class Report(Result):
         """Writes one self-contained page, with a plot of each counterexample."""
         from jaxepi.plots.page import page
 
-        content = page(self.claims, self._pictures(), self._tally(), self.notes, self.run)
+        content = page(self.claims, map(evidence_of, self._findings), self._tally(), self.notes, self.run)
         with atomically(Path(path)) as scratch:
             scratch.write_text(content, encoding="utf-8")
-
-    def _pictures(self) -> Iterator[Picture | None]:
-        return (found.counterexample.picture() if found.counterexample else None for found in self._findings)
 
     def _tally(self) -> str:
         counts = Counter(finding.verdict for finding in self._findings)
@@ -58,8 +54,10 @@ class Report(Result):
     def _figure(self) -> Any:
         from jaxepi.plots.counterexample import draw_counterexamples
 
-        pictures = zip((finding.claim.id for finding in self._findings), self._pictures(), strict=True)
-        return draw_counterexamples(dict(itertools.islice((pair for pair in pictures if pair[1]), 16)))
+        refuted = [finding for finding in self._findings if finding.counterexample]
+        drawn = {finding.claim.id: evidence for finding in refuted[:_MOST_DRAWN] if (evidence := evidence_of(finding))}
+        title = f"The first {_MOST_DRAWN} of {len(refuted)} counterexamples" if len(refuted) > _MOST_DRAWN else ""
+        return draw_counterexamples(drawn, title)
 
     def _rows(self) -> list[list[Any]]:
         rows = [[*map(claim.get, _COLUMNS), (claim["counterexample"] or {}).get("command")] for claim in self.claims]

@@ -7,7 +7,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxepi.files import stored
 from jaxepi.files.text import check_writable
@@ -19,6 +19,13 @@ if TYPE_CHECKING:
     import pandas
 
 _ROWS_IN_A_NOTEBOOK = 30
+
+
+class Arrays(NamedTuple):
+    """The two arguments of an xarray Dataset."""
+
+    variables: dict[str, object]
+    coordinates: dict[str, object]
 
 
 def plain(value: Any) -> Any:

@@ -139,7 +139,7 @@ class Simulation(Result):
     def _figure(self) -> Any:
         from jaxepi.plots.simulation import draw_simulation
 
-        return draw_simulation(self.to_xarray(), self.profiles["mean"] if self.profiles else ())
+        return draw_simulation(self.to_xarray(), self.run.get("show", ()))
 
     def _rows(self) -> list[list[Any]]:
         columns = {"time": self.times}

@@ -1,13 +1,16 @@
 """The result of `stability`."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from jaxepi.exponents.assessment import ALMOST_SURE, MEAN_SQUARE, Assessment
 from jaxepi.exponents.exponent import INCONCLUSIVE, STABLE, UNSTABLE, Exponent
+from jaxepi.plots.sample_paths import Illustration
+from jaxepi.plots.stability import Density, draw_stability
 from jaxepi.results import text
 from jaxepi.results.display import Section, Tabulated
 from jaxepi.results.result import Result
@@ -53,6 +56,11 @@ class Stability(Result):
     _compartments: dict[str, tuple[str, ...]]
     _by_power: Assessment
     _powers: tuple[float, ...]
+    _illustrate: Callable[[], Illustration]
+
+    def __getstate__(self) -> dict[str, object]:
+        """The paths of the figure are run when they are first needed. No pickle can hold the model that runs them."""
+        return vars(self) | {"_illustrate": partial(Illustration, *self._illustrate())}
 
     @property
     def exponents(self) -> dict[str, dict[str, Exponent] | None]:
@@ -119,9 +127,8 @@ class Stability(Result):
         return variables, {"of": groups, "power": powers, "compartment": list(self.at)}
 
     def _figure(self) -> Any:
-        from jaxepi.plots.stability import draw_stability
-
-        return draw_stability(self.to_xarray(), self._words, self.stationary or self.quasi_stationary)
+        densities = [*_densities("stationary", self.stationary), *_densities("quasi-stationary", self.quasi_stationary)]
+        return draw_stability(self.to_xarray(), self._verdict_text(), self._words, self._illustrate(), densities)
 
     def _rows(self) -> list[list[Any]]:
         rows = [
@@ -136,7 +143,7 @@ class Stability(Result):
     def _sections(self) -> list[Section]:
         return [
             self._title(),
-            self._verdict_text(),
+            text.paragraph(self._verdict_text()),
             self._table(),
             _full_model_text(self.full_model),
             *(_stationary_sections(self.stationary) if self.stationary else ()),
@@ -154,7 +161,7 @@ class Stability(Result):
             return ""
         subject = "The invader" if self.kind == RESIDENT else "The disease"
         opening = "The verdict is inconclusive" if self.verdict == INCONCLUSIVE else f"{subject} {self.verdict}"
-        return text.paragraph(f"{opening}. {self.reason}")
+        return f"{opening}. {self.reason}"
 
     def _title(self) -> str:
         kind = f"{self.kind} " if self.kind in ("disease-free", "endemic", RESIDENT) else ""
@@ -173,6 +180,14 @@ class Stability(Result):
         rows += [[named(group), "none", *"-----"] for group, own in self._by_power.items() if own is None]
         subject = "perturbations of" if self._words else "of"
         return Tabulated([subject, "exponent", "value", "95% interval", "exact", "verdict", "method"], rows)
+
+
+def _densities(name: str, law: dict[str, Any] | None) -> Iterator[Density]:
+    for compartment, density in law["density"].items() if law else ():
+        linear = law and law.get("linear_noise")
+        moments = (linear["mean"][compartment], linear["variance"][compartment]) if linear else None
+        if density:
+            yield Density(compartment, name, density["edges"], density["values"], moments)
 
 
 def _cells(exponent: Exponent, words: dict[str, str]) -> list[str]:
