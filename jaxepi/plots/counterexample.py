@@ -19,7 +19,7 @@ _LONGEST_LABEL = 100
 def draw_counterexamples(found: Mapping[str, Evidence], title: str = "") -> "Figure":
     """A row of panels for each, titled by its key."""
     columns = max((bool(evidence.paths) + len(evidence.cuts) for evidence in found.values()), default=1)
-    figure, axes = panels(max(1, len(found)) * columns, title, (3.9, 3.4), columns)
+    figure, axes = panels(max(1, len(found)) * columns, title, (4.2, 3.0), columns)
     if not found:
         say(axes[0], "There is no counterexample to show.")
     for row, (name, evidence) in enumerate(found.items()):
@@ -52,11 +52,10 @@ def _draw_cut(axes: "Axes", cut: Cut, title: str) -> None:
         # The second colour is kept for the violation.
         style = line_style(index + bool(index))
         axes.plot(cut.values, values, label=_label(name), marker=".", markersize=3, **style)
-        axes.plot(
-            cut.given, values[cut.values == cut.given], "o", color="black", markersize=5, label="the counterexample"
-        )
+    at_the_point = [values[cut.values == cut.given].item() for values in cut.sides.values()]
+    axes.plot([cut.given] * len(at_the_point), at_the_point, "o", color="black", markersize=5, label="counterexample")
     edges = np.concatenate([cut.values[:1], (cut.values[1:] + cut.values[:-1]) / 2, cut.values[-1:]])
-    for where, color, label in ((cut.violated, RED, "the claim fails"), (~cut.assumed, GREY, "assumptions not met")):
+    for where, color, label in ((cut.violated, RED, "claim fails"), (~cut.assumed, GREY, "not assumed")):
         runs = np.flatnonzero(np.diff(where, prepend=False, append=False)).reshape(-1, 2)
         for low, high in edges[runs]:
             axes.axvspan(low, high, color=color, alpha=0.15, linewidth=0, label=label)

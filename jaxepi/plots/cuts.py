@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxepi.claims.bounds import condition
+from jaxepi.claims.bounds import Bounds, condition
 from jaxepi.claims.box import Box
 from jaxepi.claims.counterexample import Picture
 from jaxepi.claims.evaluation import Evaluation
@@ -12,12 +12,11 @@ from jaxepi.claims.finding import Finding
 from jaxepi.model.expressions import Node
 
 _MOST_CUTS = 3
-_POINTS = 20
-_POINTS_OVER_AN_AXIS = 4
-_NUDGE = 0.1
-"""Each value is moved by this share of its size, to see how far the conclusion's margin moves."""
-_SMALLEST_SIZE = 0.02
-"""A value near zero is given this share of its range for a size."""
+_POINTS = 13
+_POINTS_OVER_AN_AXIS = 5
+"""A cut has this many points over the whole range, and half as many again near the counterexample."""
+_TOWARDS_THE_ENDS = (0.1, 0.5, 1.0)
+"""In the screening, each value goes these shares of the way to either end of its range."""
 _NEGLIGIBLE = 0.02
 """A value does not matter if it moves the margin by less than this share of what the one that matters most does."""
 
@@ -55,49 +54,57 @@ def evidence_of(finding: Finding) -> Evidence | None:
         return None
     box = finding.search.box
     paths = finding.counterexample.paths
-    places = _ranked(box, row)[: _MOST_CUTS - (paths is not None)]
+    mending, moving = _screened(box, row)
+    # The size of a violation on paths that blow up is an accident of where they were stopped.
+    places = mending[: _MOST_CUTS - 1] if paths else (mending or moving)[:_MOST_CUTS]
     cuts = [_cut(box, row, place, finding.counterexample.sides()) for place in places]
     return Evidence(paths, cuts) if paths or cuts else None
 
 
-def _sizes(box: Box, row: np.ndarray) -> np.ndarray:
-    return np.maximum(np.abs(row), _SMALLEST_SIZE * (box.high - box.low))
+def _has_an_axis(box: Box, row: np.ndarray) -> bool:
+    """Whether each point costs so much that few must do."""
+    return box.points(row[None]).local.cells > 1
 
 
-def _ranked(box: Box, row: np.ndarray) -> list[int]:
-    """The places of the values that move the conclusion, from the one that moves it most: a one-at-a-time screening.
-
-    A conclusion that only counts, or only says yes or no, has no margin that a small change would move. It is screened
-    again with changes as wide as the cuts.
-    """
-    free = [place for place in np.flatnonzero(box.low < box.high).tolist() if place not in dict(box.settings)]
+def _judged(box: Box, rows: np.ndarray) -> tuple[Evaluation, np.ndarray, Bounds]:
+    """The evaluation at some rows, whether the assumptions hold at each, and the conclusion."""
     assert box.claim.then is not None
-    for down, up in ((_NUDGE, _NUDGE), (1 / 2, 1)) if free else ():
-        steps = np.diag(_sizes(box, row))[free]
-        rows = np.clip(np.vstack([row, row - down * steps, row + up * steps]), box.low, box.high)
-        conclusion = condition(Evaluation(box.points(box.settled(rows)))(box.claim.then))
-        for measure in (np.asarray(conclusion.margin), conclusion.middle):
-            effects = np.nan_to_num(np.abs(measure[1:] - measure[0]), posinf=0).reshape(2, -1).max(axis=0)
-            if effects.any():
-                order = np.argsort(-effects, kind="stable")
-                return [free[index] for index in order if effects[index] >= _NEGLIGIBLE * effects.max()]
-    return []
+    evaluate = Evaluation(box.points(box.settled(rows)))
+    assumed = np.ones(len(rows), bool)
+    for assumption in box.claim.assume:
+        assumed &= condition(evaluate(assumption)).low[0] == 1
+    return evaluate, assumed, condition(evaluate(box.claim.then))
+
+
+def _screened(box: Box, row: np.ndarray) -> tuple[list[int], list[int]]:
+    """A one-at-a-time screening of the values that are free.
+
+    Gives the places of those that can alone make the claim hold, from the one that needs the least change. Then those
+    that move the conclusion's margin, from the one that moves it most.
+    """
+    free = np.array([place for place in np.flatnonzero(box.low < box.high) if place not in dict(box.settings)], int)
+    if not len(free):
+        return [], []
+    shares = np.array(_TOWARDS_THE_ENDS[-1:] if _has_an_axis(box, row) else _TOWARDS_THE_ENDS)
+    # The changes have the shape (ends, shares, free values, all values).
+    changes = np.array([shares[:, None, None] * np.diag(end - row)[free] for end in (box.low, box.high)])
+    _, assumed, conclusion = _judged(box, np.vstack([row, row + changes.reshape(-1, len(row))]))
+    holds = (assumed & (conclusion.low[0] == 1))[1:].reshape(changes.shape[:-1])
+    margin = np.asarray(conclusion.margin)
+    effects = np.nan_to_num(np.abs(margin[1:] - margin[0]), posinf=0).reshape(holds.shape).max(axis=(0, 1))
+    needed = np.where(holds, shares[:, None], np.inf).min(axis=(0, 1))
+    mending = [index for index in np.lexsort((-effects, needed)) if np.isfinite(needed[index])]
+    moving = [index for index in np.argsort(-effects) if effects[index] > _NEGLIGIBLE * effects.max()]
+    return free[mending].tolist(), free[moving].tolist()
 
 
 def _cut(box: Box, row: np.ndarray, place: int, sides: list[Node]) -> Cut:
-    """From half the value to twice it, within the claim's range."""
-    claim = box.claim
-    assert claim.then is not None
-    size = _sizes(box, row)[place]
-    ends = np.clip([row[place] - size / 2, row[place] + size], box.low[place], box.high[place])
-    points = _POINTS if box.points(row[None]).local.cells == 1 else _POINTS_OVER_AN_AXIS
-    values = np.union1d(np.linspace(ends[0], ends[1], points), row[place])
+    points = _POINTS_OVER_AN_AXIS if _has_an_axis(box, row) else _POINTS
+    whole = np.linspace(box.low[place], box.high[place], points)
+    near = np.clip(row[place] * np.geomspace(1 / 2, 2, points // 2), whole[0], whole[-1])
+    values = np.unique([*whole, *near, row[place]])
     rows = np.tile(row, (len(values), 1))
     rows[:, place] = values
-    evaluate = Evaluation(box.points(box.settled(rows)))
-    assumed = np.ones(len(values), bool)
-    for assumption in claim.assume:
-        assumed &= condition(evaluate(assumption)).low[0] == 1
-    violated = assumed & (condition(evaluate(claim.then)).high[0] == 0)
-    curves = {claim.vocabulary.short(side): evaluate(side).middle for side in sides}
-    return Cut(box.names[place], float(row[place]), values, curves, assumed, violated)
+    evaluate, assumed, conclusion = _judged(box, rows)
+    curves = {box.claim.vocabulary.short(side): evaluate(side).middle for side in sides}
+    return Cut(box.names[place], float(row[place]), values, curves, assumed, assumed & (conclusion.high[0] == 0))

@@ -103,7 +103,7 @@ def zero_line(axes: "Axes", level: float = 0.0) -> None:
     axes.axhline(level, color=GREY, linewidth=0.8, linestyle=":")
 
 
-def upright_line(axes: "Axes", place: float | np.datetime64, label: str = "") -> None:
+def upright_line(axes: "Axes", place: float, label: str = "") -> None:
     """Marks one place along the horizontal axis."""
     axes.axvline(place, color=GREY, linewidth=0.8, linestyle=":", label=label)
 

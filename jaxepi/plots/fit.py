@@ -78,15 +78,16 @@ def _draw_column(curve: "Axes", residuals: "Axes", rows: "Dataset", name: str, s
 def _draw_heat_map(
     figure: "Figure", axes: "Axes", data: "Dataset", columns: dict[str, "Dataset"], key: str, start: datetime | None
 ) -> None:
-    """A row for each column, blank where nothing was observed. The data and the fit share their colours."""
+    """A row for each column, hatched where nothing was observed. The data and the fit share their colours."""
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import CenteredNorm, Normalize
 
     if key == "residual":
-        colours = ScalarMappable(CenteredNorm(halfrange=float(abs(data[key]).max())), "RdBu_r")
+        norm: Normalize = CenteredNorm(halfrange=float(abs(data[key]).max()))
     else:
         both = data[["observed", "predicted"]].to_dataarray()
-        colours = ScalarMappable(Normalize(float(both.min()), float(both.max())))
+        norm = Normalize(float(both.min()), float(both.max()))
+    colours = ScalarMappable(norm, "RdBu_r" if key == "residual" else "viridis")
     for place, rows in enumerate(columns.values()):
         times = rows["time"].values
         is_known = np.isfinite(rows["observed"].values)
@@ -95,12 +96,13 @@ def _draw_heat_map(
             centres = times[piece]
             edges = np.concatenate([centres[:1] - half, (centres[1:] + centres[:-1]) / 2, centres[-1:] + half])
             cells = moments(edges, start), [place - 0.5, place + 0.5], rows[key].values[None, piece]
-            axes.pcolormesh(*cells, norm=colours.norm, cmap=colours.cmap, rasterized=True)
+            axes.pcolormesh(*cells, norm=norm, cmap=colours.cmap, rasterized=True)
     name_rows(axes, list(columns))
     axes.set_ylim(len(columns) - 0.5, -0.5)
-    axes.set_facecolor("0.85")
+    axes.patch.set(hatch="////", edgecolor="0.6")
     label_time(axes, start)
-    figure.colorbar(colours, ax=axes, label=_HEAT_MAPS[key])
+    axes.set_title(_HEAT_MAPS[key], fontsize="medium")
+    figure.colorbar(colours, ax=axes)
 
 
 def _draw_state(axes: "Axes", data: "Dataset", state: str, start: datetime | None) -> None:

@@ -31,7 +31,11 @@ def slices(data: "Dataset", varied: list[str], most: int) -> list["Dataset"]:
 
 def label_parameters(axes: "Axes", data: "Dataset", varied: list[str]) -> None:
     """Names the one or two that span the panel, and gives the values of the others as its title."""
-    axes.set(xlabel=literal(varied[0]), xscale=scale_for(data[varied[0]].values))
+    x = data[varied[0]].values
+    # The axis keeps its range where there is nothing to draw over it, as with R0 in a model that has none.
+    axes.update_datalim(np.column_stack([x, x]), updatey=False)
+    axes.set(xlabel=literal(varied[0]), xscale=scale_for(x))
+    axes.autoscale_view()
     if len(varied) > 1:
         axes.set(ylabel=literal(varied[1]), yscale=scale_for(data[varied[1]].values))
     set_title(axes, ", ".join(f"{name} = {float(data[name]):g}" for name in varied[2:]))

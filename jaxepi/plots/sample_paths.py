@@ -65,7 +65,7 @@ def illustrate(local: Local, base: Base, exponents: Assessment, survey: Callable
         return Illustration(failure=f"The full model was not run: {error}.")
 
 
-def _perturbed(local: Local, base: Base, group: str, exponent: Exponent, survey: Request) -> SamplePaths:
+def _perturbed(local: Local, base: Base, group: str, exponent: Exponent, survey: Request) -> SamplePaths | None:
     """The size of a few cases, or the distance between a perturbed path and the base's under the same noise."""
     assert survey.dt is not None
     local = local if base.kind == TRAJECTORY else local_of(local.equations.without_history)
@@ -88,7 +88,7 @@ def _perturbed(local: Local, base: Base, group: str, exponent: Exponent, survey:
         difference = _run(local, base, base.state + _PERTURBATION * size * direction, request) - unperturbed
         difference[np.abs(difference).max(axis=2) < _ROUNDING * np.abs(unperturbed).max(axis=2)] = np.nan
     sizes = np.abs(difference[..., measured]).sum(axis=2)
-    return SamplePaths(group, request.times, sizes / sizes[0])
+    return SamplePaths(group, request.times, sizes / sizes[0]) if (sizes[0] > 0).all() else None
 
 
 def _from_the_start(local: Local, base: Base, survey: Request) -> SamplePaths:

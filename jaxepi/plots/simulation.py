@@ -120,8 +120,8 @@ def _draw_total(axes: "Axes", data: "Dataset") -> None:
     is_random = data.sizes["path"] > 1
     _draw_mean(axes, data, "total_mean", GREEN, "mean total" if is_random else "")
     if is_random:
-        ends = (data["total_mean"] + sign * data["total_sd"] for sign in (-1, 1))
-        axes.fill_between(data["time"], *ends, color=GREEN, alpha=0.2, linewidth=0, label="± one standard deviation")
+        low, high = (data["total_mean"] + sign * data["total_sd"] for sign in (-1, 1))
+        axes.fill_between(data["time"], low, high, color=GREEN, alpha=0.2, linewidth=0, label="± its sd")
     axes.set_xlabel("time")
     label_height(axes, f"total of {data['flow'].item()}")
 

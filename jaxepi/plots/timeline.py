@@ -9,6 +9,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SECONDS_A_DAY = 86_400
+# The formats where ticks are years, months, days, hours, minutes or seconds apart.
+_TICKS = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%H:%M:%S"]
+_ROUND_TICKS = ["%Y", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
+_CORNER = ["", "%Y", "%Y", "%Y", "%d %b %Y", "%d %b %Y"]
 _GAP = 1.5
 """Rows that lie more than this many usual spacings apart have a row missing between them. Months differ by less."""
 
@@ -27,8 +31,9 @@ def label_time(axes: "Axes", start: datetime | None) -> None:
     if start is None:
         axes.set_xlabel("time")
         return
-    locator = AutoDateLocator(minticks=3, maxticks=7)
-    axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+    locator = AutoDateLocator(minticks=3, maxticks=6)
+    formatter = ConciseDateFormatter(locator, formats=_TICKS, offset_formats=_CORNER, zero_formats=_ROUND_TICKS)
+    axes.xaxis.set(major_locator=locator, major_formatter=formatter)
     axes.set_xlabel("date")
 
 

@@ -153,7 +153,7 @@ class _Continuation:
             if gap < min(_MEETING, earlier_gap) and not goes_on:
                 # Close to a fold, the square of the gap is linear in the parameter.
                 value = last + (last - before) * gap**2 / (earlier_gap**2 - gap**2)
-                value = float(np.clip(value, *sorted((last, values[beyond]))))
+                value = float(np.clip(value, min(last, values[beyond]), max(last, values[beyond])))
                 is_stable = any(point.sign < 0 for point in (*one, *other) if point.value == before)
                 threshold = Threshold(value, one[0].equilibrium.kind, None, "below" if direction == 1 else "above")
                 yield Bifurcation(FOLD, value, tip, threshold if is_stable else None)
