@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from jaxepi import pure
     from jaxepi.api.analyze import analyze
     from jaxepi.api.check import check
+    from jaxepi.api.describe import describe
     from jaxepi.api.fit import fit
     from jaxepi.api.forecast import forecast
     from jaxepi.api.simulate import simulate
@@ -40,6 +41,7 @@ _HOMES = {
     "Table": "files.table",
     "analyze": "api.analyze",
     "check": "api.check",
+    "describe": "api.describe",
     "fit": "api.fit",
     "forecast": "api.forecast",
     "load": "files.models",
@@ -66,6 +68,7 @@ __all__ = [
     "__version__",
     "analyze",
     "check",
+    "describe",
     "fit",
     "forecast",
     "load",

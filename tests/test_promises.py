@@ -19,11 +19,12 @@ from jaxepi.cli.main import parsers
 from jaxepi.exponents.exponent import Exponent
 from jaxepi.files.stored import Checkpoint, read_netcdf
 from jaxepi.results import analysis, fit, forecast, outcome_map, report, sensitivity, simulation, stability, sweep
+from jaxepi.results.description import Description
 from tests.support import ROOT, planted
 
 FORMAT_1 = ROOT / "tests/fixtures/format1"
 RESULTS = simulation.Simulation, stability.Stability, analysis.Analysis, sweep.Sweep, report.Report, fit.Fit, Exponent
-RESULTS += outcome_map.OutcomeMap, sensitivity.Sensitivity, forecast.Forecast
+RESULTS += outcome_map.OutcomeMap, sensitivity.Sensitivity, forecast.Forecast, Description
 
 
 def surface():

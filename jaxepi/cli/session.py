@@ -95,11 +95,11 @@ def _value(name: str, text: str) -> float | list[float]:
     return number(name, text)
 
 
-def report(result: Any, options: argparse.Namespace) -> None:
-    """Prints a result, and writes the files that were asked for. Of many processes, the first does it.
+def report(result: Any, options: argparse.Namespace, text: str | None = None) -> None:
+    """Prints a result, or a `text` in its place, and writes the files that were asked for.
 
-    Each of these is tried whatever became of the others. The saved result goes first, since a pager can hold up the
-    printing for good.
+    Of many processes, the first does it. Each of these is tried whatever became of the others. The saved result goes
+    first, since a pager can hold up the printing for good.
     """
     from jaxepi import cluster
 
@@ -112,8 +112,8 @@ def report(result: Any, options: argparse.Namespace) -> None:
             failures.append(error)
 
     if cluster.leads():
-        attempt(lambda: _write(options, "out", result.save))
-        attempt(lambda: _print(json.dumps(result.to_json(), allow_nan=False) if options.json else str(result)))
+        attempt(lambda: _write(options, "out", lambda path: result.save(path)))
+        attempt(lambda: _print(json.dumps(result.to_json(), allow_nan=False) if options.json else text or str(result)))
         attempt(lambda: _write(options, "plot", result.plot))
         attempt(lambda: _write(options, "html", lambda path: result.save_html(path)))
     cluster.leave()

@@ -38,7 +38,9 @@ class Age(Axis):
 
     def __init__(self, oldest: float, bands: int = 20, breaks: Sequence[float] = ()) -> None:
         super().__init__()
-        self._given = positive("oldest", oldest), whole("bands", bands, 2, _MOST_BANDS), tuple(breaks)
+        self.oldest = positive("oldest", oldest)
+        self._bands = whole("bands", bands, 2, _MOST_BANDS)
+        self._breaks = tuple(breaks)
         if len(breaks) > _MOST_BANDS:
             raise InputError(f"there are {len(breaks):,} breaks, and the limit is {_MOST_BANDS:,} bands")
         if any(not 0 < finite("a break", age) < oldest for age in breaks):
@@ -76,5 +78,4 @@ class Age(Axis):
         return {"age": ages}, self.at(y, ages)
 
     def coarser(self) -> "Age":
-        oldest, bands, breaks = self._given
-        return Age(oldest, max(2, bands // 2), breaks)
+        return Age(self.oldest, max(2, self._bands // 2), self._breaks)

@@ -52,7 +52,10 @@ class Node:
 
 
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
-_BINDING = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "^": 8}
+BINDING = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "^": 8}
+"""How tightly each operator holds its operands."""
+_NOT_BINDING = 3
+_SIGN_BINDING = 7
 _SPELLINGS = {"**": "^", "−": "-", "≤": "<=", "≥": ">=", "×": "*", "·": "*"}
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>[^\W\d]\w*)"
@@ -107,9 +110,9 @@ class _Parser:
     def expression(self, binding: int, depth: int) -> Node:
         left = self.operand(depth + 1)
         chain, compared = "", left
-        while _BINDING.get(self.token.text, 0) > binding:
+        while BINDING.get(self.token.text, 0) > binding:
             symbol = self.take().text
-            right = self.expression(_BINDING[symbol] - (symbol == "^") * 2, depth + 1)
+            right = self.expression(BINDING[symbol] - (symbol == "^") * 2, depth + 1)
             if symbol == "-":
                 symbol, right = "+", Node("operator", "neg", (right,))
             if symbol in COMPARISONS and chain in COMPARISONS:
@@ -127,12 +130,12 @@ class _Parser:
         token = self.token
         if token.text in ("-", "+", "not"):
             self.take()
-            inner = self.expression(3 if token.text == "not" else 7, depth + 1)
+            inner = self.expression(_NOT_BINDING if token.text == "not" else _SIGN_BINDING, depth + 1)
             return inner if token.text == "+" else Node("operator", "neg" if token.text == "-" else "not", (inner,))
         if token.text == "(":
             (inner,) = self.bracketed(depth, several=False)
             return self.of_groups(inner)
-        if token.kind not in ("number", "name") or token.text in _BINDING:
+        if token.kind not in ("number", "name") or token.text in BINDING:
             raise self.error("expected a number or a name, not")
         self.take()
         if token.kind == "name" and self.token.text == "(":

@@ -3,6 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,17 @@ def tree_of(given: Any) -> Node:
     if isinstance(given, Node):
         return given
     return parse(given) if isinstance(given, str) else Node("number", repr(finite("the value", given)))
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """A function that was typed as an expression. It keeps the tree, so that it can be written out as it was typed."""
+
+    tree: Node
+    function: Callable[..., Any]
+
+    def __call__(self, *arguments: object) -> Any:
+        return self.function(*arguments)
 
 
 class Scope:
@@ -94,7 +106,7 @@ class Scope:
         """The function of (x, p) that an expression describes."""
         tree = tree_of(given)
         self.check(tree)
-        return lambda x, p: self.evaluate(tree, x, p)
+        return Formula(tree, lambda x, p: self.evaluate(tree, x, p))
 
     def of_present(self, given: Any) -> Rate:
         """The same for an expression that may not read the past."""
@@ -143,7 +155,7 @@ class Scope:
         """The definitions, as functions of (x, p)."""
         return {name: self.rate(tree) for name, tree in self._definitions.items()}
 
-    def of_time(self, given: Any, allowed: Collection[str] = ("t",)) -> Callable[[Any, Any], Any]:
+    def of_time(self, given: Any, allowed: Collection[str] = ("t",)) -> Formula:
         """The function of (t, p) that an expression in the time and the parameters describes."""
         tree = tree_of(given)
         self.check(tree)
@@ -166,11 +178,11 @@ class Scope:
 
             return arithmetic.evaluate(tree, meaning)
 
-        return function
+        return Formula(tree, function)
 
     def setting(self, given: Any) -> Any:
         """A number or a list as it is, and an expression in the parameters as a function of p."""
         if not isinstance(given, str | Node):
             return given
         function = self.of_time(given, allowed=())
-        return lambda p: function(None, p)
+        return Formula(function.tree, lambda p: function(None, p))

@@ -4,11 +4,19 @@ from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
 
+import numpy as np
+
 Rate = Callable[[Any, Any], Any]
 """A pure JAX function of the state `x` and the parameters `p`."""
 
 Setting = float | Callable[[Any], Any]
 """A number, or a pure JAX function of the parameters `p`."""
+
+Settings = Setting | np.ndarray | Sequence["Settings"]
+"""A setting, or any nesting of lists of them."""
+
+History = float | Callable[[Any, Any], Any]
+"""A number, or a pure JAX function of the time `t` and the parameters `p`."""
 
 
 @dataclass(frozen=True)

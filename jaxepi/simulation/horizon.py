@@ -130,7 +130,7 @@ class _Search:
             if horizon < self.shortest:
                 continue
             sides = _sides(course.times, course.paths[self.read])
-            settled = _end_of(course.times, sides.any(axis=0))
+            settled = _end_of(course.times, np.count_nonzero(sides, axis=0) > 0)
             crowded = self._crowded(course, sides)
             if settled and _CONFIRMED * settled <= horizon and not self._may_wake(course, horizon):
                 until = _MARGIN * max(settled, self.last_event)
