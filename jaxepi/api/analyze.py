@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from jaxepi.errors import InputError, finite, numerical, positive
 from jaxepi.files.models import ModelLike, load
 from jaxepi.model.model import Model, coarser, equations_of, finer, settable
 from jaxepi.results.analysis import Analysis
+from jaxepi.results.entries import Chances
 from jaxepi.simulation.front import find_front
 from jaxepi.simulation.pace import start_of
 from jaxepi.simulation.undefined import refuse_undefined_start
@@ -28,10 +29,14 @@ from jaxepi.theory.thresholds import SCANNED, Threshold, scan
 
 Ranges = Mapping[str, tuple[float, float]]
 
+_SCANNED_WHERE_COSTLY = 25
+"""The values in a scan of an orbit or over an axis, where each takes far longer."""
 _THINNING = 16
+"""With more nodes for the distributed delays, one in so many values is scanned again."""
 _SETTLED = 2e-6
+"""The nodes are doubled until no answer moves by this share of itself."""
 _DOUBTFUL = 1e-3
-"""The nodes are doubled until no answer moves by the first share of itself. A change above the second is a warning."""
+"""If one still moves by this share with the most nodes, there is a warning."""
 _UNSETTLED = (
     "The {} did not settle as the distributed delays got more nodes; see the quadrature error. A long tail can set "
     "the rate of a decay, and under a lognormal one no decay is exponential in the end."
@@ -55,20 +60,23 @@ def analyze(
 
     Args:
         model: A model, a catalog name, a path, or the result of a fit.
-        threshold: `{name: (low, high)}`. Finds each value in that range at which stability changes.
+        threshold: `{name: (low, high)}`. Finds each value in that range at which stability changes, and the branches
+            of equilibria that the plot shows.
         rtol: The tolerance of a periodic orbit's multiplier. Equilibria and roots are always found to rounding.
         until: In space, follows the front for this long on the model's own line, and not on one sized for it.
     """
-    model, rtol = load(model), checks.tolerance(rtol)
+    model = load(model)
+    rtol = checks.tolerance(rtol)
     ranges = {settable(model, name): _range(model, name, ends) for name, ends in (threshold or {}).items()}
     if until is not None and positive("until", until) and not equations_of(model).declared.axis.diffuses:
         raise InputError("until is the time for which a front is followed, and this model has no space")
-    start_of(local_of(equations_of(model)), Sets.of(model.values))
+    start_of(local_of(equations_of(model)), Sets.of(model.values))  # It refuses a start that is undefined.
     model, theory, quadrature_error, doubts = _resolved(model, ranges, rtol)
     found = theory.survey
     doubts += doubts_about_the_mean(model)
     uniform = uniform_model(model)
-    local, values = local_of(equations_of(uniform or model)), (uniform or model).values
+    local = local_of(equations_of(uniform or model))
+    values = (uniform or model).values
     front = None
     if not found.states and found.periodic is None:
         refuse_undefined_start(local, Sets.of(values))
@@ -80,14 +88,15 @@ def analyze(
         found = replace(found, notes=(*found.notes, note))
 
     theory = theory._replace(scans={name: traced(local, values, name, one) for name, one in theory.scans.items()})
-    quiet = [
+    notes = [
         f"Stability does not change for {name} from {low:g} to {high:g}."
         for name, (low, high) in ranges.items()
-        if name not in dict(theory.thresholds)
+        if not theory.scans[name].thresholds
     ]
     if local.equations.system().chances:
-        quiet.append(_AT_THE_MEAN)
-    outbreak = _outbreak(local, values, found, quiet)
+        notes.append(_AT_THE_MEAN)
+    outbreak = _outbreak(local, values, found, notes)
+    about_the_front = [front.problem] if front and front.problem else []
     return announced(
         Analysis(
             _survey=found,
@@ -99,11 +108,8 @@ def analyze(
             _labels=equations_of(model).declared.axis.labels,
             discretisation_error=None if uniform else _axis_error(model, found, rtol),
             quadrature_error=quadrature_error,
-            notes=(*found.notes, *quiet),
-            warnings=found.warnings
-            + doubts
-            + unread_switches(model)
-            + ((front.problem,) if front and front.problem else ()),
+            notes=(*found.notes, *notes),
+            warnings=(*found.warnings, *doubts, *unread_switches(model), *about_the_front),
             run=run_record("analyze", model, threshold=ranges, rtol=rtol, until=until),
         )
     )
@@ -132,21 +138,25 @@ class _Theory(NamedTuple):
         }
 
 
-def _theory(model: Model, ranges: Ranges, rtol: float, near: _Theory | None = None) -> _Theory:
-    """With the thresholds of a `near` model, a few values are scanned beside those that bracket them."""
+def _theory(model: Model, ranges: Ranges, rtol: float, coarse: _Theory | None = None) -> _Theory:
+    """`coarse` is the theory of the same model with fewer nodes for its distributed delays."""
     model = uniform_model(model) or model
     local = local_of(equations_of(model))
     found = survey(local, model.values, rtol)
-    number = SCANNED if found.periodic is None and local.cells == 1 else 25
-    scans = {name: scan(*ends, number) for name, ends in ranges.items()}
-    for name in ranges if near else ():
-        known = [own.value for key, own in (near.thresholds if near else ()) if key == name]
-        after = np.clip(np.searchsorted(scans[name], known), 1, number - 1)
-        scans[name] = scans[name][np.unique([*range(0, number, _THINNING), number - 1, *after, *after - 1]).astype(int)]
-    scanned = {
-        name: scan_along(local, model.values, name, grid, found.periodic is None) for name, grid in scans.items()
-    }
-    return _Theory(found, scanned)
+    is_steady = found.periodic is None
+    scans = {}
+    for name, ends in ranges.items():
+        grid = scan(*ends, SCANNED if is_steady and local.cells == 1 else _SCANNED_WHERE_COSTLY)
+        grid = _thinned(grid, coarse.scans[name].thresholds) if coarse else grid
+        scans[name] = scan_along(local, model.values, name, grid, is_steady)
+    return _Theory(found, scans)
+
+
+def _thinned(grid: np.ndarray, known: list[Threshold]) -> np.ndarray:
+    """A few of the values, and those on either side of each known threshold."""
+    last = len(grid) - 1
+    after = np.clip(np.searchsorted(grid, [threshold.value for threshold in known]), 1, last)
+    return grid[np.unique([*range(0, last, _THINNING), last, *after, *after - 1]).astype(int)]
 
 
 def _resolved(
@@ -158,7 +168,9 @@ def _resolved(
     unsettled: list[str] = []
     while (better := finer(model)) is not None:
         before = found.numbers
-        model, found = better, _theory(better, ranges, rtol, found)
+        model = better
+        found = _theory(model, ranges, rtol, found)
+        # A rate near zero is measured against that of the longest delay.
         slowest = 1 / local_of(equations_of(model)).lengths(Sets.of(model.values)).spans.max()
         errors = {}
         shares = {}
@@ -174,7 +186,7 @@ def _resolved(
     return model, found, errors, (_UNSETTLED.format(" and ".join(unsettled)),) if unsettled else ()
 
 
-def _outbreak(local: Local, values: Values, found: Survey, notes: list[str]) -> dict[str, Any] | None:
+def _outbreak(local: Local, values: Values, found: Survey, notes: list[str]) -> Chances | None:
     """For each infected compartment. If an infection can grow and there is no such chance, a note says why."""
     healthy = next((state.equilibrium for state in found.states if state.equilibrium.kind == DISEASE_FREE), None)
     try:
@@ -186,7 +198,7 @@ def _outbreak(local: Local, values: Values, found: Survey, notes: list[str]) -> 
     return {name: chances[local.declared.index(name)].tolist() for name in local.declared.infected}
 
 
-def _range(model: Model, name: str, ends: Any) -> tuple[float, float]:
+def _range(model: Model, name: str, ends: Sequence[float]) -> tuple[float, float]:
     if np.shape(ends) != (2,) or not finite("the low end", ends[0]) < finite("the high end", ends[1]):
         raise InputError(f"the range of {name} must run from a low number to a higher one, not {ends!r}")
     checks.each_value(model, name, ends)

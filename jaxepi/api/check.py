@@ -16,6 +16,7 @@ from jaxepi.results.report import Report
 
 _EVIDENCE = "A supported claim withstood the search. That is evidence, and never a proof."
 _CLASSICS = "classics"
+_MOST_SAMPLES = 10**7
 
 
 @runtime.own_settings()
@@ -40,11 +41,12 @@ def check(
         seed: The seed.
         devices: How many devices to use, by default all.
     """
-    samples, seed = None if samples is None else whole("samples", samples, 1, 10**7), whole("seed", seed, 0)
-    chosen_layout(devices)
+    samples = None if samples is None else whole("samples", samples, 1, _MOST_SAMPLES)
+    seed = whole("seed", seed, 0)
+    chosen_layout(devices)  # It refuses a bad number of devices before any work is done.
     found = [claim for origin in (catalog.CLAIMS if claims is None else [os.fspath(claims)]) for claim in _read(origin)]
     if claims is None:
-        found.sort(key=lambda claim: [int(number) for number in claim.id.partition("-")[0].split(".")])
+        found.sort(key=_numbers_in_id)
     ids = [claim.id for claim in found]
     wanted = checks.names("claim", [only] if only in ids else only, ids) or ids
     with located("--set"):
@@ -55,6 +57,11 @@ def check(
     run = run_record("check", None, devices, **asked, samples=samples, set=given, seed=seed)
     notes = (_EVIDENCE,) if any(finding.verdict == SUPPORTED for finding in findings) else ()
     return announced(Report(_findings=findings, run=run, notes=notes))
+
+
+def _numbers_in_id(claim: Claim) -> list[int]:
+    """What puts "1.9" before "1.10". A variant, such as "1.9-delay", stays beside its claim."""
+    return [int(number) for number in claim.id.partition("-")[0].split(".")]
 
 
 def _read(origin: str) -> list[Claim]:

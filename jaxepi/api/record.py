@@ -18,8 +18,11 @@ from jaxepi.version import __version__
 
 R = TypeVar("R", bound=Result)
 
+_CALLER = 5
+"""The user's frame lies above `announced`, the public call, and that call's two decorators."""
 
-def run_record(command: str, model: Model | None, devices: int | None = None, **settings: Any) -> dict[str, Any]:
+
+def run_record(command: str, model: Model | None, devices: int | None = None, **settings: object) -> dict[str, Any]:
     """The settings and versions that repeat a run."""
     layout = chosen_layout(devices)
     versions = {
@@ -52,8 +55,8 @@ def unread_switches(model: Model) -> tuple[str, ...]:
     return tuple(
         f"T{place(key)[1:]} reads the time inside a loop or a search, where its switches cannot be found. A "
         "brief change may be stepped over. Write it with jnp.where, jnp.interp or jnp.searchsorted."
-        for key, own in equations_of(model).structure.traits.items()
-        if own.unread
+        for key, traits in equations_of(model).structure.traits.items()
+        if traits.unread
     )
 
 
@@ -65,5 +68,5 @@ def doubts_about_the_mean(model: Model) -> tuple[str, ...]:
 def announced(result: R) -> R:
     """The result, after its warnings have been raised at the caller's line."""
     for message in result.warnings:
-        warnings.warn(message, ResultWarning, stacklevel=5)
+        warnings.warn(message, ResultWarning, stacklevel=_CALLER)
     return result

@@ -1,10 +1,10 @@
 """`jaxepi.stability`."""
 
 import functools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 from jaxepi import cluster, runtime
 from jaxepi.api import checks
@@ -12,11 +12,11 @@ from jaxepi.api.record import announced, doubts_about_the_mean, run_record, unre
 from jaxepi.engine.values import Sets
 from jaxepi.errors import ComputationError, InputError, choose, finite, numerical, positive
 from jaxepi.exponents import fate
-from jaxepi.exponents.assessment import ALMOST_SURE, MEAN_SQUARE
+from jaxepi.exponents.assessment import ALMOST_SURE, MEAN_SQUARE, Assessment
 from jaxepi.exponents.base import Base, Motion, NoSteadyState
 from jaxepi.exponents.confirmation import confirmed
 from jaxepi.exponents.counted_fate import fate_of
-from jaxepi.exponents.exponent import INCONCLUSIVE, STABLE, UNSTABLE, Exponent
+from jaxepi.exponents.exponent import INCONCLUSIVE, STABLE, UNSTABLE
 from jaxepi.exponents.invasion import invaded_by
 from jaxepi.exponents.one_model import assessed, base_of, verdict_of, with_discretisation_errors
 from jaxepi.exponents.settings import Effort
@@ -29,8 +29,12 @@ from jaxepi.results.stability import RESIDENT, Stability
 from jaxepi.simulation.individuals import check_individuals
 from jaxepi.theory.equilibria import DISEASE_FREE
 from jaxepi.theory.local import EMPTY, Local, local_of, totals_of
+from jaxepi.words import plural
+
+T = TypeVar("T")
 
 _POWERS = (0.5, 1.0, 1.5, 2.0, 3.0, 4.0)
+"""The powers of the curve of moment exponents, unless others are given."""
 _OF_THE_LINEARISATION = (
     "The mean-square exponent is the linearisation's. Where it is positive and the almost-sure one is not, rare paths "
     "grow large before they fade. In a bounded population their mean square then still tends to zero, only more slowly."
@@ -77,7 +81,8 @@ def stability(
         seed: The seed.
         devices: How many devices to use, by default all.
     """
-    model, effort = load(model), checks.effort(seed, paths, until, dt, devices, float32)
+    model = load(model)
+    effort = checks.effort(seed, paths, until, dt, devices, float32)
     asked: dict[str, Any] = {"at": at, "of": checks.names("compartment", of, model.compartments)}
     choose("place", at, checks.PLACES)
     given = model = model if noise else without_noise(model)
@@ -85,7 +90,9 @@ def stability(
     checks.measurable(model, effort, individuals)
     if individuals:
         check_individuals(local_of(equations_of(given)), Sets.of(given.values))
-        model, counting, effort = without_white_noise(model), effort, replace(effort, paths=None, until=None, dt=None)
+        model = without_white_noise(model)
+        effort_on_individuals = effort
+        effort = replace(effort, paths=None, until=None, dt=None)
     notes = []
     if invaders := checks.names("compartment", invader, model.compartments):
         if at != DISEASE_FREE or asked["of"]:
@@ -99,24 +106,19 @@ def stability(
     powers = tuple(dict.fromkeys((ALMOST_SURE, MEAN_SQUARE, *curve)))
     if extinction is not None and finite("extinction", extinction) < 0 and equations_of(model).declared.nonnegative:
         raise InputError(f"the level of extinction must be zero or more, not {extinction!r}")
-    local, base = local_of(equations_of(model)), base_of(model, at)
+    local = local_of(equations_of(model))
+    base = base_of(model, at)
 
     survey = functools.cache(lambda: fate.survey_request(local, base, effort))
+    warnings = [*base.forcing.notes, *unread_switches(model), *(() if noise else doubts_about_the_mean(model))]
     paths_of_full_model = _beside(lambda: fate.full_model(local, base, survey()))
     exponents = with_discretisation_errors(model, at, groups, assessed(local, base, groups, powers, effort))
-    warnings = [*base.forcing.notes, *unread_switches(model), *(() if noise else doubts_about_the_mean(model))]
     full_model = _or_warning(paths_of_full_model, "The full model was not run", warnings)
     if full_model is not None:
         confirm = functools.partial(confirmed, local, base, groups, exponents, survey())
         exponents = _or_warning(confirm, "The verdict was not held against the full model", warnings) or exponents
-    warnings += [
-        caution for found in exponents.values() for part in (found or {}).values() for caution in part.cautions
-    ]
-    verdict = None
-    if model.infected:
-        judge = functools.partial(verdict_of, local, base, exponents, full_model, effort)
-        verdict = _or_warning(judge, "There is no verdict on the disease", warnings)
-        verdict = verdict or Verdict(INCONCLUSIVE, "The disease-free state could not be judged.")
+    warnings += _cautions(exponents)
+    verdict = _verdict(local, base, exponents, full_model, effort, warnings) if model.infected else None
     notes += base.notes
     stationary = None
     if base.motion is Motion.FREE and base.noisy and not individuals:
@@ -124,19 +126,22 @@ def stability(
         settle = functools.partial(_law, local, base, effort, dying, notes)
         stationary = _or_warning(settle, "No stationary distribution was found", warnings)
         warnings += doubts_about(stationary) if stationary else ()
-    if equations_of(model).random and base.kind == DISEASE_FREE and _parted(exponents.get("infected")):
+    if equations_of(model).random and base.kind == DISEASE_FREE and _only_the_mean_square_may_grow(exponents):
         notes.append(_OF_THE_LINEARISATION)
     if absent := _absent_residents(given, model, base):
         warnings.append(f"There is no {', '.join(absent)} where the invader was measured. Check the start.")
     if base.family:
-        notes.append(f"The state is one of a family, along which {base.family} direction(s) are left out.")
+        left_out = f"{plural(base.family, 'direction')} {'is' if base.family == 1 else 'are'} left out"
+        notes.append(f"The state is one of a family, along which {left_out}.")
     watched = groups.get("chosen") or groups.get("infected") or groups["all"]
     asked |= {"moments": curve, "noise": noise, "float32": float32}
     fall = surviving = None
     if individuals:
         asked |= {"individuals": True, "scheme": scheme}
         whole = local_of(equations_of(given)), Sets.of(given.values)
-        fall, surviving, remarks, doubts = fate_of(*whole, watched, float(extinction or 0), scheme, counting)
+        fall, surviving, remarks, doubts = fate_of(
+            *whole, watched, float(extinction or 0), scheme, effort_on_individuals
+        )
         notes += remarks
         warnings += doubts
     elif extinction is not None:
@@ -154,9 +159,9 @@ def stability(
             _by_power=exponents,
             _powers=curve,
             _illustrate=illustration,
-            verdict=verdict and verdict.word,
-            reason=verdict and verdict.reason,
-            full_model=full_model and full_model.summary,
+            verdict=verdict.word if verdict else None,
+            reason=verdict.reason if verdict else None,
+            full_model=full_model.summary if full_model else None,
             stationary=stationary,
             extinction=fall,
             quasi_stationary=surviving,
@@ -167,11 +172,23 @@ def stability(
     )
 
 
-def _parted(infected: Mapping[float, Exponent] | None) -> bool:
-    """Whether the mean square may grow where typical paths do not."""
-    return (
-        infected is not None and infected[MEAN_SQUARE].verdict != STABLE and infected[ALMOST_SURE].verdict != UNSTABLE
-    )
+def _cautions(exponents: Assessment) -> list[str]:
+    every = (exponent for by_power in exponents.values() for exponent in (by_power or {}).values())
+    return [caution for exponent in every for caution in exponent.cautions]
+
+
+def _verdict(
+    local: Local, base: Base, exponents: Assessment, full_model: fate.Survey | None, effort: Effort, warnings: list[str]
+) -> Verdict:
+    judge = functools.partial(verdict_of, local, base, exponents, full_model, effort)
+    verdict = _or_warning(judge, "There is no verdict on the disease", warnings)
+    return verdict or Verdict(INCONCLUSIVE, "The disease-free state could not be judged.")
+
+
+def _only_the_mean_square_may_grow(exponents: Assessment) -> bool:
+    if (infected := exponents.get("infected")) is None:
+        return False
+    return infected[MEAN_SQUARE].verdict != STABLE and infected[ALMOST_SURE].verdict != UNSTABLE
 
 
 def _absent_residents(given: Model, invaded: Model, base: Base) -> list[str]:
@@ -189,7 +206,7 @@ def _law(local: Local, base: Base, effort: Effort, dying: bool, notes: list[str]
     return law
 
 
-def _or_warning(work: Callable[[], Any], failure: str, warnings: list[str]) -> Any:
+def _or_warning(work: Callable[[], T], failure: str, warnings: list[str]) -> T | None:
     """What stands beside the exponents may fail without taking them along."""
     try:
         return work()
@@ -198,7 +215,7 @@ def _or_warning(work: Callable[[], Any], failure: str, warnings: list[str]) -> A
         return None
 
 
-def _beside(work: Callable[[], Any]) -> Callable[[], Any]:
+def _beside(work: Callable[[], T]) -> Callable[[], T]:
     """Starts work whose compilation can overlap the caller's. Processes must act in one order, so they do not."""
     if cluster.size() > 1:
         return work

@@ -7,7 +7,9 @@ from jaxepi.cli import options, session
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_model(parser)
-    options.repeated(parser, "--threshold NAME=LOW:HIGH", "find where stability changes")
+    options.repeated(
+        parser, "--threshold NAME=LOW:HIGH", "find where stability changes; --plot then draws the branches"
+    )
     options.valued(parser, "--rtol RTOL", "the tolerance of a periodic orbit (default 1e-8)", float, default=1e-8)
     options.valued(parser, "--until T", "in space, follow the front this long on the model's own line", float)
     options.add_output(parser)

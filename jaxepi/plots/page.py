@@ -26,14 +26,14 @@ _SIGNS = {"refuted": "✗", "supported": "✓", "vacuous": "∅", "undecided": "
 
 def page(
     claims: Sequence[Mapping[str, Any]],
-    pictures: Iterable[Evidence | None],
+    evidence: Iterable[Evidence | None],
     tally: str,
     notes: Sequence[str],
     run: Mapping[str, Any],
 ) -> str:
     """The page. Every text that comes from a claim is escaped."""
     links = " ".join(_link(index, claim["id"], claim["verdict"]) for index, claim in enumerate(claims))
-    sections = "\n".join(_section(index, *pair) for index, pair in enumerate(zip(claims, pictures, strict=True)))
+    sections = "\n".join(_section(index, *pair) for index, pair in enumerate(zip(claims, evidence, strict=True)))
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
@@ -48,11 +48,11 @@ def _link(index: int, name: str, verdict: str) -> str:
     return f'<a class="verdict {verdict}" href="#claim{index}" title="{verdict}">{_SIGNS[verdict]} {escape(name)}</a>'
 
 
-def _section(index: int, claim: Mapping[str, Any], picture: Evidence | None) -> str:
+def _section(index: int, claim: Mapping[str, Any], evidence: Evidence | None) -> str:
     name, verdict = escape(claim["id"]), claim["verdict"]
     about = escape(", ".join(filter(None, (claim["model"], claim["source"]))))
     heading = f'<h2>{name} <span class="verdict {verdict}">{verdict}</span> <small>{about}</small></h2>'
-    image = f'<img alt="The counterexample to {name}" src="{_embedded(picture)}">' if picture else ""
+    image = f'<img alt="The counterexample to {name}" src="{_embedded(evidence)}">' if evidence else ""
     return f'<section id="claim{index}">{heading}<p>{escape(claim["statement"])}</p>{_facts(claim)}{image}</section>'
 
 
@@ -75,6 +75,6 @@ def _facts(claim: Mapping[str, Any]) -> str:
     return f"<dl>{''.join(f'<dt>{key}</dt><dd>{entry}</dd>' for key, entry in entries.items() if entry)}</dl>"
 
 
-def _embedded(picture: Evidence) -> str:
-    draw_counterexamples({"": picture}).savefig(buffer := io.BytesIO(), format="png", dpi=110)
+def _embedded(evidence: Evidence) -> str:
+    draw_counterexamples({"": evidence}).savefig(buffer := io.BytesIO(), format="png", dpi=110)
     return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"

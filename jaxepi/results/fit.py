@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,10 +18,16 @@ from jaxepi.fitting.entries import name_and_label
 from jaxepi.fitting.estimate import Estimate
 from jaxepi.fitting.noisy.states import reads_an_environment
 from jaxepi.model.model import Model
+from jaxepi.plots.fit import draw_fit
 from jaxepi.results import text
 from jaxepi.results.display import Section, Tabulated
-from jaxepi.results.result import Result
+from jaxepi.results.entries import EstimateEntry
+from jaxepi.results.result import Arrays, Result, Rows
 from jaxepi.simulation.request import LEVELS
+from jaxepi.words import plural
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _DRAWN_STATES = 6
 
@@ -49,9 +55,10 @@ class Fit(Result):
 
     @property
     @runtime.own_settings()
-    def estimates(self) -> dict[str, dict[str, Any]]:
+    def estimates(self) -> dict[str, EstimateEntry]:
         """Each unknown's `value`, `se` and 95% `interval`. An interval that never closes runs to the bound."""
-        found, unknowns = self._found, self._found.problem.unknowns
+        found = self._found
+        unknowns = found.problem.unknowns
         errors = unknowns.slopes(found.u) * np.sqrt(np.diag(found.covariance))
         rows = zip(unknowns.names, unknowns.values(found.u), errors, unknowns.intervals(found.intervals), strict=True)
         return {
@@ -86,7 +93,7 @@ class Fit(Result):
         return Exponent(growth["value"], tuple(growth["interval"]), "fit").verdict if growth else None
 
     @property
-    def filtered(self) -> dict[str, Any] | None:
+    def filtered(self) -> dict[str, np.ndarray | dict[str, np.ndarray]] | None:
         """With a particle filter, each compartment, environment and definition, given the data up to each row.
 
         It holds the `times`, and by name the `mean`, the `sd` and the (5, times) `quantiles`. Without a filter, None.
@@ -105,11 +112,11 @@ class Fit(Result):
                 "a particle filter's likelihood is random, and so is no density for a sampler. For its value, fit "
                 "with free=[]. For a posterior, give priors"
             )
-        estimated = {name: own["value"] for name, own in self.estimates.items()}
+        estimated = {name: estimate["value"] for name, estimate in self.estimates.items()}
         given = {choose("estimated value", name, estimated): value for name, value in values.items()}
         return self._found.problem.log_likelihood(jnp.array(list((estimated | given).values()), float))
 
-    def _json(self) -> dict[str, Any]:
+    def _json(self) -> dict[str, object]:
         keys = "estimates log_likelihood log_likelihood_error aic converged derived verdict posterior quadrature_error"
         count = np.count_nonzero(self._found.problem.observations.known)
         rest = {"filtered": self.filtered, "observations": count, "values": self.model.values}
@@ -122,18 +129,19 @@ class Fit(Result):
         return {fitted.ATTRIBUTE: fitted.Fitted.of(self._found, self._start, self.samples).to_text()}
 
     @runtime.own_settings()
-    def _arrays(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        found, data = self._found, self._found.problem.observations
+    def _arrays(self) -> Arrays:
+        found = self._found
+        data = found.problem.observations
         low, high = diagnostics.predictive_band(found, self.run["seed"])
-        variables: dict[str, Any] = {
+        variables: dict[str, object] = {
             "observed": ("row", data.observed),
             "predicted": ("row", found.predicted),
             "band_low": ("row", low),
             "band_high": ("row", high),
             "residual": ("row", diagnostics.residuals(found)),
         }
-        table = {key: column for key, *column in zip(*self._rows(), strict=True)}
-        coordinates: dict[str, Any] = {
+        table = self._csv_columns()
+        coordinates: dict[str, object] = {
             "name": table.pop("name"),
             "time": ("row", np.concatenate([column.series.times for column in data.columns])),
             "column": ("row", [data.columns[place].name for place in data.owner]),
@@ -148,11 +156,9 @@ class Fit(Result):
             variables["filtered_sd"] = ("filtered_time", "state"), states.sd
             variables["filtered_quantiles"] = ("level", "filtered_time", "state"), states.quantiles
             coordinates |= {"filtered_time": data.times, "state": states.names, "level": list(LEVELS)}
-        return variables, coordinates
+        return Arrays(variables, coordinates)
 
-    def _figure(self) -> Any:
-        from jaxepi.plots.fit import draw_fit
-
+    def _figure(self) -> "Figure":
         return draw_fit(self.to_xarray(), self._start, self._drifting()[:_DRAWN_STATES])
 
     def _drifting(self) -> list[str]:
@@ -163,30 +169,44 @@ class Fit(Result):
         names = self._found.noisy.states.names
         return [name for name in names if reads_an_environment(equations, name_and_label(name)[0])]
 
-    def _rows(self) -> list[list[Any]]:
+    def _quantities(self) -> dict[str, EstimateEntry]:
+        """The estimates and then the derived quantities, by the names that tables give them."""
         quantities = self.estimates
-        for name, own in self.derived.items():
-            label = f"{name} at t = {own['time']:g}" if "time" in own else name
-            quantities[derived_name(label, quantities)] = own
-        rows = [[name, own["value"], own["se"], *own["interval"]] for name, own in quantities.items()]
+        for name, entry in self.derived.items():
+            label = derived_name(f"{name} at t = {entry['time']:g}" if "time" in entry else name, quantities)
+            quantities[label] = {"value": entry["value"], "se": entry["se"], "interval": entry["interval"]}
+        return quantities
+
+    def _rows(self) -> Rows:
+        rows: Rows = [
+            [name, entry["value"], entry["se"], *entry["interval"]] for name, entry in self._quantities().items()
+        ]
         return [["name", "value", "se", "low", "high"], *rows]
 
-    def _sections(self) -> list[Section]:
-        run, state = self.run, "converged" if self.converged else "not converged"
-        how, error = f"{self._found.agreeing} of {run['starts']} starts agree", ""
+    def _title(self) -> str:
+        run = self.run
+        state = "converged" if self.converged else "not converged"
+        agreeing = self._found.agreeing
+        how = f"{agreeing} of {plural(run['starts'], 'start')} {'agrees' if agreeing == 1 else 'agree'}"
         if not self.estimates:
-            state, how = "nothing estimated", "the model's own values"
+            state = "nothing estimated"
+            how = "the model's own values"
         if run["particles"]:
-            how, error = f"{run['particles']:,} particles", f" ± {self.log_likelihood_error:.2g}"
+            how = plural(run["particles"], "particle")
+        return f"{run['model']}: {run['likelihood']} likelihood, {state}, {how}, dt {run['dt']:.3g}"
+
+    def _sections(self) -> list[Section]:
+        error = f" ± {self.log_likelihood_error:.2g}" if self.run["particles"] else ""
         rows = [
-            [name, value, text.number(se, 3), text.interval(ends, 5)] for name, value, se, *ends in self._rows()[1:]
+            [name, entry["value"], text.number(entry["se"], 3), text.interval(entry["interval"], 5)]
+            for name, entry in self._quantities().items()
         ]
         when = " and with the rates of t = 0" if "time" in self.derived.get("growth_rate", ()) else ""
         verdict = (
             f" Without noise{when}, the verdict on the disease-free state is: {self.verdict}." if self.verdict else ""
         )
         return [
-            f"{run['model']}: {run['likelihood']} likelihood, {state}, {how}, dt {run['dt']:.3g}",
+            self._title(),
             Tabulated(["", "estimate", "se", "95% interval"], rows) if rows else "",
             f"Log-likelihood {self.log_likelihood:.4f}{error}, AIC {self.aic:.2f}.{verdict}",
             _posterior_text(self.posterior) if self.posterior else "",
@@ -195,7 +215,7 @@ class Fit(Result):
 
 def _posterior_text(posterior: dict[str, dict[str, Any]]) -> Tabulated:
     rows = []
-    for name, own in posterior.items():
-        mixing = f"{own['r_hat']:.3f}", f"{own['ess']:.0f}"
-        rows.append([name, own["mean"], text.number(own["sd"], 3), text.interval(own["interval"]), *mixing])
+    for name, entry in posterior.items():
+        mixing = f"{entry['r_hat']:.3f}", f"{entry['ess']:.0f}"
+        rows.append([name, entry["mean"], text.number(entry["sd"], 3), text.interval(entry["interval"]), *mixing])
     return Tabulated(["posterior", "mean", "sd", "95% interval", "R-hat", "effective draws"], rows)

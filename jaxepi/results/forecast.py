@@ -1,9 +1,10 @@
 """The result of `forecast`."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,18 +12,22 @@ from jaxepi.files.spacing import DAY
 from jaxepi.fitting.fitted import Fitted
 from jaxepi.fitting.forecasting.rows import last_time
 from jaxepi.fitting.forecasting.scenarios import BASELINE
+from jaxepi.plots.forecast import draw_forecast
 from jaxepi.results import text
 from jaxepi.results.display import Section, Tabulated
-from jaxepi.results.result import Result
+from jaxepi.results.entries import ColumnSummary, Moments
+from jaxepi.results.result import Arrays, Record, Result, Rows
 from jaxepi.results.tidy import QUANTILE_COLUMNS
 from jaxepi.simulation.request import LEVELS
+from jaxepi.words import plural
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 HUB_LEVELS = (0.01, 0.025, *(percent / 100 for percent in range(5, 100, 5)), 0.975, 0.99)
 """The 23 quantiles that forecast hubs ask for."""
 _PRINTED_ROWS = 8
-
-Summary = dict[str, Any]
-"""The `mean`, `sd` and `quantiles` of one column at each time, and the same for its `total` over the times."""
+_MEDIAN_AND_ENDS = [LEVELS.index(level) for level in (0.5, 0.025, 0.975)]
 
 
 def _quantiles(samples: np.ndarray, levels: Sequence[float], axis: int = 0) -> np.ndarray:
@@ -30,13 +35,13 @@ def _quantiles(samples: np.ndarray, levels: Sequence[float], axis: int = 0) -> n
     return np.quantile(samples, levels, axis=axis, method="inverted_cdf")
 
 
-def _moments(samples: np.ndarray) -> Summary:
+def _moments(samples: np.ndarray) -> Moments:
     quantiles = _quantiles(samples, LEVELS)
     return {"mean": samples.mean(axis=0), "sd": samples.std(axis=0, ddof=1), "quantiles": quantiles}
 
 
-def _summary(samples: np.ndarray) -> Summary:
-    return _moments(samples) | {"total": _moments(np.nansum(samples, axis=1))}
+def _summary(samples: np.ndarray) -> ColumnSummary:
+    return {**_moments(samples), "total": _moments(np.nansum(samples, axis=1))}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -59,15 +64,18 @@ class Forecast(Result):
         return self._as_dates(self.times)
 
     @cached_property
-    def scenarios(self) -> dict[str, dict[str, Summary]]:
+    def scenarios(self) -> dict[str, dict[str, ColumnSummary]]:
         """For "baseline" and each scenario, and for each column: `mean`, `sd`, (5, times) `quantiles`, and `total`."""
-        return {name: {key: _summary(own) for key, own in columns.items()} for name, columns in self.samples.items()}
+        return {
+            name: {column: _summary(samples) for column, samples in columns.items()}
+            for name, columns in self.samples.items()
+        }
 
     @cached_property
-    def differences(self) -> dict[str, dict[str, Summary]]:
+    def differences(self) -> dict[str, dict[str, ColumnSummary]]:
         """The same for each scenario less the baseline, path by path. Cases that are averted count as negative."""
         return {
-            name: {key: _summary(own - self.samples[BASELINE][key]) for key, own in columns.items()}
+            name: {column: _summary(samples - self.samples[BASELINE][column]) for column, samples in columns.items()}
             for name, columns in self.samples.items()
             if name != BASELINE
         }
@@ -83,40 +91,40 @@ class Forecast(Result):
         """Those among the times at which a column has a row."""
         return np.flatnonzero(~np.isnan(self.samples[BASELINE][column][0]))
 
-    def _json(self) -> dict[str, Any]:
+    def _json(self) -> dict[str, object]:
         return {key: getattr(self, key) for key in ("times", "dates", "scenarios", "differences")} | {"levels": LEVELS}
 
-    def _arrays(self) -> tuple[dict[str, Any], dict[str, Any]]:
+    def _arrays(self) -> Arrays:
         samples = np.array([list(columns.values()) for columns in self.samples.values()])
-        variables = {
+        variables: dict[str, object] = {
             "samples": (("scenario", "column", "path", "time"), samples),
             "mean": (("scenario", "column", "time"), samples.mean(axis=2)),
             "quantiles": (("level", "scenario", "column", "time"), _quantiles(samples, HUB_LEVELS, axis=2)),
         }
-        coordinates = {
+        coordinates: dict[str, object] = {
             "scenario": list(self.samples),
             "column": list(self.samples[BASELINE]),
             "time": self.times,
             "level": list(HUB_LEVELS),
         }
-        return variables, coordinates | ({"date": ("time", self.dates)} if self.dates else {})
+        if self.dates:
+            coordinates["date"] = "time", self.dates
+        return Arrays(variables, coordinates)
 
-    def _figure(self) -> Any:
-        from jaxepi.plots.forecast import draw_forecast
-
+    def _figure(self) -> "Figure":
         quantiles = {
             name: {column: summary["quantiles"] for column, summary in columns.items()}
             for name, columns in self.scenarios.items()
         }
         return draw_forecast(self.run["model"], self._fitted, self.times, quantiles)
 
-    def _rows(self) -> list[list[Any]]:
+    def _rows(self) -> Rows:
         """The long table of quantiles, with the column names of the hubverse."""
         times = np.append(last_time(self._fitted.columns), self.times)
         reference, *ends = self._as_dates(times) or times.tolist()
         unit = "date" if self.dates else "time"
         header = f"reference_{unit} scenario_id target horizon target_end_{unit} output_type output_type_id value"
-        rows: list[list[Any]] = [list(header.split())]
+        rows: Rows = [list(header.split())]
         for name, columns in self.samples.items():
             for column, samples in columns.items():
                 quantiles = _quantiles(samples, HUB_LEVELS)
@@ -127,17 +135,17 @@ class Forecast(Result):
                 ]
         return rows
 
-    def _tidy(self) -> list[dict[str, Any]]:
+    def _tidy(self) -> list[Record]:
         from pandas import Timestamp
 
         dates = self.dates
         return [
             {"scenario": name, "column": column, "time": self.times[place]}
             | ({"date": Timestamp(dates[place])} if dates else {})
-            | {"mean": own["mean"][place], "sd": own["sd"][place]}
-            | dict(zip(QUANTILE_COLUMNS, own["quantiles"][:, place], strict=True))
+            | {"mean": summary["mean"][place], "sd": summary["sd"][place]}
+            | dict(zip(QUANTILE_COLUMNS, summary["quantiles"][:, place], strict=True))
             for name, columns in self.scenarios.items()
-            for column, own in columns.items()
+            for column, summary in columns.items()
             for place in self._places(column)
         ]
 
@@ -148,14 +156,15 @@ class Forecast(Result):
         def cells(median: float, low: float, high: float) -> list[str]:
             return [text.number(median, 5), text.interval([low, high], 5)]
 
-        def of_total(summary: Summary | None) -> list[str]:
-            return ["", ""] if summary is None else cells(*summary["total"]["quantiles"][[2, 0, 4]])
+        def of_total(summary: ColumnSummary | None) -> list[str]:
+            return ["", ""] if summary is None else cells(*summary["total"]["quantiles"][_MEDIAN_AND_ENDS])
 
         by_time = []
-        for column, own in self.scenarios[BASELINE].items():
+        for column, summary in self.scenarios[BASELINE].items():
             places = self._places(column)
-            for place in places[::-1][:: max(1, -(-len(places) // _PRINTED_ROWS))][::-1]:
-                by_time.append([column, labels[place], *cells(*own["quantiles"][[2, 0, 4], place])])
+            stride = max(1, math.ceil(len(places) / _PRINTED_ROWS))
+            for place in places[(len(places) - 1) % stride :: stride]:
+                by_time.append([column, labels[place], *cells(*summary["quantiles"][_MEDIAN_AND_ENDS, place])])
         totals = [
             [column, name, *of_total(columns[column]), *of_total(self.differences.get(name, {}).get(column))]
             for column in self.scenarios[BASELINE]
@@ -164,7 +173,7 @@ class Forecast(Result):
         header = ["sum over the forecast", "scenario", "median", "95% interval", "less the baseline", "95% interval"]
         width = len(header) if self.differences else -2
         return [
-            f"{self.run['model']}: forecast from {labels[0]} to {labels[-1]}, {paths:,} paths",
+            f"{self.run['model']}: forecast from {labels[0]} to {labels[-1]}, {plural(paths, 'path')}",
             Tabulated([BASELINE, "", "median", "95% interval"], by_time),
             Tabulated(header[:width], [row[:width] for row in totals]),
         ]

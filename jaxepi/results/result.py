@@ -4,10 +4,13 @@ import html
 import json
 import math
 import os
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
 
 from jaxepi.files import stored
 from jaxepi.files.text import check_writable
@@ -17,8 +20,18 @@ from jaxepi.results.text import paragraph
 
 if TYPE_CHECKING:
     import pandas
+    import xarray
+    from matplotlib.figure import Figure
 
 _ROWS_IN_A_NOTEBOOK = 30
+
+
+Rows = list[list[object]]
+"""A table, with its header as the first row."""
+Columns = Mapping[str, Sequence[object] | np.ndarray]
+"""A table, as its columns by name."""
+Record = dict[str, object]
+"""One row of a table, by the names of its columns."""
 
 
 class Arrays(NamedTuple):
@@ -28,7 +41,7 @@ class Arrays(NamedTuple):
     coordinates: dict[str, object]
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """A value as strict JSON holds it: None for NaN and infinity, and [re, im] for a complex number."""
     if hasattr(value, "tolist"):
         value = value.tolist()
@@ -42,7 +55,7 @@ def plain(value: Any) -> Any:
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Result:
+class Result(ABC):
     """An answer.
 
     Attributes:
@@ -59,7 +72,7 @@ class Result:
         """What `--json` prints."""
         return plain({**self._json(), "notes": self.notes, "warnings": self.warnings, "run": self.run})
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> "xarray.Dataset":
         """The arrays, as an xarray Dataset."""
         import xarray
 
@@ -74,8 +87,8 @@ class Result:
         # pandas leaves a column of nothing but None as objects.
         return frame.astype({name: float for name in frame if frame[name].isna().all()})
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
-        """A matplotlib Figure, which is also written to `path` if that is given."""
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """A matplotlib Figure, which is also written to `path` if that is given. See docs/reference/figures.md."""
         figure = self._figure()
         if path is not None:
             save_figure(figure, Path(path))
@@ -107,17 +120,13 @@ class Result:
         remarks = [*self.notes, *(f"Warning: {warning}" for warning in self.warnings)]
         return notebook_html([*parts, *map(section_html, remarks)])
 
-    def _tidy(self) -> Any:
-        """What `pandas.DataFrame` takes: columns by name, or a list of records. By default the table of the CSV."""
+    def _tidy(self) -> "Columns | list[Record] | pandas.DataFrame":
+        """The tidy table, by default that of the CSV file."""
+        return self._csv_columns()
+
+    def _csv_columns(self) -> dict[str, Sequence[object]]:
         header, *rows = self._rows()
-        return {name: [row[place] for row in rows] for place, name in enumerate(header)}
-
-    def _json(self) -> dict[str, Any]:
-        raise NotImplementedError
-
-    def _arrays(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The variables and the coordinates of the Dataset."""
-        raise NotImplementedError
+        return {str(name): [row[place] for row in rows] for place, name in enumerate(header)}
 
     def _in_arrays(self) -> tuple[str, ...]:
         """The keys of the JSON that a saved file need not repeat."""
@@ -127,11 +136,22 @@ class Result:
         """What a saved file holds beside the arrays and the JSON."""
         return {}
 
-    def _figure(self) -> Any:
-        raise NotImplementedError
+    @abstractmethod
+    def _json(self) -> dict[str, object]:
+        """The keys of the JSON that are this result's own."""
 
-    def _rows(self) -> list[list[Any]]:
-        raise NotImplementedError
+    @abstractmethod
+    def _arrays(self) -> Arrays:
+        """What the Dataset is made of."""
 
+    @abstractmethod
+    def _figure(self) -> "Figure":
+        """The plot."""
+
+    @abstractmethod
+    def _rows(self) -> Rows:
+        """The table of the CSV file."""
+
+    @abstractmethod
     def _sections(self) -> Sequence[Section]:
-        raise NotImplementedError
+        """What is printed. Empty sections are left out."""

@@ -1,15 +1,20 @@
 """The result of `sweep` with `sensitivity`."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxepi.plots.outcomes import draw_sensitivity
 from jaxepi.results import text
 from jaxepi.results.display import Section, Tabulated
+from jaxepi.results.entries import IndexEntry
 from jaxepi.results.outcome_map import how_it_ran, step_remark
-from jaxepi.results.result import Result
+from jaxepi.results.result import Arrays, Result, Rows
 from jaxepi.simulation.sensitivity import KINDS
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -28,45 +33,51 @@ class Sensitivity(Result):
     _means: np.ndarray
 
     @property
-    def sensitivity(self) -> dict[str, dict[str, dict[str, dict[str, Any]]]]:
+    def sensitivity(self) -> dict[str, dict[str, dict[str, IndexEntry]]]:
         """By outcome and varied name: `first`, `total` and `prcc`, each with its `value` and 95% `interval`."""
-        found: dict[str, Any] = {outcome: {name: {} for name in self.ranges} for outcome in self.run["outcome"]}
-        for outcome, name, kind, value, *interval in self._rows()[1:]:
-            found[outcome][name][kind] = {"value": value, "interval": interval}
-        return found
+        return {
+            outcome: {
+                name: {
+                    kind: {"value": value, "interval": interval}
+                    for kind, (value, *interval) in zip(KINDS, estimates[:, place].tolist(), strict=True)
+                }
+                for place, name in enumerate(self.ranges)
+            }
+            for outcome, estimates in zip(self.run["outcome"], self._estimates, strict=True)
+        }
 
-    def _json(self) -> dict[str, Any]:
+    def _json(self) -> dict[str, object]:
         return {"ranges": self.ranges, "sensitivity": self.sensitivity, "step_error": self.step_error}
 
-    def _arrays(self) -> tuple[dict[str, Any], dict[str, Any]]:
+    def _arrays(self) -> Arrays:
         parts = zip(("value", "low", "high"), np.moveaxis(self._estimates, -1, 0), strict=True)
-        variables: dict[str, Any] = {key: (("outcome", "index", "parameter"), own) for key, own in parts}
+        variables: dict[str, object] = {key: (("outcome", "index", "parameter"), part) for key, part in parts}
         variables |= {"points": (("sample", "parameter"), self._points), "mean": (("outcome", "sample"), self._means)}
-        return variables, {"outcome": list(self.run["outcome"]), "index": list(KINDS), "parameter": list(self.ranges)}
+        return Arrays(
+            variables, {"outcome": list(self.run["outcome"]), "index": list(KINDS), "parameter": list(self.ranges)}
+        )
 
-    def _figure(self) -> Any:
-        from jaxepi.plots.outcomes import draw_sensitivity
-
+    def _figure(self) -> "Figure":
         return draw_sensitivity(self.to_xarray())
 
-    def _rows(self) -> list[list[Any]]:
-        rows = [
-            [outcome, name, kind, *own[index, place].tolist()]
-            for outcome, own in zip(self.run["outcome"], self._estimates, strict=True)
-            for place, name in enumerate(self.ranges)
-            for index, kind in enumerate(KINDS)
+    def _rows(self) -> Rows:
+        rows: Rows = [
+            [outcome, name, kind, entry["value"], *entry["interval"]]
+            for outcome, names in self.sensitivity.items()
+            for name, kinds in names.items()
+            for kind, entry in kinds.items()
         ]
         return [["outcome", "parameter", "index", "value", "low", "high"], *rows]
 
     def _sections(self) -> list[Section]:
-        def cells(own: dict[str, Any]) -> list[str]:
-            if np.isnan(own["value"]):
+        def cells(entry: IndexEntry) -> list[str]:
+            if np.isnan(entry["value"]):
                 return ["-", "-"]
-            value, low, high = (f"{round(number, 3) + 0.0:.3f}" for number in (own["value"], *own["interval"]))
+            value, low, high = (f"{round(number, 3) + 0.0:.3f}" for number in (entry["value"], *entry["interval"]))
             return [value, f"[{low}, {high}]"]
 
         rows = [
-            [outcome, name, *(cell for own in kinds.values() for cell in cells(own))]
+            [outcome, name, *(cell for entry in kinds.values() for cell in cells(entry))]
             for outcome, names in self.sensitivity.items()
             for name, kinds in names.items()
         ]

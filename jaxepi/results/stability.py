@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,7 +13,11 @@ from jaxepi.plots.sample_paths import Illustration
 from jaxepi.plots.stability import Density, draw_stability
 from jaxepi.results import text
 from jaxepi.results.display import Section, Tabulated
-from jaxepi.results.result import Result
+from jaxepi.results.result import Arrays, Columns, Result, Rows
+from jaxepi.words import plural
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _KINDS = {ALMOST_SURE: "almost_sure", MEAN_SQUARE: "mean_square"}
 _LOCAL = "The exponents are local."
@@ -66,37 +70,39 @@ class Stability(Result):
     def exponents(self) -> dict[str, dict[str, Exponent] | None]:
         """For "all", "infected" and "chosen", the "almost_sure" and "mean_square" Exponent, or None."""
         return {
-            group: {kind: own[power] for power, kind in _KINDS.items()} if own else None
-            for group, own in self._by_power.items()
+            group: {kind: each[power] for power, kind in _KINDS.items()} if each else None
+            for group, each in self._by_power.items()
         }
 
     @property
     def moments(self) -> dict[str, dict[float, Exponent] | None]:
         """For the same groups, the exponent of each moment that was asked for."""
-        return {group: own and {power: own[power] for power in self._powers} for group, own in self._by_power.items()}
+        return {
+            group: each and {power: each[power] for power in self._powers} for group, each in self._by_power.items()
+        }
 
     def _each(self) -> Iterator[tuple[str, float, Exponent]]:
-        for group, own in self._by_power.items():
-            yield from ((group, power, exponent) for power, exponent in (own or {}).items())
+        for group, each in self._by_power.items():
+            yield from ((group, power, exponent) for power, exponent in (each or {}).items())
 
-    def _json(self) -> dict[str, Any]:
-        def pair(own: dict[str, Exponent]) -> dict[str, Any]:
-            square = own["mean_square"]
+    def _json(self) -> dict[str, object]:
+        def pair(each: dict[str, Exponent]) -> dict[str, object]:
+            square = each["mean_square"]
             return {
-                "almost_sure": own["almost_sure"].to_json(),
+                "almost_sure": each["almost_sure"].to_json(),
                 "mean_square": square.to_json() | {"exact": square.exact},
             }
 
         curves = {
-            group: own and [{"p": p, **part.to_json()} for p, part in own.items()]
-            for group, own in self.moments.items()
+            group: each and [{"p": p, **part.to_json()} for p, part in each.items()]
+            for group, each in self.moments.items()
         }
         return {
             "at": self.at,
             "kind": self.kind,
             "solution": self.solution,
             "neutral_directions": self.neutral_directions,
-            "exponents": {group: own and pair(own) for group, own in self.exponents.items()},
+            "exponents": {group: each and pair(each) for group, each in self.exponents.items()},
             "moments": curves if self._powers else None,
             "full_model": self.full_model,
             "stationary": self.stationary,
@@ -106,39 +112,41 @@ class Stability(Result):
             "reason": self.reason,
         }
 
-    def _arrays(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        groups, powers = list(self._by_power), sorted({*_KINDS, *self._powers})
-        windows = max((len(part.history) for *_, part in self._each() if part.history is not None), default=1)
+    def _arrays(self) -> Arrays:
+        groups = list(self._by_power)
+        powers = sorted({*_KINDS, *self._powers})
+        windows = max((len(found.history) for *_, found in self._each() if found.history is not None), default=1)
         shape = len(groups), len(powers)
-        numbers, history = np.full((4, *shape), np.nan), np.full((3, *shape, windows), np.nan)
+        numbers = np.full((4, *shape), np.nan)
+        history = np.full((3, *shape, windows), np.nan)
         verdicts = np.full(shape, "", object)
-        for group, power, part in self._each():
+        for group, power, exponent in self._each():
             cell = groups.index(group), powers.index(power)
-            numbers[:, *cell] = part.value, *part.interval, np.nan if part.exact is None else part.exact
-            history[:, *cell] = np.nan if part.history is None else part.history.T
-            verdicts[cell] = part.verdict
+            numbers[:, *cell] = exponent.value, *exponent.interval, np.nan if exponent.exact is None else exponent.exact
+            history[:, *cell] = np.nan if exponent.history is None else exponent.history.T
+            verdicts[cell] = exponent.verdict
         grid = "of", "power"
-        variables: dict[str, Any] = {}
+        variables: dict[str, object] = {}
         for name, number in zip(("exponent", "low", "high", "exact"), numbers, strict=True):
             variables[name] = grid, number
         for name, curve in zip(("history_time", "history", "history_half_width"), history, strict=True):
             variables[name] = (*grid, "window"), curve
         variables |= {"verdict": (grid, verdicts), "state": ("compartment", list(self.at.values()))}
-        return variables, {"of": groups, "power": powers, "compartment": list(self.at)}
+        return Arrays(variables, {"of": groups, "power": powers, "compartment": list(self.at)})
 
-    def _figure(self) -> Any:
+    def _figure(self) -> "Figure":
         densities = [*_densities("stationary", self.stationary), *_densities("quasi-stationary", self.quasi_stationary)]
         return draw_stability(self.to_xarray(), self._verdict_text(), self._words, self._illustrate(), densities)
 
-    def _rows(self) -> list[list[Any]]:
-        rows = [
-            [group, _label(power), e.value, *e.interval, e.exact, e.verdict, e.method]
-            for group, power, e in self._each()
+    def _rows(self) -> Rows:
+        rows: Rows = [
+            [group, _label(power), found.value, *found.interval, found.exact, found.verdict, found.method]
+            for group, power, found in self._each()
         ]
         return [["of", "exponent", "value", "low", "high", "exact", "verdict", "method"], *rows]
 
-    def _tidy(self) -> dict[str, list[Any]]:
-        return super()._tidy() | {"power": [float(power) for _, power, _ in self._each()]}
+    def _tidy(self) -> Columns:
+        return self._csv_columns() | {"power": [float(power) for _, power, _ in self._each()]}
 
     def _sections(self) -> list[Section]:
         return [
@@ -177,7 +185,7 @@ class Stability(Result):
         rows = [
             [named(group), _label(power), *_cells(exponent, self._words)] for group, power, exponent in self._each()
         ]
-        rows += [[named(group), "none", *"-----"] for group, own in self._by_power.items() if own is None]
+        rows += [[named(group), "none", *"-----"] for group, each in self._by_power.items() if each is None]
         subject = "perturbations of" if self._words else "of"
         return Tabulated([subject, "exponent", "value", "95% interval", "exact", "verdict", "method"], rows)
 
@@ -192,9 +200,9 @@ def _densities(name: str, law: dict[str, Any] | None) -> Iterator[Density]:
 
 def _cells(exponent: Exponent, words: dict[str, str]) -> list[str]:
     run = exponent.run
-    method = f"{run['paths']:,} paths, dt {run['dt']:.3g}, until {run['until']:.4g}" if run else exponent.method
-    value, exact = text.number(exponent.value, 4), text.number(exponent.exact, 4)
-    return [value, text.interval(exponent.interval), exact, words.get(exponent.verdict, exponent.verdict), method]
+    method = f"{plural(run['paths'], 'path')}, dt {run['dt']:.3g}, until {run['until']:.4g}" if run else ""
+    numbers = text.number(exponent.value, 4), text.interval(exponent.interval), text.number(exponent.exact, 4)
+    return [*numbers, words.get(exponent.verdict, exponent.verdict), method or exponent.method]
 
 
 def _full_model_text(full: dict[str, Any] | None) -> str:
@@ -223,12 +231,13 @@ def _law_sections(title: str, law: dict[str, Any], remark: str) -> list[Section]
     linear = law.get("linear_noise")
     rows = []
     for name, quantiles in law["quantiles"].items():
-        mean, variance = law["mean"][name], law["variance"][name]
-        moments = [cell for own in (mean, variance) for cell in (own["value"], text.interval(own["interval"], 6))]
+        estimates = law["mean"][name], law["variance"][name]
+        moments = [cell for entry in estimates for cell in (entry["value"], text.interval(entry["interval"], 6))]
         beside = [linear["mean"][name], linear["variance"][name]] if linear else []
         rows.append([name, *moments, text.interval(quantiles[[0, -1]]), *beside])
     table = Tabulated(header + (["linear-noise mean", "and variance"] if linear else []), rows)
-    return [table, f"From {law['paths']:,} paths with dt {law['dt']:.3g}, until {law['until']:.4g}.{remark}"]
+    paths = plural(law["paths"], "path")
+    return [table, f"From {paths} with dt {law['dt']:.3g}, until {law['until']:.4g}.{remark}"]
 
 
 def _stationary_sections(law: dict[str, Any]) -> list[Section]:
@@ -241,8 +250,8 @@ def _quasi_stationary_sections(law: dict[str, Any]) -> list[Section]:
     return _law_sections("quasi-stationary", law, f" From that law, extinction takes {wait} on average.")
 
 
-def _estimate(own: dict[str, Any]) -> str:
-    return f"{own['value']:.4g} {text.interval(own['interval'])}"
+def _estimate(entry: dict[str, Any]) -> str:
+    return f"{entry['value']:.4g} {text.interval(entry['interval'])}"
 
 
 def _extinction_text(found: dict[str, Any]) -> str:

@@ -1,16 +1,23 @@
 """The result of `sweep`."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxepi.exponents.counted_fate import MAPPED
 from jaxepi.exponents.sweeping import REGIONS, VERDICTS, Cells, regions_of
+from jaxepi.plots.sweep import draw_sweep
 from jaxepi.results import text
 from jaxepi.results.display import Section, Tabulated
-from jaxepi.results.result import Result
+from jaxepi.results.result import Arrays, Columns, Result, Rows
+from jaxepi.results.tidy import MOST_PRINTED_SETS, varied_values
+from jaxepi.words import plural
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _KINDS = ("almost_sure", "mean_square")
 
@@ -61,9 +68,11 @@ class Sweep(Result):
         if self._cells.fates is None:
             return None
         each = np.moveaxis(self._cells.fates, 1, 0).reshape(len(MAPPED), *self._shape, 3)
-        return {name: {"value": own[..., 0], "interval": own[..., 1:]} for name, own in zip(MAPPED, each, strict=True)}
+        return {
+            name: {"value": fate[..., 0], "interval": fate[..., 1:]} for name, fate in zip(MAPPED, each, strict=True)
+        }
 
-    def _json(self) -> dict[str, Any]:
+    def _json(self) -> dict[str, object]:
         return {key: getattr(self, key) for key in self._in_arrays()}
 
     def _in_arrays(self) -> tuple[str, ...]:
@@ -79,50 +88,48 @@ class Sweep(Result):
                 f"{kind}_high": high,
                 f"{kind}_verdict": self.verdicts[kind],
             }
-        for name, own in (self.individuals or {}).items():
+        for name, fate in (self.individuals or {}).items():
             columns |= {
-                name: own["value"],
-                f"{name}_low": own["interval"][..., 0],
-                f"{name}_high": own["interval"][..., 1],
+                name: fate["value"],
+                f"{name}_low": fate["interval"][..., 0],
+                f"{name}_high": fate["interval"][..., 1],
             }
         regions = np.array(REGIONS)[regions_of(self._cells.verdicts)]
         return columns | {"region": regions.reshape(self._shape), "remark": self._cells.remarks.reshape(self._shape)}
 
-    def _arrays(self) -> tuple[dict[str, Any], dict[str, Any]]:
+    def _arrays(self) -> Arrays:
         columns = self._columns()
         axes = {f"{name}_varied" if name in (*columns, "set") else name: axis for name, axis in self.axes.items()}
         grid = len(self._shape) == len(axes)
-        variables = {name: (tuple(axes) if grid else ("set",), part) for name, part in columns.items()}
-        return variables, axes if grid else {name: ("set", axis) for name, axis in axes.items()}
+        return Arrays(
+            {name: (tuple(axes) if grid else ("set",), part) for name, part in columns.items()},
+            {name: axis if grid else ("set", axis) for name, axis in axes.items()},
+        )
 
-    def _figure(self) -> Any:
-        from jaxepi.plots.sweep import draw_sweep
-
+    def _figure(self) -> "Figure":
         return draw_sweep(self.to_xarray())
 
-    def _varied(self) -> list[Any]:
-        """Each varied name's value in each set."""
-        grid = np.meshgrid(*self.axes.values(), indexing="ij") if len(self._shape) > 1 else self.axes.values()
-        return [part.ravel() for part in grid]
-
-    def _rows(self) -> list[list[Any]]:
+    def _rows(self) -> Rows:
         columns = self._columns()
-        rows = zip(*self._varied(), *(part.ravel() for part in columns.values()), strict=True)
+        rows = zip(*varied_values(self.axes, self._shape), *(part.ravel() for part in columns.values()), strict=True)
         return [[*self.axes, *columns], *map(list, rows)]
 
-    def _tidy(self) -> Any:
+    def _tidy(self) -> Columns:
         columns = {name: part.ravel() for name, part in self._columns().items()}
         names = (f"{name}_varied" if name in columns else name for name in self.axes)
-        return dict(zip(names, self._varied(), strict=True)) | columns
+        return dict(zip(names, varied_values(self.axes, self._shape), strict=True)) | columns
 
     def _sections(self) -> list[Section]:
-        columns, size = {key: part.ravel() for key, part in self._columns().items()}, self.r0.size
-        title = f"{self.run['model']}: {size:,} sets over {', '.join(self.axes)}, measuring {', '.join(self.run['of'])}"
-        if size > 64:
+        columns = {key: part.ravel() for key, part in self._columns().items()}
+        size = self.r0.size
+        sets = plural(size, "set")
+        title = f"{self.run['model']}: {sets} over {', '.join(self.axes)}, measuring {', '.join(self.run['of'])}"
+        if size > MOST_PRINTED_SETS:
             counts = Counter(columns["region"])
             summary = Tabulated(["region", "sets"], [[region, counts[region]] for region in REGIONS])
             return [title, summary, "--json, --out and --plot give every set."]
-        header, cells = [*self.axes, "R0"], [*self._varied(), columns["r0"]]
+        header = [*self.axes, "R0"]
+        cells: list[Sequence[object] | np.ndarray] = [*varied_values(self.axes, self._shape), columns["r0"]]
         for kind in _KINDS:
             header += [kind.replace("_", " "), "95% interval"]
             cells.append([text.number(value, 4) for value in columns[kind]])
@@ -132,10 +139,11 @@ class Sweep(Result):
     def _fates_text(self) -> Section:
         if self.individuals is None:
             return ""
-        header, cells = [*self.axes], self._varied()
+        header = [*self.axes]
+        cells: list[Sequence[object] | np.ndarray] = [*varied_values(self.axes, self._shape)]
         titles = f"extinct by t = {self.run['until']:g}", "mean time, if so", "quasi-stationary mean", "time from there"
-        for title, own in zip(titles, self.individuals.values(), strict=True):
+        for title, fate in zip(titles, self.individuals.values(), strict=True):
             header += [title, "95% interval"]
-            cells.append([text.number(value, 4) for value in own["value"].ravel()])
-            cells.append([text.interval(ends, 3) for ends in own["interval"].reshape(-1, 2)])
+            cells.append([text.number(value, 4) for value in fate["value"].ravel()])
+            cells.append([text.interval(ends, 3) for ends in fate["interval"].reshape(-1, 2)])
         return Tabulated(header, zip(*cells, strict=True))

@@ -4,13 +4,15 @@ import io
 import math
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+
+import numpy as np
 
 _WIDTH = 116
 _UNWRAPPED = 10_000
+"""A width that no table of numbers reaches."""
 
 
-def number(value: Any, digits: int = 6) -> str:
+def number(value: object, digits: int = 6) -> str:
     """A cell's text. A number that does not exist is a dash."""
     if isinstance(value, complex):
         return number(value.real, digits) + (f" ± {number(abs(value.imag), digits)}i" if value.imag else "")
@@ -19,14 +21,19 @@ def number(value: Any, digits: int = 6) -> str:
     return "-" if value is None else str(value)
 
 
-def interval(ends: Sequence[float] | None, digits: int = 4) -> str:
+def interval(ends: Sequence[float] | np.ndarray | None, digits: int = 4) -> str:
     """[low, high]."""
     return "-" if ends is None else f"[{number(ends[0], digits)}, {number(ends[1], digits)}]"
 
 
-def assignments(values: Mapping[str, Any]) -> str:
-    """a = 1, b = 2."""
+def assignments(values: Mapping[str, object]) -> str:
+    """a = 1, b = 2, with spaces at which `paragraph` does not break a line."""
     return ", ".join(f"{name}\xa0=\xa0{number(value)}" for name, value in values.items())
+
+
+def bounds(errors: Mapping[str, float]) -> str:
+    """a 0.01, b 2e-05."""
+    return ", ".join(f"{name} {number(error, 2)}" for name, error in errors.items())
 
 
 def share(fraction: float) -> str:
@@ -39,7 +46,7 @@ def paragraph(text: str) -> str:
     return textwrap.fill(text, _WIDTH, break_on_hyphens=False, break_long_words=False).replace("\xa0", " ")
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[Any]], wrap: bool = False) -> str:
+def table(header: Sequence[str], rows: Iterable[Sequence[object]], wrap: bool = False) -> str:
     """A table in which no text is taken for markup, and no number is cut."""
     from rich import box
     from rich.console import Console
@@ -53,6 +60,9 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]], wrap: bool = Fal
         grid.add_row(*(Text(number(cell)) for cell in row))
     out = io.StringIO()
     # Left to itself, rich would display the table in a notebook, and shape it to suit a terminal that it detects.
-    plain: dict[str, Any] = {"force_jupyter": False, "force_terminal": False, "legacy_windows": False}
-    Console(file=out, width=_WIDTH if wrap else _UNWRAPPED, color_system=None, **plain).print(grid)
+    width = _WIDTH if wrap else _UNWRAPPED
+    console = Console(
+        file=out, width=width, color_system=None, force_jupyter=False, force_terminal=False, legacy_windows=False
+    )
+    console.print(grid)
     return "\n".join(line.rstrip().replace("\xa0", " ") for line in out.getvalue().splitlines())

@@ -7,6 +7,13 @@ import numpy as np
 from jaxepi.simulation.request import LEVELS
 
 QUANTILE_COLUMNS = tuple(f"q{100 * level:g}" for level in LEVELS)
+MOST_PRINTED_SETS = 64
+"""Of a larger sweep only a summary is printed."""
+
+
+def varied_values(axes: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> list[np.ndarray]:
+    """Each varied name's value in each set of a sweep. With one dimension, the sets are the rows of a table."""
+    return list((cells_of(axes) if len(shape) > 1 else axes).values())
 
 
 def cells_of(labels: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
