@@ -5,7 +5,11 @@ import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from fractions import Fraction
-from typing import Any
+from typing import Any, cast
+
+_SIMILAR = 0.5
+"""A name is suggested if this share of its letters matches. difflib's own 0.6 misses slips in short names."""
+_MOST_LISTED = 30
 
 
 class InputError(ValueError):
@@ -24,23 +28,23 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     """An error for a name that does not exist, with the nearest one that does."""
     choices = list(known)
     folded = {choice.casefold(): choice for choice in choices}
-    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=_SIMILAR)
     if nearest:
         hint = f"Did you mean {folded[nearest[0]]!r}?"
         hint += f" The choices are {' and '.join(choices)}." if len(choices) == 2 else ""
     elif choices:
-        hint = f"Choose from: {', '.join(choices[:30])}{', ...' if len(choices) > 30 else '.'}"
+        hint = f"Choose from: {', '.join(choices[:_MOST_LISTED])}{', ...' if len(choices) > _MOST_LISTED else '.'}"
     else:
         hint = "There are none."
     return InputError(f"unknown {kind} {name!r}. {hint}")
 
 
-def choose(kind: str, name: Any, known: Iterable[str]) -> str:
+def choose(kind: str, name: object, known: Iterable[str]) -> str:
     """`name`, if it is one of `known`."""
     choices = list(known)
     if name not in choices:
         raise unknown(kind, name, choices)
-    return name
+    return cast(str, name)
 
 
 @contextmanager
@@ -72,7 +76,8 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 def first_line(error: BaseException) -> str:
     """What an error of any kind says, in one line."""
-    return f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+    line = str(error).partition("\n")[0]
+    return f"{type(error).__name__}: {line}"
 
 
 def finite(name: str, value: Any) -> float:

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,12 +19,17 @@ from jaxepi.exponents.settings import Effort
 from jaxepi.files.stored import Checkpoint, Structure
 from jaxepi.model import identity
 from jaxepi.model.model import Model, equations_of
+from jaxepi.model.parts import Rate
 from jaxepi.theory.local import local_of
 
 MOST_TIMES = 1_000_000
 USUAL_TIMES = 101
 PLACES = ("disease-free", "endemic", "trajectory")
 PathLike = str | os.PathLike[str]
+_TIGHTEST = 1e-14
+_LOOSEST = 0.1
+"""Below the first tolerance rounding decides the error, and above the second its estimate means nothing."""
+_MOST_PATHS = 2**31
 _NAMED = re.compile(r"([^=<>!]*)=(?!=)(.*)", re.DOTALL)
 
 
@@ -39,10 +44,10 @@ def times(given: Any) -> np.ndarray:
     return saved
 
 
-def tolerance(rtol: Any) -> float:
+def tolerance(rtol: float) -> float:
     """A relative tolerance that float64 can meet."""
-    if not 1e-14 <= finite("rtol", rtol) <= 0.1:
-        raise InputError(f"rtol must lie between 1e-14 and 0.1, not {rtol!r}")
+    if not _TIGHTEST <= finite("rtol", rtol) <= _LOOSEST:
+        raise InputError(f"rtol must lie between {_TIGHTEST:g} and {_LOOSEST:g}, not {rtol!r}")
     return float(rtol)
 
 
@@ -53,7 +58,9 @@ def names(kind: str, given: str | Iterable[str] | None, known: Iterable[str]) ->
     return tuple(dict.fromkeys(choose(kind, name, choices) for name in listed))
 
 
-def expressions(flag: str, given: Any, functions: bool = False) -> dict[str, Any]:
+def expressions(
+    flag: str, given: Mapping[str, str | Rate] | Sequence[str] | None, functions: bool = False
+) -> dict[str, Any]:
     """Expressions by name, from a mapping, or from one or more texts NAME=EXPR. A bare EXPR is its own name."""
     if isinstance(given, Mapping):
         pairs = list(given.items())
@@ -81,7 +88,7 @@ def effort(
     chosen_layout(devices)
     return Effort(
         whole("seed", seed, 0),
-        None if paths is None else whole("paths", paths, 1, 2**31),
+        None if paths is None else whole("paths", paths, 1, _MOST_PATHS),
         None if until is None else positive("until", until),
         None if dt is None else positive("dt", dt),
         devices,
@@ -125,7 +132,11 @@ def each_value(model: Model, name: str, values: Iterable[float]) -> None:
 
 
 def checkpoint(
-    path: PathLike | None, resume: bool, model: Model, settings: Mapping[str, Any], given: Iterable[Any] = ()
+    path: PathLike | None,
+    resume: bool,
+    model: Model,
+    settings: Mapping[str, object],
+    given: Iterable[str | Rate | None] = (),
 ) -> Checkpoint | None:
     """The checkpoint of a run, if one is wanted. Of many processes, only the first touches the file.
 
@@ -141,7 +152,7 @@ def checkpoint(
             raise InputError("--resume needs the file to go on from, as --checkpoint FILE")
         return None
     values = {name: np.asarray(value).tolist() for name, value in model.values.items()}
-    digest = identity.structure_of(model, _wording(settings), list(filter(callable, given)))
+    digest = identity.structure_of(model, _wording(settings), [own for own in given if callable(own)])
     run = {"equations": identity.fingerprint(model), "values": values, **settings}
     store = Checkpoint(Path(path), run, Structure(digest, identity.METHOD))
     refusal = None
@@ -155,7 +166,7 @@ def checkpoint(
     return store
 
 
-def _wording(setting: Any) -> str:
+def _wording(setting: object) -> str:
     """All the text that a user gave in some settings."""
     if isinstance(setting, Mapping | list | tuple):
         return " ".join(filter(None, map(_wording, setting.values() if isinstance(setting, Mapping) else setting)))

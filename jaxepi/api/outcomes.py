@@ -61,7 +61,7 @@ class _Run(NamedTuple):
 
 
 def map_outcomes(asked: Asked, axes: dict[str, np.ndarray], shape: tuple[int, ...], sets: Sets) -> OutcomeMap:
-    """Every set has the same seed, so that neighbours differ by their values, and little by their luck."""
+    """Every set has the same seed, so that neighbours differ by their values, and little by chance."""
     identity = {"axes": [(name, axis.tolist()) for name, axis in axes.items()], "shape": shape}
     run = _run(asked, sets, list(axes), np.full(len(sets), asked.effort.seed), _PATHS_IN_A_MAP, identity)
     return OutcomeMap(
@@ -77,7 +77,8 @@ def map_outcomes(asked: Asked, axes: dict[str, np.ndarray], shape: tuple[int, ..
 
 def sensitivity_of(asked: Asked, vary: Mapping[str, Any] | None, samples: int | None, most_sets: int) -> Sensitivity:
     """Every set has a seed of its own, so that its sampling error can be taken out of the indices."""
-    model, seed = asked.model, asked.effort.seed
+    model = asked.model
+    seed = asked.effort.seed
     if not vary:
         raise InputError("say what to vary and how far, with --vary NAME=LOW:HIGH")
     ranges = {settable(model, name): _range(model, name, ends) for name, ends in vary.items()}
@@ -125,7 +126,7 @@ def _range(model: Model, name: str, ends: Any) -> tuple[float, float]:
 
 
 def _run(
-    asked: Asked, sets: Sets, varied: Sequence[str], seeds: np.ndarray, usual_paths: int, identity: dict[str, Any]
+    asked: Asked, sets: Sets, varied: Sequence[str], seeds: np.ndarray, usual_paths: int, identity: Mapping[str, object]
 ) -> _Run:
     effort = asked.effort
     checks.scheme(asked.scheme, asked.individuals, effort.dtype != "float64")

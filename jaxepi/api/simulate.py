@@ -98,18 +98,23 @@ def simulate(
         checkpoint: A file in which to keep the work done so far.
         resume: Goes on from that file.
     """
-    model, effort = load(model), checks.effort(seed, paths, until, dt, devices, float32)
+    model = load(model)
+    effort = checks.effort(seed, paths, until, dt, devices, float32)
     checks.scheme(scheme, individuals, float32)
     model = without_noise(model) if individuals and not noise else model
-    equations, sets = equations_of(model), Sets.of(model.values)
-    noisy, local = individuals or (noise and equations.random), local_of(equations)
+    equations = equations_of(model)
+    sets = Sets.of(model.values)
+    noisy = individuals or (noise and equations.random)
+    local = local_of(equations)
     with located("passage"):
         condition = None if passage is None else _condition(equations, passage)
-    flows, kept = checks.names("flow", totals, equations.declared.flows), whole("keep", keep, 0)
+    flows = checks.names("flow", totals, equations.declared.flows)
+    kept = whole("keep", keep, 0)
     saved = None if times is None else checks.times(times)
     if saved is not None and effort.until is not None and saved[-1] > effort.until:
         raise InputError(f"the time {saved[-1]:g} lies beyond until, which is {effort.until:g}")
-    shows, outcomes = checks.expressions("show", show, functions=True), checks.expressions("outcome", outcome)
+    shows = checks.expressions("show", show, functions=True)
+    outcomes = checks.expressions("outcome", outcome)
     watched, watch = watch_of(model, shows, outcomes) if shows or outcomes else (model, None)
     if saved is None:
         saved = np.linspace(0, effort.until or default_horizon(local, sets), checks.USUAL_TIMES)
@@ -145,10 +150,11 @@ def simulate(
         store = checks.checkpoint(checkpoint, resume, model, identity, [passage, *shows.values()])
         return replace(request, store=store)
 
+    notes: tuple[str, ...] = ()
     if times is None and effort.until is None:
         request, notes = _with_default_horizon(watched, request, with_checkpoint, resume)
     else:
-        request, notes = with_checkpoint(request), ()
+        request = with_checkpoint(request)
     settings = {"times": request.times.tolist(), **settings}
 
     resolved, found, quadrature_error = run_resolved(watched, request)
@@ -222,5 +228,6 @@ def _axis_error(model: Model, request: Request, found: Outcome, r0: float) -> di
             return totals
         return totals | dict(zip(watch.names, watch.evaluated(reached_by(run.summary), model.values, r0), strict=True))
 
-    fine, coarse = numbers(found), numbers(other)
+    fine = numbers(found)
+    coarse = numbers(other)
     return {name: float(np.abs(fine[name] - coarse[name]).max()) for name in fine}

@@ -1,11 +1,11 @@
 """Seven compartments with a latent period, with and without pulse vaccination."""
 
-from typing import Any
-
 import jax.numpy as jnp
+from jax import Array
 
 from jaxepi.model.model import Model
-from jaxepi.model.parts import Flow, Pulse
+from jaxepi.model.parts import Flow, Numbers, Pulse
+from jaxepi.model.views import Parameters, StateView
 
 
 def _stage(i: int) -> dict[str, Flow]:
@@ -17,12 +17,12 @@ def _stage(i: int) -> dict[str, Flow]:
     }
 
 
-def _onset(x: Any, p: Any) -> Any:
+def _onset(x: StateView, p: Parameters) -> Array:
     then = x.ago(p.tau)
     return p.beta * jnp.exp(-p.mu1 * p.tau) * then.S * then.I
 
 
-def _seiqs(name: str, parameters: dict[str, float], pulses: dict[str, Pulse]) -> Model:
+def _seiqs(name: str, parameters: dict[str, Numbers], pulses: dict[str, Pulse]) -> Model:
     return Model(
         name=name,
         source='L. Chahrazed, "Stochastic Stability and Impulsive Vaccination of Multicompartment Nonlinear '

@@ -1,11 +1,11 @@
 """SIQR with a delay. The quarantined transmit, so the new infections are the flow into Q."""
 
-from typing import Any
-
 import jax.numpy as jnp
+from jax import Array
 
 from jaxepi.model.model import Model
 from jaxepi.model.parts import Flow
+from jaxepi.model.views import MeanView, Parameters, StateView
 
 SOURCE = (
     'L. Chahrazed, "Global and Stochastic Stability of SIQR epidemic model and the stability of the model with '
@@ -14,7 +14,7 @@ SOURCE = (
 _RATES = {"rho": 1.0, "mu1": 0.05, "mu2": 0.14, "mu3": 0.12, "beta": 0.2, "gamma": 0.12, "tau": 2.0}
 
 
-def _isolation(x: Any, p: Any) -> Any:
+def _isolation(x: StateView | MeanView, p: Parameters) -> Array:
     return p.gamma * jnp.exp(-p.mu2 * p.tau) * x.S * x.Q
 
 

@@ -1,16 +1,16 @@
 """SIQ with continuous age and a delay."""
 
-from typing import Any
-
 import jax.numpy as jnp
+from jax import Array
 
 from jaxepi.catalog.siqr import SOURCE
 from jaxepi.model.age import Age
 from jaxepi.model.model import Model
 from jaxepi.model.parts import Flow
+from jaxepi.model.views import Parameters, StateView
 
 
-def _isolation(x: Any, p: Any) -> Any:
+def _isolation(x: StateView, p: Parameters) -> Array:
     then = x.ago(p.tau)
     return p.gamma * jnp.exp(-p.mu2 * p.tau) * x.integral(then.Q) * then.S
 

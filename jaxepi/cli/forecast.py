@@ -17,7 +17,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _outside_brackets(text: str) -> list[str]:
     """The parts between those commas that are in no bracket or quotes."""
-    parts, depth, quote = [""], 0, None
+    parts = [""]
+    depth = 0
+    quote = None
     for letter in text:
         if quote or letter in "\"'":
             quote = None if letter == quote else quote or letter

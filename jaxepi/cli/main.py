@@ -20,6 +20,10 @@ from jaxepi.version import __version__
 _MODULES = models, simulate, stability, analyze, sweep, check, fit, forecast
 COMMANDS = {module.__name__.rpartition(".")[2]: module for module in _MODULES}
 _ABOUT = "Stability of epidemic models with delays and noise, checked by computation."
+_OBJECTS_A_COLLECTION = 1_000_000
+_INTERRUPTED = 130
+_READER_GONE = 141
+"""The statuses that a shell gives for SIGINT and SIGPIPE."""
 _TRACEBACK = "JAXEPI_TRACEBACK"
 _OUT_OF_MEMORY = "out of memory. Lower --paths, save fewer times, or use a coarser axis"
 _FAULT = f"jaxepi failed, through a fault of its own: {{}}. To see where, set {_TRACEBACK}=1"
@@ -46,7 +50,7 @@ def parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
     return parser, each
 
 
-def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
     if issubclass(category, ResultWarning):
         print(f"warning: {message}", file=sys.stderr)
 
@@ -117,7 +121,7 @@ def _prepare_streams() -> None:
 def run() -> NoReturn:
     """The entry point. It skips JAX's shutdown, which would wait for running programs and for other processes."""
     # Importing and tracing make many lasting objects, and the usual collections cost a tenth of a short run.
-    gc.set_threshold(1_000_000)
+    gc.set_threshold(_OBJECTS_A_COLLECTION)
     # XLA logs a harmless "error" for each program that it loads from its cache.
     # Level 1 is JAX's own default, which a parent process that imported it passes on.
     if os.getenv("TF_CPP_MIN_LOG_LEVEL", "1") == "1":
@@ -129,9 +133,9 @@ def run() -> NoReturn:
         sys.stdout.flush()
     except KeyboardInterrupt:
         print("\nStopped. No partial result was written.", file=sys.stderr)
-        status = 130
+        status = _INTERRUPTED
     except BrokenPipeError:
-        status = status or 141
+        status = status or _READER_GONE
     except OSError as error:
         if not status:
             print(f"error: cannot write to standard output: {error.strerror}", file=sys.stderr)

@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 from jaxepi.errors import InputError, finite
 
 T = TypeVar("T")
+Flags = argparse._ActionsContainer
+"""A parser, or one group of its flags."""
 
 
 def number(name: str, text: str) -> float:
@@ -49,13 +51,13 @@ def assignments(flag: str, given: Iterable[str] | None, read: Callable[[str, str
     return found
 
 
-def valued(parser: Any, usage: str, about: str, read: Callable[[str], Any] = str, default: Any = None) -> None:
+def valued(parser: Flags, usage: str, about: str, read: Callable[[str], object] = str, default: object = None) -> None:
     """Adds a flag that takes a value. `usage` is as the help shows it: "--paths N"."""
     flag, value = usage.split()
     parser.add_argument(flag, metavar=value, help=about, type=read, default=default)
 
 
-def repeated(parser: Any, usage: str, about: str) -> None:
+def repeated(parser: Flags, usage: str, about: str) -> None:
     """Adds a flag that may be given many times."""
     flag, value = usage.split()
     parser.add_argument(flag, metavar=value, help=f"{about}; repeatable", action="append")

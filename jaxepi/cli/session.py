@@ -76,7 +76,7 @@ def model_of(options: argparse.Namespace) -> "Model":
         raise InputError(f"--set {', '.join(_to_blame(model, changes, error))}: {error}") from None
 
 
-def _to_blame(model: "Model", changes: Mapping[str, Any], error: InputError) -> list[str]:
+def _to_blame(model: "Model", changes: Mapping[str, float | list[float]], error: InputError) -> list[str]:
     """The names of the changes without which this error would not have come."""
 
     def fails_alike(without: str) -> bool:

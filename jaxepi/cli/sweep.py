@@ -6,6 +6,8 @@ from pathlib import Path
 from jaxepi.cli import options, session
 from jaxepi.errors import whole
 
+_MOST_VALUES = 1_000_000
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_model(parser)
@@ -29,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _axis(name: str, text: str) -> list[float]:
     low, high, given = options.numbers(name, text, "LOW:HIGH:COUNT")
-    count = whole(f"the count of {name}", given, 1, 1_000_000)
+    count = whole(f"the count of {name}", given, 1, _MOST_VALUES)
     return [float(f"{low + (high - low) * index / max(1, count - 1):.15g}") for index in range(count)]
 
 

@@ -47,7 +47,8 @@ def band_of(name: str) -> Band | None:
 
 def matched_bands(found: list[str], wanted: list[str]) -> list[int] | None:
     """The place of each wanted band, if all names are bands and they agree at both ends."""
-    ours, theirs = _by_age(wanted), _by_age(found)
+    ours = _by_age(wanted)
+    theirs = _by_age(found)
     if not ours or len(ours) != len(theirs):
         return None
     places = {}

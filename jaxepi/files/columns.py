@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -13,6 +13,14 @@ from jaxepi.errors import InputError, located, unknown
 from jaxepi.files import numbers
 from jaxepi.files.grid import Cell, Grid, SeveralSheets, grid_of, read_grid
 from jaxepi.files.layout import WIDE_VALUE, find_layout, text_of
+
+if TYPE_CHECKING:
+    import pandas
+
+Data: TypeAlias = "str | os.PathLike[str] | pandas.DataFrame | pandas.Series"
+"""Where a table comes from."""
+_ROWS_FOR_THE_MARK = 5000
+"""The decimal mark of the other columns is looked for in this many rows."""
 
 
 class Columns:
@@ -29,7 +37,7 @@ class Columns:
 
     def __init__(
         self,
-        data: Any,
+        data: Data,
         sheet: str | None = None,
         decimal: str | None = None,
         listed: bool = False,
@@ -37,8 +45,10 @@ class Columns:
     ) -> None:
         grid = read_grid(Path(data), sheet) if isinstance(data, str | os.PathLike) else _frame_grid(data)
         self.header, self.rows, self.lines, self.remarks = find_layout(grid, listed, time.split(",") if time else ())
-        self.all_rows, self.form = self.rows, grid.form
-        self.separator, self._decimal = grid.separator, decimal
+        self.all_rows = self.rows
+        self.form = grid.form
+        self.separator = grid.separator
+        self._decimal = decimal
 
     def has(self, name: str) -> bool:
         """Whether a column has this name, whatever its case and spacing."""
@@ -98,15 +108,15 @@ class Columns:
 
     @cached_property
     def _marks(self) -> set[str]:
-        return numbers.evident_marks(cell for row in self.all_rows[:5000] for cell in row)
+        return numbers.evident_marks(cell for row in self.all_rows[:_ROWS_FOR_THE_MARK] for cell in row)
 
 
-def name_of(data: Any) -> str:
+def name_of(data: Data) -> str:
     """What messages call a table."""
     return Path(data).name if isinstance(data, str | os.PathLike) else "the DataFrame"
 
 
-def read_columns(data: Any) -> dict[str, np.ndarray]:
+def read_columns(data: Data) -> dict[str, np.ndarray]:
     """Every column of a table that has no time and holds only numbers."""
     with located(name_of(data)):
         try:
@@ -125,7 +135,7 @@ def _folded(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
-def _frame_grid(frame: Any) -> Grid:
+def _frame_grid(frame: "pandas.DataFrame | pandas.Series") -> Grid:
     if hasattr(frame, "to_frame") and hasattr(frame, "reset_index"):
         frame = frame.to_frame(WIDE_VALUE if frame.name is None else frame.name)
     if not hasattr(frame, "reset_index") or not hasattr(frame, "columns"):
@@ -140,7 +150,7 @@ def _frame_grid(frame: Any) -> Grid:
     return grid_of(enumerate([header, *rows]), ",", "in memory")
 
 
-def _with_index(frame: Any) -> Any:
+def _with_index(frame: "pandas.DataFrame") -> "pandas.DataFrame":
     """A DataFrame with each level of its index as a column, if it has a name or dates and is no column already."""
     whole = frame.reset_index(drop=True)
     for level in reversed(range(frame.index.nlevels)):

@@ -92,7 +92,8 @@ def _uncommented(row: list[Cell], wanted: list[str] | None) -> list[Cell] | None
 
 def _is_header(rows: list[list[Cell]], wanted: list[str] | None) -> bool:
     """Whether the first row names the columns, in words, or in numbers such as the lower ends of age bands."""
-    top, last = rows[0], rows[-1]
+    top = rows[0]
+    last = rows[-1]
     over_numbers = [above for above, below in zip(top[::-1], last[::-1], strict=False) if numbers.readings(below)]
     if any(not numbers.readings(cell) and not numbers.is_missing(cell) for cell in over_numbers):
         return True

@@ -26,6 +26,8 @@ PERIODS = {
 """The readings of a year and one more number, with the unit of that number."""
 
 YEAR = r"(?:1[5-9]|20)\d\d"
+YEARS = 1500, 2099
+"""The first and the last year that the pattern above matches."""
 CENTURY = 100
 USUAL_SINCE = 1969
 """As in POSIX, 69 is 1969 and 68 is 2068 where nothing else is known."""

@@ -69,7 +69,7 @@ def with_year(stamps: list[Cell], hints: Hints, flag: str | None, year: int) -> 
 def are_seasons(stamps: list[Cell]) -> bool:
     """Whether every cell is like 2019/20, which is no week 20."""
     matches = [re.fullmatch(r"(\d{4})[-/](\d\d)", str(stamp)) for stamp in stamps]
-    return all(match and (int(match[1]) + 1) % 100 == int(match[2]) for match in matches)
+    return all(match and (int(match[1]) + 1) % dates.CENTURY == int(match[2]) for match in matches)
 
 
 def _most(stamps: list[Cell], fits: Callable[[Cell], object]) -> bool:

@@ -6,16 +6,21 @@ import io
 import re
 import zipfile
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from jaxepi.errors import InputError, choose
 from jaxepi.files import cell_count
 from jaxepi.files.text import read_bytes, unicode_encoding
 
+if TYPE_CHECKING:
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
+
 LARGEST_TABLE = 100_000_000
-"""The most bytes in a table, and in an xlsx file once unpacked."""
+"""The most bytes in a table."""
+_LARGEST_UNPACKED = 5 * LARGEST_TABLE
+"""The most in an xlsx file once unpacked. Its XML takes several times the bytes of a CSV file."""
 MOST_CELLS = 20_000_000
 
 Cell = str | float | datetime.datetime
@@ -23,6 +28,12 @@ UNSAVED = "=UNSAVED"
 """Stands for a formula whose value the workbook does not hold. It is an error only in a column that is used."""
 _SHEETS_LISTED = 30
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
+_TRUST = {",": 0.9, " ": 0.4}
+"""What a regular line counts for. Commas are also decimal marks, and spaces stand in any title or date."""
+_HEAD = 200_000
+"""The separator is found from this many characters."""
+_MOST_LINES_IN_A_CELL = 20
+"""A longer cell has swallowed the rows after a stray quotation mark."""
 
 
 class Grid(NamedTuple):
@@ -68,9 +79,11 @@ def read_grid(path: Path, sheet: str | None = None) -> Grid:
     return grid._replace(quoted=text.count('\n"') >= len(grid.rows) / 2)
 
 
-def grid_of(numbered: Any, separator: str, form: str) -> Grid:
+def grid_of(numbered: Iterable[tuple[int, Sequence[object]]], separator: str, form: str) -> Grid:
     """The Grid of some (number, cells) pairs."""
-    rows, lines, cells = [], [], 0
+    rows = []
+    lines = []
+    cells = 0
     for line, row in numbered:
         _check_cells(cells := cells + len(row))
         cleaned = list(map(_cell, row))
@@ -99,7 +112,7 @@ def _check_cells(number: int) -> None:
         raise InputError(f"the table has more than the limit of {MOST_CELLS:,} cells. Keep only the columns you need")
 
 
-def _cell(value: Any) -> Cell:
+def _cell(value: object) -> Cell:
     if isinstance(value, str):
         return value.strip(" \t\n\xa0\u202f\u200b\ufeff")
     if isinstance(value, datetime.datetime):
@@ -109,7 +122,9 @@ def _cell(value: Any) -> Cell:
         return datetime.datetime.combine(value.date(), value.time(), zone)
     if isinstance(value, datetime.date):
         return datetime.datetime(value.year, value.month, value.day)
-    return "" if value is None else float(value) if type(value) in (int, float) else str(value)
+    if type(value) is int or type(value) is float:
+        return float(value)
+    return "" if value is None else str(value)
 
 
 def _decoded(content: bytes) -> tuple[str, str]:
@@ -122,12 +137,12 @@ def _decoded(content: bytes) -> tuple[str, str]:
     return content.decode("latin-1"), "Latin-1"
 
 
-def _split(text: str, separator: str, strict: bool = True) -> Any:
+def _split(text: str, separator: str, strict: bool = True) -> Iterator[tuple[int, list[str]]]:
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     unpaired = text.count('"') % 2
     try:
         for row in reader:
-            if strict and any(cell.count("\n") > (0 if unpaired else 20) for cell in row):
+            if strict and any(cell.count("\n") > (0 if unpaired else _MOST_LINES_IN_A_CELL) for cell in row):
                 raise InputError(f"a quotation mark before line {reader.line_num} is never closed")
             yield reader.line_num, row
     except csv.Error as error:
@@ -138,22 +153,22 @@ def _split(text: str, separator: str, strict: bool = True) -> Any:
 def _separator(text: str) -> str:
     """The separator that gives the most lines the same number of cells. A comma may be a decimal mark, so it yields."""
     # What stands in leading comments or between quotation marks separates nothing.
-    head = re.sub(r"\A(?:#.*\n)+(?=.)", "", text[:200_000])
+    head = re.sub(r"\A(?:#.*\n)+(?=.)", "", text[:_HEAD])
     head = re.sub(r'"[^"\n]*"', "text", head)
 
     def regularity(separator: str) -> float:
         widths = Counter(len(row) for _, row in _split(head, separator, strict=False) if len(row) > 1)
-        return max(widths.values(), default=0) * {",": 0.9, " ": 0.4}.get(separator, 1)
+        return max(widths.values(), default=0) * _TRUST.get(separator, 1)
 
     return max(_SEPARATORS, key=regularity)
 
 
-def _has_cells(page: Any) -> bool:
+def _has_cells(page: "ReadOnlyWorksheet") -> bool:
     page.reset_dimensions()  # Many programs store a wrong one.
     return any(cell not in (None, "") for row in page.iter_rows(values_only=True) for cell in row)
 
 
-def _with_unsaved(values: Any, formulas: Any) -> Iterator[list[Any]]:
+def _with_unsaved(values: "ReadOnlyWorksheet", formulas: "ReadOnlyWorksheet") -> Iterator[list[object]]:
     """The rows of a sheet that was opened once for its values and once for its formulas."""
     formulas.reset_dimensions()
     for saved, written in zip(values.iter_rows(), formulas.iter_rows(), strict=True):
@@ -168,9 +183,9 @@ def _workbook(content: bytes, sheet: str | None) -> Grid:
     import openpyxl
 
     try:
-        if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist()) > 5 * LARGEST_TABLE:
+        if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist()) > _LARGEST_UNPACKED:
             raise InputError(
-                f"the workbook unpacks to more than {5 * LARGEST_TABLE / 1e6:g} MB. Save the sheet as .csv"
+                f"the workbook unpacks to more than {_LARGEST_UNPACKED / 1e6:g} MB. Save the sheet as .csv"
             )
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
         filled = {page.title: page for page in book.worksheets if _has_cells(page)}

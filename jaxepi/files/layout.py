@@ -26,6 +26,8 @@ _IN_LONG_YEARS = (53, 366)
 """The week and the day that only some years have."""
 _ROWS_BELOW = 20
 """How many rows show the width of a table, and what lies below a cell."""
+_ROWS_FOR_VALUES = 50
+"""How many show which columns hold numbers or dates."""
 
 
 class Layout(NamedTuple):
@@ -172,7 +174,11 @@ def _numbered(rows: list[list[Cell]], below: list[int], header: list[str]) -> li
     """The rows from the first that holds a number or a date to the last, without comments."""
     body = [index for index in below if not _is_comment(rows[index])]
     body = list(itertools.dropwhile(lambda index: not any(map(_kind, rows[index])), body))
-    valued = [place for place in range(len(header) + 1) if any(_kind_at(rows[index], place) for index in body[:50])]
+    valued = [
+        place
+        for place in range(len(header) + 1)
+        if any(_kind_at(rows[index], place) for index in body[:_ROWS_FOR_VALUES])
+    ]
     while body and _is_footnote(rows[body[-1]], rows[body[0]], valued, header):
         body.pop()
     return body

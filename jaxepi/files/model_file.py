@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from jaxepi import cache
 from jaxepi.engine.delays.distributions import DISTRIBUTIONS
@@ -18,6 +18,8 @@ from jaxepi.model.model import Model, equations_of
 from jaxepi.model.parts import OU, Delay, Flow, Markov, Pulse
 from jaxepi.model.series import Series
 from jaxepi.model.space import Space
+
+T = TypeVar("T")
 
 _TABLES = ["compartments", "parameters", "definitions", "history", "flows", "pulses", "tables", "environment", "delays"]
 _SETTINGS = ["infected", "calculus", "nonnegative", "period", "name", "source"]
@@ -63,7 +65,7 @@ def read_model(path: Path) -> Model:
     return model
 
 
-def _each(kind: str, entries: Mapping[str, Any], read: Callable[[Any], Any]) -> dict[str, Any]:
+def _each(kind: str, entries: Mapping[str, object], read: Callable[[object], T]) -> dict[str, T]:
     found = {}
     for name, given in entries.items():
         with located(f"{kind} {name!r}"):
@@ -71,7 +73,7 @@ def _each(kind: str, entries: Mapping[str, Any], read: Callable[[Any], Any]) -> 
     return found
 
 
-def _axis(content: Mapping[str, Any], folder: Path) -> Axis:
+def _axis(content: Mapping[str, object], folder: Path) -> Axis:
     kinds = [kind for kind in _AXES if kind in content]
     if len(kinds) > 1:
         raise InputError(f"a model has one axis, and this one has both {kinds[0]} and {kinds[1]}")
@@ -81,7 +83,7 @@ def _axis(content: Mapping[str, Any], folder: Path) -> Axis:
         return _AXES[kinds[0]](content[kinds[0]], folder)
 
 
-def _groups(given: Any, folder: Path) -> Groups:
+def _groups(given: object, folder: Path) -> Groups:
     keys = table(given, ["names", "contacts", "sheet"])
     if isinstance(keys.get("contacts"), str):
         return read_groups(folder / keys["contacts"], keys.get("names"), sheet=typed(keys, "sheet", str))
@@ -90,27 +92,29 @@ def _groups(given: Any, folder: Path) -> Groups:
     return Groups(table(keys, required=["names"])["names"], keys.get("contacts"))
 
 
-def _age(given: Any, folder: Path) -> Age:
+def _age(given: object, folder: Path) -> Age:
     keys = table(given, ["oldest", "bands", "breaks"], required=["oldest"])
     typed(keys, "breaks", list)
     return Age(**keys)
 
 
-def _space(given: Any, folder: Path) -> Space:
+def _space(given: object, folder: Path) -> Space:
     keys = table(given, ["length", "cells", "diffusion", "boundary"], required=["length"])
     typed(keys, "diffusion", dict)
     return Space(**keys)
 
 
-_AXES: dict[str, Callable[[Any, Path], Axis]] = {"groups": _groups, "age": _age, "space": _space}
+_AXES: dict[str, Callable[[object, Path], Axis]] = {"groups": _groups, "age": _age, "space": _space}
 
 
-def _series(given: Any, folder: Path) -> Series:
+def _series(given: object, folder: Path) -> Series:
     of_text = ["time", "dates", "decimal", "sheet", "absent", "count"]
     keys = table(given, ["file", "column", "start", "where", "year", *of_text], ["file", "column"])
     options: dict[str, Any] = {key: typed(keys, key, str) for key in of_text}
     options |= {key: keys.get(key) for key in ("start", "year")}
-    path, column, where = folder / typed(keys, "file", str), typed(keys, "column", str), typed(keys, "where", dict)
+    path = folder / typed(keys, "file", str)
+    column = typed(keys, "column", str)
+    where = typed(keys, "where", dict)
     try:
         return Table(path, where=where, **options).series(column)
     except InputError as error:
@@ -119,13 +123,13 @@ def _series(given: Any, folder: Path) -> Series:
         raise InputError(f'{error}. In a model file each flag is a key, as in dates = "dmy"') from None
 
 
-def _names(given: list[Any]) -> list[str]:
+def _names(given: list[str]) -> list[str]:
     if not all(isinstance(name, str) for name in given):
         raise InputError(f"infected must be a list of names in quotes, not {given!r}")
     return given
 
 
-def _flow(given: Any, scope: Scope) -> Flow:
+def _flow(given: object, scope: Scope) -> Flow:
     keys = table(given, ["from", "to", "rate", "noise", "brownian", "new_infection", "newborn"], required=["rate"])
     with located("rate"):
         rate = scope.rate(keys["rate"])
@@ -143,7 +147,7 @@ def _flow(given: Any, scope: Scope) -> Flow:
     )
 
 
-def _pulse(given: Any, scope: Scope) -> Pulse:
+def _pulse(given: object, scope: Scope) -> Pulse:
     at_random = ["rate", "size", "compensated", "clock"]
     keys = table(given, ["from", "to", "amount", "every", "first", "at", *at_random], required=["amount"])
     at = typed(keys, "at", list)
@@ -161,7 +165,7 @@ def _pulse(given: Any, scope: Scope) -> Pulse:
     )
 
 
-def _environment(given: Any, scope: Scope) -> Markov | OU:
+def _environment(given: object, scope: Scope) -> Markov | OU:
     if choose("kind", typed(table(given, required=["kind"]), "kind", str), ["markov", "ou"]) == "markov":
         keys = table(given, ["kind", "rates", "start"], required=["rates"])
         return Markov(_setting(keys, "rates", scope), start=keys.get("start"))
@@ -170,17 +174,17 @@ def _environment(given: Any, scope: Scope) -> Markov | OU:
     return OU(**{key: _setting(keys, key, scope) for key in (*numbers, "start")})
 
 
-def _delay(given: Any, scope: Scope) -> Delay:
+def _delay(given: object, scope: Scope) -> Delay:
     kind = choose("kind", typed(table(given, required=["kind"]), "kind", str), DISTRIBUTIONS)
     numbers = DISTRIBUTIONS[kind].arguments
     keys = table(given, ["kind", *numbers], required=numbers)
     return Delay(kind, **{key: _setting(keys, key, scope) for key in numbers})
 
 
-def _setting(keys: Mapping[str, Any], key: str, scope: Scope) -> Any:
+def _setting(keys: Mapping[str, object], key: str, scope: Scope) -> Any:
     """An optional number or expression in the parameters, or lists of them."""
 
-    def settled(given: Any) -> Any:
+    def settled(given: object) -> object:
         return list(map(settled, given)) if isinstance(given, list) else scope.setting(given)
 
     with located(key):

@@ -33,7 +33,8 @@ def readings(cell: Cell) -> dict[str, float]:
         return dict.fromkeys(".,", cell) if isinstance(cell, float) and math.isfinite(cell) else {}
     if not _SHAPE.fullmatch(cell):
         return {}
-    text, found = cell.translate(_PLAIN), {}
+    text = cell.translate(_PLAIN)
+    found = {}
     for mark, other in (".,", ",."):
         digits = re.sub(f"[{other}' ]", "", text).replace(",", ".")
         if _WITH[mark].fullmatch(text) and digits.count(".") < 2 and math.isfinite(value := float(digits)):

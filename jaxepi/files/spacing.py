@@ -14,6 +14,8 @@ MOST_TIMES = 5_000_000
 """The most rows that filling in a series may give."""
 _ROUNDING = 0.02
 """How far from the grid a time may lie, in steps. Times such as weeks in years are saved to a few digits."""
+_ONE_STEP = 1.5
+"""Gaps below this multiple of the shortest are one step, and not two."""
 _EXACT_WHOLE = 2**53
 """Beyond this, every float is a whole number."""
 MOSTLY_FULL = 0.75
@@ -53,7 +55,7 @@ def spacing_of(times: np.ndarray, start: datetime | None) -> Spacing | None:
     if gaps.sum() > _EXACT_WHOLE:
         return None
     whole = bool((gaps == np.round(gaps)).all())
-    step = float(np.gcd.reduce(gaps.astype(np.int64))) if whole else float(gaps[gaps < 1.5 * gaps.min()].mean())
+    step = float(np.gcd.reduce(gaps.astype(np.int64))) if whole else float(gaps[gaps < _ONE_STEP * gaps.min()].mean())
     steps = np.round(gaps / step)
     if steps.sum() > _EXACT_WHOLE or (np.abs(gaps / step - steps) > _ROUNDING).any():
         return None

@@ -135,14 +135,10 @@ def _template(table: Columns, units: dict[int, str | None], label: str) -> str:
     if len(years) != 1 or len(others) > 2 or not any(map(is_year, sample_of(table, years[0]))):
         raise InputError("one must hold the year, with four digits. To use one column alone, name it with --time")
     year = field["year"]
+    if len(others) == 1 and "month" in field:
+        return f"{{month}} {year}"
     if len(others) == 1:
-        return (
-            f"{{month}} {year}"
-            if "month" in field
-            else f"{year} {label} {others[0]}"
-            if label
-            else f"{year}-{others[0]}"
-        )
+        return f"{year} {label} {others[0]}" if label else f"{year}-{others[0]}"
     if "week" in field and "day" in field:
         return f"{year}-W{field['week']}-{field['day']}"
     if field.keys() & {"week", "quarter"}:

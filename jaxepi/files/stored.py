@@ -3,14 +3,18 @@
 import csv
 import json
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jaxepi.errors import InputError, ResultWarning, located
 from jaxepi.files.text import atomically, check_writable
+from jaxepi.model.parts import Numbers
+
+if TYPE_CHECKING:
+    import xarray
 
 FORMAT = 1
 SUFFIXES = (".nc", ".csv")
@@ -18,7 +22,7 @@ _DAMAGE = OSError, ValueError, KeyError, RuntimeError
 """What reading a damaged netCDF file may raise."""
 
 
-def write_netcdf(dataset: Any, path: Path, kind: str, run: Mapping[str, Any]) -> None:
+def write_netcdf(dataset: "xarray.Dataset", path: Path, kind: str, run: Mapping[str, object]) -> None:
     """Writes an xarray Dataset with the format's version, the kind of content and the settings as attributes.
 
     The file is made in memory, since HDF5 crashes the process when one of its own writes fails.
@@ -40,7 +44,7 @@ def describe(path: Path) -> tuple[str | None, str | None]:
         return None, None
 
 
-def read_netcdf(path: Path, kind: str) -> Any:
+def read_netcdf(path: Path, kind: str) -> "xarray.Dataset":
     """The Dataset in a file of this kind, from this release or an earlier one."""
     import xarray
 
@@ -57,17 +61,17 @@ def read_netcdf(path: Path, kind: str) -> Any:
     return dataset
 
 
-def read_fitted(path: Path) -> dict[str, Any]:
+def read_fitted(path: Path) -> dict[str, Numbers]:
     """All the values of a fitted model: the estimates, and those that were held fixed."""
     if path.suffix.lower() == ".csv":
         raise InputError("a .csv file holds only the table of a fit. Save the fit as .nc")
     return json.loads(read_netcdf(path, "fit").attrs["result"])["values"]
 
 
-def write_csv(rows: list[list[Any]], path: Path) -> None:
+def write_csv(rows: Iterable[Iterable[object]], path: Path) -> None:
     """Writes rows. Text that a spreadsheet would run as a formula gets an apostrophe in front."""
 
-    def cell(value: Any) -> Any:
+    def cell(value: object) -> object:
         if isinstance(value, str):
             return f"'{value}" if value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
         return "" if value is None or value != value else value
@@ -86,7 +90,7 @@ class Structure(NamedTuple):
 class Checkpoint:
     """The Store of a run, in a file. `identity` and `structure` hold everything that decides the result."""
 
-    def __init__(self, path: Path, identity: Mapping[str, Any], structure: Structure) -> None:
+    def __init__(self, path: Path, identity: Mapping[str, object], structure: Structure) -> None:
         self._path = path
         self._identity = json.loads(json.dumps(identity))
         self._structure = structure

@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 from datetime import date, datetime
-from typing import Any
 
 import numpy as np
 
 from jaxepi.errors import InputError, choose, located, whole
 from jaxepi.files import numbers
-from jaxepi.files.columns import Columns, name_of
+from jaxepi.files.columns import Columns, Data, name_of
+from jaxepi.files.dates import YEARS
 from jaxepi.files.layout import WIDE_VALUE, text_of
 from jaxepi.files.line_list import COUNT, INTERVALS, count_cases
 from jaxepi.files.seasons import check_no_year_is_ignored
@@ -41,11 +41,11 @@ class Table:
 
     def __init__(
         self,
-        data: Any,
+        data: Data,
         *,
         time: str | None = None,
         start: str | date | None = None,
-        where: Mapping[str, Any] | None = None,
+        where: Mapping[str, object] | None = None,
         dates: str | None = None,
         decimal: str | None = None,
         sheet: str | None = None,
@@ -55,7 +55,7 @@ class Table:
         last_day: bool = False,
     ) -> None:
         reading = dates and choose("reading of dates", dates, READINGS)
-        flags = TimeFlags(start, reading, None if year is None else whole("year", year, 1500, 2099))
+        flags = TimeFlags(start, reading, None if year is None else whole("year", year, *YEARS))
         interval = count and choose("interval to count by", count, INTERVALS)
         if count and absent:
             raise InputError("--absent does not go with --count, which gives 0 to each interval without a case")
@@ -103,7 +103,7 @@ class Table:
         with located(self._name):
             return self._table.labels(column)
 
-    def series(self, column: str, where: Mapping[str, Any] | None = None) -> Series:
+    def series(self, column: str, where: Mapping[str, object] | None = None) -> Series:
         """The numbers of a column in order of time. In a wide or long table, the label of some rows also names one.
 
         `where` picks the rows of this one series from a long table, and leaves t = 0 as it is.
@@ -124,7 +124,7 @@ class Table:
         values[np.searchsorted((times[1:] + times[:-1]) / 2, found.times)] = found.values
         return Series(times, values)
 
-    def _written(self, column: str, where: Mapping[str, Any]) -> Series:
+    def _written(self, column: str, where: Mapping[str, object]) -> Series:
         """A series with only the rows that the table has."""
         times = self._times.values
         rows, place = self._rows_of(column)
@@ -141,7 +141,7 @@ class Table:
                 raise InputError("it holds no numbers")
         return Series(times[rows], values)
 
-    def _among(self, rows: np.ndarray, column: str, where: Mapping[str, Any]) -> np.ndarray:
+    def _among(self, rows: np.ndarray, column: str, where: Mapping[str, object]) -> np.ndarray:
         """Those of some rows that have the given values."""
         for name, value in where.items():
             rows = np.intersect1d(rows, self._table.matching(name, value))
@@ -199,7 +199,7 @@ def _advised(error: InputError, advice: str | None) -> InputError:
     return InputError(f"{message}{'' if message.endswith(('.', '?')) else '.'} {advice}") if advice else error
 
 
-def gap_warning(table: Table, column: str, where: Mapping[str, Any] | None = None) -> str | None:
+def gap_warning(table: Table, column: str, where: Mapping[str, object] | None = None) -> str | None:
     """The warning for a series of counts that lacks rows of its regular grid, unless the user said what that means."""
     if table._absent:
         return None
@@ -227,7 +227,7 @@ def period_note(table: Table) -> str | None:
     )
 
 
-def counts_of(table: Table, column: str, where: Mapping[str, Any]) -> tuple[Series, str | None]:
+def counts_of(table: Table, column: str, where: Mapping[str, object]) -> tuple[Series, str | None]:
     """A series of counts, and any warning about the time that its rows cover."""
     series = table.series(column, where)
     filled = np.flatnonzero(np.isfinite(series.values))

@@ -21,6 +21,10 @@ NETCDF = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
 files_read: set[Path] = set()
 """Every input so far. The command overwrites none of them."""
 
+_HEAD = 2000
+"""The bytes in which zeros are counted. In UTF-16 every other byte of Latin text is one."""
+_QUOTED = 200
+"""The most characters of a line that an error quotes."""
 _NOT_TEXT = {NETCDF: "a netCDF file, such as a saved result", (b"PK\x03\x04",): "a workbook or a zip archive"}
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -57,7 +61,7 @@ def unicode_encoding(content: bytes) -> str:
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return encoding
-    head = content[:2000]
+    head = content[:_HEAD]
     if head.count(0) > len(head) / 4:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     return "utf-8-sig"
@@ -85,12 +89,12 @@ def _quoted_line(text: str, message: str) -> str:
     number = message.rpartition("at line ")[2].partition(",")[0]
     if not number.isdigit():
         return ""
-    line = text.splitlines()[int(number) - 1].strip()[:200]
+    line = text.splitlines()[int(number) - 1].strip()[:_QUOTED]
     hint = ". Put a name that is not plain ASCII in quotes" if not line.partition("=")[0].isascii() else ""
     return f": {line}{hint}"
 
 
-def table(content: Any, keys: Collection[str] | None = None, required: Collection[str] = ()) -> Mapping[str, Any]:
+def table(content: object, keys: Collection[str] | None = None, required: Collection[str] = ()) -> Mapping[str, Any]:
     """`content`, if it is a TOML table with no key outside `keys` and every key of `required`."""
     if not isinstance(content, dict):
         raise InputError(f"expected a table of keys and values, not {content!r}")
@@ -102,7 +106,7 @@ def table(content: Any, keys: Collection[str] | None = None, required: Collectio
     return content
 
 
-def typed(content: Mapping[str, Any], key: str, kind: type, default: Any = None) -> Any:
+def typed(content: Mapping[str, Any], key: str, kind: type, default: object = None) -> Any:
     """The value of an optional key, which must be of the given kind."""
     if key in content and not isinstance(content[key], kind):
         wanted = {str: "text in quotes", bool: "true or false", list: "a list in [ ]", dict: "a table"}[kind]

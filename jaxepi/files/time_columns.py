@@ -20,6 +20,8 @@ _LARGEST = {"year": 9999, "quarter": 4, "month": 12, "week": 53, "day": 366, "ho
 _DAYS_IN = {"week": 7, "month": 31}
 _WEEKS_IN_MONTH = 6
 _MOST_COLUMNS = 4
+"""The year, the month, the day and the hour."""
+_COLUMNS_LISTED = 20
 
 
 def named_columns(table: Columns, time: str) -> list[int]:
@@ -87,7 +89,7 @@ def finer_advice(table: Columns, places: list[int], one: int, other: int) -> str
 
 def _only(table: Columns, places: list[int]) -> int:
     if len(places) != 1:
-        names = ", ".join(table.header[place] for place in places) or ", ".join(table.header[:20])
+        names = ", ".join(table.header[place] for place in places) or ", ".join(table.header[:_COLUMNS_LISTED])
         listed = any(holds(table, own, _is_whole_date) and _variety(table, own) < len(table.rows) for own in places)
         counting = f". {COUNTING}" if listed else ""
         raise InputError(f"cannot tell which column is the time. Name it with --time, from: {names}{counting}")

@@ -92,7 +92,8 @@ def read_times(table: Columns, places: list[int], flags: TimeFlags, guessed: boo
 
 def in_days(dated: Dated, name: str, flags: TimeFlags) -> Times:
     """Dates as times."""
-    first, last = min(dated.moments), max(dated.moments)
+    first = min(dated.moments)
+    last = max(dated.moments)
     origin = first if flags.start is None else _origin(flags, dated)
     how = f" ({'; '.join(dated.remarks)})" if dated.remarks else ""
     remark = f"time from {name}{how}, {text_of(first)} to {text_of(last)}, in days since {text_of(origin)}"
@@ -171,7 +172,8 @@ def _year_of_start(flags: TimeFlags) -> int | None:
     """The year of `--start`, if it is written in full."""
     text = str(flags.start)
     read: dates.Reader = dates.readings if dates.readings(text) else dates.packed_readings
-    usual, other = read(text, dates.USUAL_SINCE), read(text, dates.USUAL_SINCE - dates.CENTURY)
+    usual = read(text, dates.USUAL_SINCE)
+    other = read(text, dates.USUAL_SINCE - dates.CENTURY)
     return next((moment.year for name, moment in usual.items() if moment == other.get(name)), None)
 
 

@@ -12,6 +12,9 @@ from jaxepi.model.axes import Axis
 
 DEGREE = 5
 _MOST_BANDS = 2000
+_GRADING = 1.5
+"""The edges of the bands go as this power of their number, since densities change fastest among the young."""
+_PROFILE_AGES = 201
 _NODES, _WEIGHTS = legendre.leggauss(DEGREE + 1)
 _COEFFICIENTS = np.linalg.inv(legendre.legvander(_NODES, DEGREE))
 
@@ -45,13 +48,17 @@ class Age(Axis):
             raise InputError(f"there are {len(breaks):,} breaks, and the limit is {_MOST_BANDS:,} bands")
         if any(not 0 < finite("a break", age) < oldest for age in breaks):
             raise InputError(f"each break must lie between 0 and the oldest age, {oldest:g}")
-        graded = oldest * np.linspace(0, 1, int(bands) + 1) ** 1.5
+        graded = oldest * np.linspace(0, 1, int(bands) + 1) ** _GRADING
+        # An edge gives way to a break that is nearer than half a band, which would otherwise leave a sliver.
         near = np.abs(graded[:, None] - np.array(breaks, float)).min(axis=1, initial=np.inf) < np.gradient(graded) / 2
         self._edges = np.unique([0, *graded[~near], *breaks, oldest])
         half = np.diff(self._edges)[:, None] / 2
         ages = (self._edges[:-1, None] + half * (_NODES + 1)).ravel()
-        self.shape, self.labels, self.weights = ages.shape, {"age": ages}, (half * _WEIGHTS).ravel()
-        self.coordinates, self.operations = {"age": ages}, {"integral": lambda x, p: self.total}
+        self.shape = ages.shape
+        self.labels = {"age": ages}
+        self.weights = (half * _WEIGHTS).ravel()
+        self.coordinates = {"age": ages}
+        self.operations = {"integral": lambda x, p: self.total}
         self.entry = np.pad(_basis(-np.ones(1))[0], (0, len(ages) - len(_NODES))) / self.weights
 
     def transport(self, y: Array, change: Array) -> Array:
@@ -73,8 +80,8 @@ class Age(Axis):
         return np.where((ages >= 0) & (ages <= self._edges[-1]), values, np.nan)
 
     def profile(self, y: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        """The densities at 201 evenly spaced ages."""
-        ages = np.linspace(0, self._edges[-1], 201)
+        """The densities at evenly spaced ages."""
+        ages = np.linspace(0, self._edges[-1], _PROFILE_AGES)
         return {"age": ages}, self.at(y, ages)
 
     def coarser(self) -> "Age":

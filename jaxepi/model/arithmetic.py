@@ -1,12 +1,14 @@
 """Gives parsed expressions their meaning."""
 
 import operator
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import reduce
-from typing import Any
+from types import ModuleType
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxepi.errors import InputError, unknown
 from jaxepi.model import curves
@@ -20,7 +22,14 @@ FUNCTIONS = {
 }
 """The number of arguments of each function; min and max also take more."""
 
-_OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
+Operand = float | np.ndarray | Array
+"""A plain number, a NumPy array on the host, or a JAX array in a trace."""
+Meaning = Callable[[Node], Operand | None]
+"""Gives the value of a name or a call, or None to leave it to the built-in ones."""
+
+_HIGHEST_WHOLE_POWER = 64
+"""A whole power is a chain of products, which beyond this would be slow to compile."""
+_OPERATORS: dict[str, Callable[..., Operand]] = {
     "*": operator.mul,
     "/": operator.truediv,
     "^": operator.pow,
@@ -61,8 +70,8 @@ def _check_call(node: Node, names: Collection[str], calls: Collection[str]) -> N
         raise InputError(f"{node.text} takes {needed} argument{'s' * (needed > 1)}, not {len(node.parts)}")
 
 
-def evaluate(tree: Node, special: Callable[[Node], Any]) -> Any:
-    """The value of an expression. `special` gives that of a name or a call, or None to leave it to the built-in ones.
+def evaluate(tree: Node, special: Meaning) -> Operand:
+    """The value of an expression.
 
     NumPy does the arithmetic until a JAX value enters it, so that checking a model compiles nothing.
     """
@@ -83,20 +92,20 @@ def evaluate(tree: Node, special: Callable[[Node], Any]) -> Any:
     return _apply(tree.text, parts, np if on_host else jnp)
 
 
-def _add(total: Any, term: Node, special: Callable[[Node], Any]) -> Any:
+def _add(total: Operand, term: Node, special: Meaning) -> Operand:
     if term.kind == "operator" and term.text == "neg":
         return total - evaluate(term.parts[0], special)
     return total + evaluate(term, special)
 
 
-def _apply(name: str, parts: list[Any], library: Any) -> Any:
+def _apply(name: str, parts: Sequence[Operand], library: ModuleType) -> Operand:
     if name == "neg":
         return -parts[0]
     if name == "not":
         return library.where(parts[0] == 0, 1.0, 0.0)
     if name == "^" and isinstance(parts[1], float) and library is jnp:
         # A whole power has a derivative at zero and at negative values, where a real one has none.
-        if parts[1].is_integer() and abs(parts[1]) <= 64:
+        if parts[1].is_integer() and abs(parts[1]) <= _HIGHEST_WHOLE_POWER:
             return parts[0] ** int(parts[1])
         if parts[1] == 0.5:
             return jnp.sqrt(parts[0])
@@ -108,7 +117,7 @@ def _apply(name: str, parts: list[Any], library: Any) -> Any:
     if name == "where":
         return library.where(parts[0] != 0, parts[1], parts[2])
     if name in curves.USAGE:
-        return (curves.spline if name == "spline" else curves.piecewise)(parts, library)
+        return cast(Operand, (curves.spline if name == "spline" else curves.piecewise)(parts, library))
     return getattr(library, name)(parts[0])
 
 
@@ -127,7 +136,7 @@ def delays_in(call: Node, distributed: Collection[str]) -> tuple[Node | None, li
     return parts[0] if len(parts) == 1 else Node("operator", "+", parts), [term.text for term in named]
 
 
-def _signed_terms(tree: Node, negative: bool) -> Any:
+def _signed_terms(tree: Node, negative: bool) -> Iterator[tuple[bool, Node]]:
     if tree.kind == "operator" and tree.text in ("+", "neg"):
         for part in tree.parts:
             yield from _signed_terms(part, negative != (tree.text == "neg"))

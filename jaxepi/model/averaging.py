@@ -18,6 +18,10 @@ from jaxepi.model.model import Model, equations_of
 
 _TRIALS = 64
 _ROUNDING = 1e-9
+"""Two sums of the same terms in another order differ by less than this share."""
+_STATES = 0.5, 1.5
+_TIME = 0.7
+"""The rates are tried at a state between these ends and at this time, at which nothing special is likely to happen."""
 
 
 def entangled(model: Model) -> str | None:
@@ -38,15 +42,15 @@ def entangled(model: Model) -> str | None:
         drawn = np.asarray(own.nodes(model.values, _TRIALS)[0])
         one, other = rng.choice(drawn if isinstance(own, Regime) else drawn[_TRIALS // 3 : -_TRIALS // 3], (2, _TRIALS))
         courses[reading] = np.concatenate([one, other, *np.where(swapped[lag], [other, one], [one, other])])
-    y = tuple(jnp.asarray(rng.uniform(0.5, 1.5, equations.declared.axis.shape)) for _ in model.compartments)
+    y = tuple(jnp.asarray(rng.uniform(*_STATES, equations.declared.axis.shape)) for _ in model.compartments)
     keys = [key for key in equations.declared.functions if key[0] == "rate"]
 
     def rates(course: dict[str, Array]) -> list[Array]:
-        return [equations.delayed.call(key, jnp.asarray(0.7), y, None, model.values | course)[0] for key in keys]
+        return [equations.delayed.call(key, jnp.asarray(_TIME), y, None, model.values | course)[0] for key in keys]
 
     for key, found in zip(keys, jax.jit(jax.vmap(rates))(courses), strict=True):
-        a, b, c, d = np.split(np.asarray(found, float), 4)
-        if (np.abs(a + b - c - d) > _ROUNDING * (np.abs(a) + np.abs(b))).any():
+        first, second, *exchanged = np.split(np.asarray(found, float), 4)
+        if (np.abs(first + second - sum(exchanged)) > _ROUNDING * (np.abs(first) + np.abs(second))).any():
             return (
                 f"T{place(key)[1:]} joins the values of an environment at different times, and the averaged model "
                 "takes them to be equal. So R0, the roots and paths without noise are not those of the mean rates."

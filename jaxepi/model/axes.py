@@ -7,8 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxepi.engine.arrays import Shape
-from jaxepi.model.parts import Rate
-from jaxepi.model.views import Parameters
+from jaxepi.model.views import Derived, Parameters
 
 MOST_CELLS = 2**22
 
@@ -38,7 +37,7 @@ class Axis:
         self.labels: Mapping[str, np.ndarray] = {}
         self.weights: np.ndarray = np.ones(())
         self.coordinates: Mapping[str, np.ndarray] = {}
-        self.operations: Mapping[str, Rate] = {}
+        self.operations: Mapping[str, Derived] = {}
 
     def transport(self, y: Array, change: Array) -> Array:
         """`change`, plus the rate at which movement along the axis changes the compartment `y`."""

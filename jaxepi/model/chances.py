@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxepi.engine.drivers.environment import Environment
 from jaxepi.engine.drivers.ornstein_uhlenbeck import Coefficients, OrnsteinUhlenbeck
@@ -49,9 +50,9 @@ class Chances:
         """Each of them, once."""
         return *self.environments.values(), *dict.fromkeys(self.clocks.values())
 
-    def numbers(self, values: Values) -> list[Any]:
+    def numbers(self, values: Values) -> list[object]:
         """All that decides their laws."""
-        found: list[Any] = [
+        found: list[object] = [
             own.rates(values) if isinstance(own, Regime) else own.coefficients(values)
             for own in self.environments.values()
             if isinstance(own, Regime | OrnsteinUhlenbeck)
@@ -94,7 +95,7 @@ def check_chances(declared: Declaration, chances: Chances, values: Values) -> No
             _check_clock(declared, name, clock, values)
 
 
-def _check_rates(rates: Any, first: int | None) -> None:
+def _check_rates(rates: object, first: int | None) -> None:
     rows = [_listed(row) for row in _listed(rates) or ()]
     if not rows or any(row is None or len(row) != len(rows) for row in rows):
         raise InputError('rates must be a square matrix, with a row for each regime, such as [[0, "q12"], ["q21", 0]]')
@@ -116,7 +117,7 @@ def _check_rates(rates: Any, first: int | None) -> None:
         raise InputError("with these rates some regimes never lead to each other, so it needs a start")
 
 
-def _listed(given: Any) -> list[Any] | None:
+def _listed(given: Any) -> list[object] | None:
     return list(given) if isinstance(given, list | tuple) or np.ndim(given) else None
 
 
@@ -145,5 +146,5 @@ def _check_clock(declared: Declaration, name: str, clock: PoissonClock, values: 
             raise InputError(f"its size differs from that of another pulse of {clock.name}, and they must share one")
 
 
-def _same(numbers: Sequence[float], others: Any) -> bool:
-    return len(numbers) == len(others) and np.allclose(numbers, others, rtol=_SAME_NUMBER, atol=0)
+def _same(numbers: Sequence[float], others: Sequence[ArrayLike]) -> bool:
+    return len(numbers) == len(others) and np.allclose(numbers, np.asarray(others), rtol=_SAME_NUMBER, atol=0)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from jaxepi.engine.drivers.environment import key_of
 from jaxepi.engine.values import Values
 from jaxepi.errors import InputError, choose, located, positive, whole
 from jaxepi.model.axes import Axis
-from jaxepi.model.parts import OU, Delay, Flow, Markov, Pulse, Rate, Setting, Tally
+from jaxepi.model.parts import OU, Delay, Flow, History, Markov, Pulse, Rate, Setting, Settings, Tally
 from jaxepi.model.series import Series
 from jaxepi.model.views import Context, Moment, Parameters, Past, Reader, StateView
 
@@ -39,11 +39,11 @@ class Declaration:
         watched: Functions of (x, p) that a run reports, and whose delays and switches it must therefore follow.
     """
 
-    compartments: Mapping[str, Any]
+    compartments: Mapping[str, Settings]
     parameters: tuple[str, ...]
     flows: Mapping[str, Flow]
     infected: tuple[str, ...]
-    history: Mapping[str, Any]
+    history: Mapping[str, History]
     pulses: Mapping[str, Pulse]
     definitions: Mapping[str, Rate]
     calculus: str
@@ -103,15 +103,14 @@ class Declaration:
                     raise InputError(f"{name!r} cannot name a {kind}: it is already {taken[name]}")
                 taken[name] = f"a {kind}"
 
-    def _check_ends(self, part: Any, kind: type) -> None:
+    def _check_ends(self, part: object, kind: type[Flow | Pulse]) -> None:
         if not isinstance(part, kind):
             raise InputError(f"expected a jaxepi.{kind.__name__}, not {part!r}")
-        ends: Any = part
-        if ends.source is None and ends.target is None:
+        if part.source is None and part.target is None:
             raise InputError("it needs a compartment to come from or to go to")
-        if ends.source == ends.target and not getattr(part, "newborn", False):
-            raise InputError(f"it runs from {ends.source!r} to itself, and so does nothing")
-        for end in (ends.source, ends.target):
+        if part.source == part.target and not getattr(part, "newborn", False):
+            raise InputError(f"it runs from {part.source!r} to itself, and so does nothing")
+        for end in (part.source, part.target):
             if end is not None:
                 choose("compartment", end, self.compartments)
 
@@ -221,7 +220,8 @@ class Declaration:
         """The `p` for these values. It also holds the axis's coordinates."""
         known = {name: values[name] for name in self.parameters}
         dtype = jnp.result_type(float, *values.values())
-        return Parameters(known | {name: grid.astype(dtype) for name, grid in self.axis.coordinates.items()})
+        known |= {name: grid.astype(dtype) for name, grid in self.axis.coordinates.items()}
+        return Parameters(known)
 
     def period_in(self, values: Values) -> float | None:
         """The declared period of the rates, if there is one."""
@@ -229,10 +229,10 @@ class Declaration:
             return None
         return positive("period", self.period(self.parameter_view(values)) if callable(self.period) else self.period)
 
-    def settled(self, setting: Any) -> Callable[[Values], Any]:
+    def settled(self, setting: Settings | None) -> Callable[[Values], Any]:
         """A setting, or any nesting of lists of them, as a function of the values."""
 
-        def settle(own: Any, p: Parameters) -> Any:
+        def settle(own: Settings | None, p: Parameters) -> object:
             if isinstance(own, list | tuple):
                 return [settle(part, p) for part in own]
             return own(p) if callable(own) else own
@@ -281,7 +281,7 @@ class Declaration:
         context = Context(t, p, {**self.definitions, **self.axis.operations}, past, least, rule)
         # By default a GPU would round the factors of a user's single-precision matrix product to ten bits.
         with jax.default_matmul_precision("highest"):
-            return function(StateView(context, now, Moment()), p)
+            return cast(Array, function(StateView(context, now, Moment()), p))
 
     def as_read(self, environment: str, value: ArrayLike) -> Array:
         """A value of an environment, as functions get it. A regime is an integer."""
@@ -308,7 +308,7 @@ def _check_delay(delay: Delay) -> None:
         raise InputError("times must be a list of one or more delays")
 
 
-def fires_at_random(pulse: Any) -> bool:
+def fires_at_random(pulse: object) -> bool:
     """Whether something is a pulse at Poisson times."""
     return isinstance(pulse, Pulse) and (pulse.rate is not None or pulse.clock is not None)
 

@@ -11,6 +11,8 @@ LONGEST = 20_000
 """The most characters in an expression."""
 DEEPEST = 100
 """The most levels of nesting in an expression."""
+_QUOTED = 200
+"""The most characters that an error quotes."""
 
 
 @dataclass(frozen=True)
@@ -101,7 +103,7 @@ class _Parser:
         return self.tokens[self.position - 1]
 
     def error(self, problem: str) -> InputError:
-        shown = self.text if len(self.text) <= 200 else self.text[:200] + "..."
+        shown = self.text if len(self.text) <= _QUOTED else self.text[:_QUOTED] + "..."
         if self.token.kind == "end":
             return InputError(f"{shown!r} ends too soon")
         problem = "unexpected" if self.token.kind == "other" else problem
@@ -109,19 +111,26 @@ class _Parser:
 
     def expression(self, binding: int, depth: int) -> Node:
         left = self.operand(depth + 1)
-        chain, compared = "", left
+        # The last operator and its right side, for a < b < c and for sums that grow by a term.
+        chain = ""
+        compared = left
         while BINDING.get(self.token.text, 0) > binding:
             symbol = self.take().text
+            # A power groups from the right, and its exponent may have a sign.
             right = self.expression(BINDING[symbol] - (symbol == "^") * 2, depth + 1)
             if symbol == "-":
-                symbol, right = "+", Node("operator", "neg", (right,))
+                symbol = "+"
+                right = Node("operator", "neg", (right,))
             if symbol in COMPARISONS and chain in COMPARISONS:
-                left, depth = Node("operator", "and", (left, Node("operator", symbol, (compared, right)))), depth + 1
+                left = Node("operator", "and", (left, Node("operator", symbol, (compared, right))))
+                depth += 1
             elif symbol == chain and symbol in ("+", "*", "and", "or"):
                 left = Node("operator", symbol, (*left.parts, right))
             else:
-                left, depth = Node("operator", symbol, (left, right)), depth + 1
-            chain, compared = symbol, right
+                left = Node("operator", symbol, (left, right))
+                depth += 1
+            chain = symbol
+            compared = right
         return left
 
     def operand(self, depth: int) -> Node:

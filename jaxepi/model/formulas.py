@@ -4,18 +4,21 @@ import functools
 import operator
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from jax import Array
 
 from jaxepi.errors import InputError, choose, finite, located
 from jaxepi.model import arithmetic
+from jaxepi.model.arithmetic import Meaning, Operand
 from jaxepi.model.axes import Axis
 from jaxepi.model.expressions import Node, parse
 from jaxepi.model.parts import Rate
+from jaxepi.model.views import Parameters, StateView
 
 
-def tree_of(given: Any) -> Node:
+def tree_of(given: object) -> Node:
     """The tree of an expression, or of a plain number."""
     if isinstance(given, Node):
         return given
@@ -27,9 +30,9 @@ class Formula:
     """A function that was typed as an expression. It keeps the tree, so that it can be written out as it was typed."""
 
     tree: Node
-    function: Callable[..., Any]
+    function: Callable[..., Operand]
 
-    def __call__(self, *arguments: object) -> Any:
+    def __call__(self, *arguments: object) -> Operand:
         return self.function(*arguments)
 
 
@@ -49,7 +52,7 @@ class Scope:
         state: Collection[str],
         parameters: Collection[str],
         axis: Axis,
-        definitions: Mapping[str, Any] | None = None,
+        definitions: Mapping[str, object] | None = None,
         delays: Collection[str] = (),
     ) -> None:
         self._delays = list(delays)
@@ -102,13 +105,13 @@ class Scope:
         direct = used & {"t", *self._state, *self._operations} - set(self._definitions)
         return direct.union(*(self._needs[name] for name in used & set(self._definitions)))
 
-    def rate(self, given: Any) -> Rate:
+    def rate(self, given: object) -> Rate:
         """The function of (x, p) that an expression describes."""
         tree = tree_of(given)
         self.check(tree)
         return Formula(tree, lambda x, p: self.evaluate(tree, x, p))
 
-    def of_present(self, given: Any) -> Rate:
+    def of_present(self, given: object) -> Rate:
         """The same for an expression that may not read the past."""
         tree = tree_of(given)
         self.refuse_past(tree)
@@ -120,10 +123,10 @@ class Scope:
             if node.kind == "call" and node.text in self._state and node.text not in arithmetic.FUNCTIONS:
                 raise InputError(f"{node} reads the past, which only the rates and noise of flows can do")
 
-    def evaluate(self, tree: Node, x: Any, p: Any, special: Callable[[Node], Any] = lambda _: None) -> Any:
+    def evaluate(self, tree: Node, x: StateView, p: Parameters, special: Meaning = lambda _: None) -> Array:
         """The value of a checked expression. `special` may give the value of any name or call first."""
 
-        def meaning(node: Node) -> Any:
+        def meaning(node: Node) -> Operand | None:
             name = node.text
             if (value := special(node)) is not None:
                 return value
@@ -141,31 +144,33 @@ class Scope:
                 return functools.reduce(lambda view, delay: view.ago(delay), delays, x)[name]
             return None
 
-        return arithmetic.evaluate(tree, meaning)
+        return cast(Array, arithmetic.evaluate(tree, meaning))
 
-    def _sum_over_groups(self, node: Node, meaning: Callable[[Node], Any]) -> Any:
+    def _sum_over_groups(self, node: Node, meaning: Meaning) -> Operand:
         """The sum of an operand over the groups that a node picks. A single number counts once for each."""
         value = arithmetic.evaluate(node.parts[0], meaning)
         if np.shape(value) not in ((), (len(self._groups),)):
             raise InputError(f"{node.parts[0]} has the shape {np.shape(value)}, and not one entry for each group")
         places = dict.fromkeys(map(self._groups.index, node.groups))
-        return functools.reduce(operator.add, (value[place] if np.ndim(value) else value for place in places))
+        return functools.reduce(
+            operator.add, (cast(Array, value)[place] if np.ndim(value) else value for place in places)
+        )
 
     def definitions(self) -> dict[str, Rate]:
         """The definitions, as functions of (x, p)."""
         return {name: self.rate(tree) for name, tree in self._definitions.items()}
 
-    def of_time(self, given: Any, allowed: Collection[str] = ("t",)) -> Formula:
+    def of_time(self, given: object, allowed: Collection[str] = ("t",)) -> Formula:
         """The function of (t, p) that an expression in the time and the parameters describes."""
         tree = tree_of(given)
         self.check(tree)
         if refused := sorted(self._varying(tree) - set(allowed)):
             raise InputError(f"only {'the time and ' * ('t' in allowed)}parameters can be used here, not {refused[0]}")
 
-        def function(t: Any, p: Any) -> Any:
-            known = {"t": t}
+        def function(t: Array, p: Parameters) -> Operand:
+            known: dict[str, Operand] = {"t": t}
 
-            def meaning(node: Node) -> Any:
+            def meaning(node: Node) -> Operand | None:
                 if node.text in self._definitions and node.kind == "call":
                     raise InputError(f"{node.text}(t - ...) cannot be used here")
                 if node.text in self._definitions and node.text not in known:
@@ -180,7 +185,7 @@ class Scope:
 
         return Formula(tree, function)
 
-    def setting(self, given: Any) -> Any:
+    def setting(self, given: object) -> Any:
         """A number or a list as it is, and an expression in the parameters as a function of p."""
         if not isinstance(given, str | Node):
             return given

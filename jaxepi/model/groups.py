@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +9,12 @@ from jax import Array
 
 from jaxepi.errors import InputError, ResultWarning, whole
 from jaxepi.model.axes import MOST_CELLS, Axis
+from jaxepi.model.parts import Numbers
+
+_UNBALANCED = 0.1
+_CLEARLY_BETTER = 4
+"""A survey's contacts miss the balance by some percent. A matrix looks transposed if its own miss by more than the
+first share, and turning it divides that by the second number."""
 
 
 class Groups(Axis):
@@ -24,14 +29,16 @@ class Groups(Axis):
             belongs to the susceptible group. By default each group meets only itself, once.
     """
 
-    def __init__(self, names: int | Sequence[str], contacts: Any = None) -> None:
+    def __init__(self, names: int | Sequence[str], contacts: Numbers | None = None) -> None:
         super().__init__()
         if isinstance(names, str) or not hasattr(names, "__len__"):
             names = [str(index + 1) for index in range(whole("the number of groups", names, 1, MOST_CELLS))]
         labels = np.array([str(name) for name in np.asarray(names)])
         if not len(labels) or len(set(labels)) < len(labels):
             raise InputError("the groups need one or more names, all different")
-        self.shape, self.labels, self.weights = labels.shape, {"group": labels}, np.ones(labels.shape)
+        self.shape = labels.shape
+        self.labels = {"group": labels}
+        self.weights = np.ones(labels.shape)
         self.contacts = None if contacts is None else _matrix(contacts, len(labels))
         self.operations = {"contact": lambda x, p: self._contact, "sum": lambda x, p: self.total}
 
@@ -47,7 +54,7 @@ class Groups(Axis):
             return
         meetings = population[:, None] * [self.contacts, self.contacts.T]
         given, turned = (np.abs(total - total.T).sum() / (total.sum() or 1) for total in meetings)
-        if given > 0.1 and turned < given / 4:
+        if given > _UNBALANCED and turned < given / _CLEARLY_BETTER:
             warnings.warn(
                 "The contact matrix looks transposed: with these group sizes its contacts balance only when it is "
                 "turned. Row i must hold the contacts of one member of the susceptible group i.",
@@ -56,7 +63,7 @@ class Groups(Axis):
             )
 
 
-def _matrix(given: Any, size: int) -> np.ndarray:
+def _matrix(given: Numbers, size: int) -> np.ndarray:
     try:
         matrix = np.array(given, float)
     except (TypeError, ValueError):

@@ -4,7 +4,7 @@ import hashlib
 import re
 from collections.abc import Callable, Collection, Hashable
 from dataclasses import fields
-from typing import Any, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jaxepi.engine.structure.digests import digest_of, function_digest
 from jaxepi.engine.values import Values
 from jaxepi.model.groups import Groups
 from jaxepi.model.model import Model, equations_of
-from jaxepi.model.parts import Rate
+from jaxepi.model.parts import OU, Delay, Flow, Markov, Pulse, Rate
 from jaxepi.model.space import Space
 from jaxepi.model.views import Moment, Parameters, Past, Reader
 
@@ -60,7 +60,7 @@ class _Tracer:
         """A function of (x, p)."""
         declared = self.declared
 
-        def call(given: Values) -> Any:
+        def call(given: Values) -> Array:
             def present(name: str) -> Array:
                 return declared.as_read(name, given[key_of(name)]) if name in declared.environment else given[name]
 
@@ -70,12 +70,12 @@ class _Tracer:
         state = dict.fromkeys(declared.names, jax.ShapeDtypeStruct(declared.axis.shape, float))
         return function_digest(call, self.values | numbers | state)
 
-    def of_time(self, function: Callable[[Array, Parameters], Any]) -> str:
+    def of_time(self, function: Callable[[Array, Parameters], object]) -> str:
         """A function of (t, p)."""
         view = self.declared.parameter_view
         return function_digest(lambda given: function(given["t"], view(given)), self.values | {"t": 0.0})
 
-    def of_setting(self, setting: Any) -> Any:
+    def of_setting(self, setting: object) -> object:
         """A function of p, or plain data, or any nesting of lists of them."""
         if isinstance(setting, list | tuple):
             return list(map(self.of_setting, setting))
@@ -83,7 +83,7 @@ class _Tracer:
             return self.of_setting(setting.tolist())
         return self.of_time(lambda _, p: setting(p)) if callable(setting) else setting
 
-    def of_part(self, part: Any) -> str:
+    def of_part(self, part: Flow | Pulse | Markov | OU | Delay) -> str:
         """A flow, a pulse, an environment or a delay. A field that is not given does not count."""
         kind = type(part).__name__
         given = {own.name: value for own in fields(part) if (value := getattr(part, own.name)) is not own.default}
@@ -95,7 +95,7 @@ class _Tracer:
     def of_axis(self) -> str:
         """The cells, and how they meet."""
         axis = self.declared.axis
-        own: Any = axis.contacts if isinstance(axis, Groups) else None
+        own: object = axis.contacts if isinstance(axis, Groups) else None
         if isinstance(axis, Space):
             own = axis.boundary, {name: self.of_setting(given) for name, given in axis.coefficients.items()}
         return digest_of(type(axis).__name__, axis.weights, axis.coordinates, own)
@@ -145,7 +145,7 @@ def fingerprint(model: Model) -> str:
         for shapes in (system.shapes, [system.shapes[read.variable] for read in system.reads], system.brownians)
     ]
 
-    def probe(t: Any, y: State, lagged: State, dw: State) -> Any:
+    def probe(t: Array, y: State, lagged: State, dw: State) -> object:
         # As the time runs through its samples, these run through the regimes.
         drawn = [*map(key_of, equations.declared.environment), SIZE]
         values = model.values | dict.fromkeys(drawn, jnp.floor(jnp.log2(1 + t)))
@@ -156,7 +156,8 @@ def fingerprint(model: Model) -> str:
         laws = equations.chances.numbers(values)
         return system.drift(t, y, lagged, values), system.noise(t, y, lagged, values, dw), rest, start, shocks, laws
 
-    times: Any = _PROBED_TIMES
-    numbers = jax.tree.leaves(jax.jit(jax.vmap(lambda t: probe(t, *cast(list[State], states))))(times))
+    numbers = jax.tree.leaves(
+        jax.jit(jax.vmap(lambda t: probe(t, *cast(list[State], states))))(cast(Array, _PROBED_TIMES))
+    )
     text = " ".join([*model.compartments, *model.infected, *(f"{x:.9g}" for part in numbers for x in np.ravel(part))])
     return hashlib.sha256(text.encode()).hexdigest()[:16]

@@ -18,6 +18,7 @@ from jaxepi.engine.structure.graph import Graph
 from jaxepi.engine.system import System
 from jaxepi.engine.values import Values
 from jaxepi.model.equations import Equations
+from jaxepi.model.systems import route_of
 
 
 @functools.lru_cache(maxsize=64)
@@ -74,7 +75,7 @@ def _above_the_ripple(equations: Equations, system: System, flow: Transition) ->
 
 def _transfer(equations: Equations, name: str, number: int) -> Transfer:
     declared = equations.declared
-    route = equations.route({**declared.pulses, **declared.shocks}[name])
+    route = route_of(declared, {**declared.pulses, **declared.shocks}[name])
 
     def amount(t: Array, y: State, values: Values) -> Array:
         return equations.evaluate(("amount", name), t, y, (), values)

@@ -1,6 +1,7 @@
 """The model: a declaration, and the numbers that go with it."""
 
 import copy
+import functools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from types import MappingProxyType
@@ -8,6 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxepi import cache
 from jaxepi.engine.structure.graph import Graph
@@ -19,8 +21,9 @@ from jaxepi.model.declaration import Declaration, fires_at_random, place
 from jaxepi.model.delayed import check_delays
 from jaxepi.model.equations import Equations
 from jaxepi.model.overdrafts import refuse_overdrafts
-from jaxepi.model.parts import OU, Delay, Flow, Markov, Pulse, Rate
+from jaxepi.model.parts import OU, Delay, Flow, History, Markov, Numbers, Pulse, Rate, Setting, Settings
 from jaxepi.model.tracing import blamed, check_shape
+from jaxepi.model.views import Parameters
 from jaxepi.runtime import own_settings
 
 _HIGHEST_ORDER = 64
@@ -53,11 +56,11 @@ class Model:
     def __init__(
         self,
         *,
-        compartments: Mapping[str, Any],
+        compartments: Mapping[str, Settings],
         flows: Mapping[str, Flow],
-        parameters: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, Numbers] | None = None,
         infected: Iterable[str] = (),
-        history: Mapping[str, Any] | None = None,
+        history: Mapping[str, History] | None = None,
         pulses: Mapping[str, Pulse] | None = None,
         environment: Mapping[str, Markov | OU] | None = None,
         delays: Mapping[str, Delay] | None = None,
@@ -65,7 +68,7 @@ class Model:
         calculus: str = "ito",
         nonnegative: bool = True,
         axis: Axis | None = None,
-        period: float | Callable[[Any], Any] | None = None,
+        period: Setting | None = None,
         name: str = "model",
         source: str = "",
     ) -> None:
@@ -88,7 +91,8 @@ class Model:
             axis=axis or Axis(),
             period=period,
         )
-        self.name, self.source = name, source
+        self.name = name
+        self.source = source
         given = parameters | {key: value for key, value in compartments.items() if not callable(value)}
         self._values = {key: _number(key, value) for key, value in given.items()}
         self._declare(declared)
@@ -122,7 +126,7 @@ class Model:
         return dict(self._values)
 
     @own_settings()
-    def set(self, /, **changes: Any) -> "Model":
+    def set(self, /, **changes: Numbers) -> "Model":
         """A copy with other parameters or initial values. It shares every compiled program with this model."""
         changed = copy.copy(self)
         changed._values = self._values | {settable(self, key): _number(key, value) for key, value in changes.items()}
@@ -152,7 +156,8 @@ def redeclared(model: Model, values: Values | None = None, **changes: Any) -> Mo
 
 def variant(model: Model, kind: str, **changes: Any) -> Model:
     """Like `redeclared`, but the copies that `set` makes share one variant, and so its compiled programs."""
-    variants, changed = equations_of(model).variants, copy.copy(model)
+    variants = equations_of(model).variants
+    changed = copy.copy(model)
     if kind not in variants:
         variants[kind] = equations_of(redeclared(model, **changes))
         cache.derive(variants[kind], equations_of(model), kind)
@@ -237,7 +242,7 @@ def check_values(model: Model, values: Values) -> None:
     refuse_overdrafts(equations, values)
 
 
-def _read_by(function: Callable[[Values], Any], values: Values) -> list[str]:
+def _read_by(function: Callable[[Values], object], values: Values) -> list[str]:
     """The names of the values that a function is computed from."""
     graph = Graph.of(function, dict(values))
     sources = graph.sources(sorted(values))
@@ -245,20 +250,29 @@ def _read_by(function: Callable[[Values], Any], values: Values) -> list[str]:
 
 
 def _check_start(declared: Declaration, values: Values) -> None:
-    def check(where: str, function: Callable[..., Any]) -> None:
-        def traced(t: Any, given: Values) -> None:
+    def check(where: str, function: Callable[..., object]) -> None:
+        def traced(t: Array, given: Values) -> None:
             check_shape(function(t, declared.parameter_view(given)), declared.axis.shape)
 
         with blamed(where):
             jax.eval_shape(traced, 0.0, values)
 
-    for name, start in declared.compartments.items():
-        check(f"the initial value of {name}", lambda _, p, n=name, f=start: values[n] if n in values else f(p))
-    for name, past in declared.history.items():
-        check(f"the history of {name}", past if callable(past) else lambda *_, n=name, v=past: _number(n, v))
+    def initial(name: str, _: Array, p: Parameters) -> object:
+        given = declared.compartments[name]
+        return given(p) if callable(given) and name not in values else values[name]
+
+    def history(name: str, t: Array, p: Parameters) -> object:
+        given = declared.history[name]
+        return given(t, p) if callable(given) else _number(name, given)
+
+    for name in declared.compartments:
+        check(f"the initial value of {name}", functools.partial(initial, name))
+    for name in declared.history:
+        check(f"the history of {name}", functools.partial(history, name))
 
 
-def _number(name: str, value: Any) -> Any:
+def _number(name: str, value: Any) -> np.float64 | np.ndarray:
+    """A user's number or array, checked."""
     if not isinstance(value, list | tuple) and not np.ndim(value):
         return np.float64(finite(name, value))
     entries = np.array(value, dtype=object)

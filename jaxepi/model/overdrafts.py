@@ -51,5 +51,5 @@ def refuse_overdrafts(equations: Equations, values: Values) -> None:
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _firings(equations: Equations, clock: PoissonClock, y: State, values: Values) -> tuple[Array, State]:
     sizes = jnp.zeros(1) if clock.size is None else clock.size.quantile(jnp.asarray(_SHARES), values)
-    shock = equations.shock(clock, tuple(part.shape for part in y))
+    shock = equations.builder.shock(clock, tuple(part.shape for part in y))
     return sizes, jax.vmap(lambda size: shock(jnp.zeros(()), y, {**values, SIZE: size}))(sizes)

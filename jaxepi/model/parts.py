@@ -2,20 +2,26 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal
+from typing import Literal
 
-import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
-Rate = Callable[[Any, Any], Any]
+from jaxepi.model.views import Parameters, StateView
+
+Rate = Callable[[StateView, Parameters], Array | np.ndarray | float]
 """A pure JAX function of the state `x` and the parameters `p`."""
 
-Setting = float | Callable[[Any], Any]
+Setting = float | Callable[[Parameters], Array | float]
 """A number, or a pure JAX function of the parameters `p`."""
 
-Settings = Setting | np.ndarray | Sequence["Settings"]
-"""A setting, or any nesting of lists of them."""
+Numbers = ArrayLike | Sequence["Numbers"]
+"""A number, an array, or any nesting of lists of them."""
 
-History = float | Callable[[Any, Any], Any]
+Settings = Numbers | Callable[[Parameters], Numbers] | Sequence["Settings | None"]
+"""The same, where any part may be a function of the parameters `p`."""
+
+History = float | Callable[[Array, Parameters], ArrayLike]
 """A number, or a pure JAX function of the time `t` and the parameters `p`."""
 
 
@@ -89,7 +95,7 @@ class Markov:
         start: The regime at t = 0. By default it is drawn from the stationary distribution.
     """
 
-    rates: Sequence[Sequence[Setting]] | Callable[[Any], Any]
+    rates: Sequence[Sequence[Setting]] | Callable[[Parameters], Numbers]
     _: KW_ONLY
     start: int | None = None
 
@@ -135,4 +141,4 @@ class Delay:
     low: Setting | None = None
     high: Setting | None = None
     times: Sequence[Setting] | None = None
-    weights: Sequence[Setting] | Callable[[Any], Any] | None = None
+    weights: Sequence[Setting] | Callable[[Parameters], Numbers] | None = None

@@ -1,11 +1,12 @@
 """A column of data that rates can read."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jaxepi.model.views import Parameters, StateView
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,7 +16,7 @@ class Series:
     times: np.ndarray
     values: np.ndarray
 
-    def __call__(self, x: Any, p: Any) -> Array:
+    def __call__(self, x: StateView, p: Parameters) -> Array:
         known = np.isfinite(self.values)
         return jnp.interp(x.t, self.times[known], self.values[known])
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +14,7 @@ from jaxepi.model.parts import Setting
 from jaxepi.model.views import Parameters
 
 _GAMMA = 1 - math.sqrt(0.5)
+"""The diagonal of Alexander's two-stage SDIRK method."""
 
 
 class Space(Axis):
@@ -46,7 +47,8 @@ class Space(Axis):
             raise InputError("length and cells take one number each for a line, or two each for a rectangle")
         if math.prod(self.shape) > MOST_CELLS:
             raise InputError(f"there are {math.prod(self.shape):,} cells, and the limit is {MOST_CELLS:,}. Lower cells")
-        self.coefficients, self.boundary = dict(diffusion or {}), choose("boundary", boundary, ["no-flux", "periodic"])
+        self.coefficients = dict(diffusion or {})
+        self.boundary = choose("boundary", boundary, ["no-flux", "periodic"])
         self._widths = [side / number for side, number in zip(self.length, self.shape, strict=True)]
         centres = [(np.arange(number) + 0.5) * dx for number, dx in zip(self.shape, self._widths, strict=True)]
         self.labels = dict(zip("xy", centres, strict=False))
@@ -107,5 +109,5 @@ class Space(Axis):
         return Space(self.length, [max(1, number // 2) for number in self.shape], self.coefficients, self.boundary)
 
 
-def _listed(given: Any) -> list[Any]:
-    return list(given) if isinstance(given, list | tuple | np.ndarray) else [given]
+def _listed(given: float | Sequence[float]) -> list[float]:
+    return list(given) if isinstance(given, list | tuple | np.ndarray) else [cast(float, given)]

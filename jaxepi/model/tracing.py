@@ -24,7 +24,7 @@ from jaxepi.model.declaration import Declaration, place
 from jaxepi.model.jaxprs import first_output
 from jaxepi.model.parts import Rate
 from jaxepi.model.traits import TIME, Traits
-from jaxepi.model.views import Moment, Past, Reader
+from jaxepi.model.views import Moment, Parameters, Past, Reader
 
 Key = tuple[str, str]
 
@@ -246,14 +246,18 @@ def discover(declared: Declaration, values: Values, remembers: bool = False) -> 
         signals=tuple(signals.values()),
         means=means,
         traits=traits,
-        history=tuple(_of_history(declared, name, values) for name, own in declared.history.items() if callable(own)),
+        history=tuple(
+            _of_history(declared, name, own, values) for name, own in declared.history.items() if callable(own)
+        ),
         shapes={name: np.shape(value) for name, value in values.items()},
     )
 
 
-def _of_history(declared: Declaration, name: str, values: Values) -> Traits:
-    def function(t: Array, given: Values) -> Array:
-        check_shape(value := declared.history[name](t, declared.parameter_view(given)), declared.axis.shape)
+def _of_history(
+    declared: Declaration, name: str, past: Callable[[Array, Parameters], ArrayLike], values: Values
+) -> Traits:
+    def function(t: Array, given: Values) -> ArrayLike:
+        check_shape(value := past(t, declared.parameter_view(given)), declared.axis.shape)
         return value
 
     with blamed(f"the history of {name}"):

@@ -11,21 +11,20 @@ from jax.typing import ArrayLike
 
 from jaxepi.engine.delays.distributions import Rule
 from jaxepi.errors import unknown
-from jaxepi.model.parts import Rate
 
 
 class Parameters:
     """The parameters, as `p.beta` or `p["lambda"]`."""
 
-    def __init__(self, values: Mapping[str, Any]) -> None:
+    def __init__(self, values: Mapping[str, Array]) -> None:
         self.__values = values
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Array:
         if name not in self.__values:
             raise unknown("parameter", name, self.__values)
         return self.__values[name]
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Array:
         if name.startswith("__"):
             raise AttributeError(name)
         return self[name]
@@ -84,13 +83,19 @@ class Context(NamedTuple):
 
     t: ArrayLike
     p: Parameters
-    derived: Mapping[str, Rate]
+    derived: Mapping[str, "Derived"]
     past: Past
     least: Callable[[str], Array | None]
     rule: Callable[[str], Rule]
 
 
+Derived = Callable[["StateView", Parameters], ArrayLike | Callable[[Array], Array]]
+"""A definition, which gives an array, or an operation of the axis, which gives a function of one."""
+
+
 class _View(ABC):
+    """A name gives an array, or for an operation of the axis a function. Only the name tells which."""
+
     @abstractmethod
     def __getitem__(self, name: str) -> Any: ...
 
@@ -112,11 +117,10 @@ class StateView(_View):
     def ago(self, delay: Array | str) -> "StateView | MeanView":
         """The state earlier, by a delay in the parameters alone. For the name of a distributed one, its mean."""
         if not isinstance(delay, str):
-            fixed = self.__moment.fixed
-            return self.__at(self.__moment._replace(fixed=delay if fixed is None else fixed + delay))
+            return self.__shifted(delay)
         least = self.__context.least(delay)
-        start: Any = self if least is None else self.ago(least)
-        return MeanView(start.__mean, (delay,), lambda fixed: self.ago(fixed).ago(delay))
+        start = self if least is None else self.__shifted(least)
+        return MeanView(start.__mean, (delay,), lambda fixed: self.__shifted(fixed).ago(delay))
 
     def __getitem__(self, name: str) -> Any:
         if name not in self.__known:
@@ -127,6 +131,10 @@ class StateView(_View):
                 self.__known[name] = self.__read(name) if derive is None else derive(self, self.__context.p)
         return self.__known[name]
 
+    def __shifted(self, delay: Array) -> "StateView":
+        fixed = self.__moment.fixed
+        return self.__at(self.__moment._replace(fixed=delay if fixed is None else fixed + delay))
+
     def __time(self) -> ArrayLike:
         context = self.__context
         fixed, nodes = self.__moment
@@ -136,12 +144,12 @@ class StateView(_View):
     def __at(self, moment: Moment) -> "StateView":
         return StateView(self.__context, self.__context.past.at(moment), moment)
 
-    def __mean(self, delays: tuple[str, ...], name: str) -> Any:
-        """Over the first delay, of what the later ones give."""
+    def __mean(self, delays: tuple[str, ...], name: str) -> Array:
+        """The mean over the first delay of the mean over the later ones: from a memory, or by the delay's rule."""
         first, *later = delays
         context = self.__context
 
-        def signal(view: Any) -> Array:
+        def signal(view: "StateView | MeanView") -> Array:
             return functools.reduce(lambda earlier, delay: earlier.ago(delay), later, view)[name]
 
         what = self.__moment.nodes, *later, name
@@ -157,17 +165,20 @@ class MeanView(_View):
     """The mean of each compartment and definition, over one or more distributed delays."""
 
     def __init__(
-        self, mean: Callable[[tuple[str, ...], str], Any], delays: tuple[str, ...], shifted: Callable[[Array], Any]
+        self,
+        mean: Callable[[tuple[str, ...], str], Array],
+        delays: tuple[str, ...],
+        shifted: Callable[[Array], "StateView | MeanView"],
     ) -> None:
         self.__mean = mean
         self.__delays = delays
         self.__shifted = shifted
 
-    def ago(self, delay: Array | str) -> "MeanView":
+    def ago(self, delay: Array | str) -> "StateView | MeanView":
         """The means further back. A fixed delay may as well come first."""
         if not isinstance(delay, str):
             return self.__shifted(delay)
         return MeanView(self.__mean, (*self.__delays, delay), lambda fixed: self.__shifted(fixed).ago(delay))
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Array:
         return self.__mean(self.__delays, name)

@@ -120,7 +120,8 @@ class _Builder:
                 (self.births if flow.newborn else self.drift).setdefault(end, []).extend(gains)
 
     def _noise(self) -> None:
-        declared, found = self.declared, self.found
+        declared = self.declared
+        found = self.found
         kind = INCREMENT if declared.calculus == "ito" else STRATONOVICH
         for key, shape in declared.brownians.items():
             symbol = self.motions[key]
@@ -152,7 +153,8 @@ class _Builder:
             self._note(f"Noise is read in the sense of {sense}.{independent}")
 
     def _shocks(self) -> None:
-        declared, found = self.declared, self.found
+        declared = self.declared
+        found = self.found
         symbols = found.fresh("NPJ", len(declared.clocks))
         for symbol, (title, members) in zip(symbols, declared.clocks.items(), strict=True):
             pulses = {own: declared.shocks[own] for own in members}
@@ -178,7 +180,8 @@ class _Builder:
             self._note(*words)
 
     def _axis(self) -> None:
-        axis, found = self.declared.axis, self.found
+        axis = self.declared.axis
+        found = self.found
         if isinstance(axis, Groups):
             labels = axis.labels["group"]
             found.groups = len(labels)
@@ -283,7 +286,8 @@ class _Builder:
             self._note(*words, ". What is read over it is the mean over that distribution.")
 
     def _start(self) -> None:
-        declared, values = self.declared, self.model.values
+        declared = self.declared
+        values = self.model.values
         for own, given in declared.compartments.items():
             self.found.functions["start", own] = self.write.of_setting(
                 f"the initial value of {own}", values.get(own, given)

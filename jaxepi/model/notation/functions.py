@@ -1,7 +1,7 @@
 """A model's declared functions as trees: those of a model file as they were typed, and those in Python as traced."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from jaxepi.model.notation import trees
 from jaxepi.model.notation.primitives import MOST_ENTRIES, NoFormulaError, Writer, Written, marker
 from jaxepi.model.notation.trees import DELAY, LABEL, LIST, PAST, PICK, UNWRITTEN
 from jaxepi.model.parts import History, Markov, Rate, Settings
-from jaxepi.model.views import Parameters
+from jaxepi.model.views import Parameters, StateView
 
 _Symbols = Mapping[str, Array]
 
@@ -48,7 +48,9 @@ class Functions:
 
     def of_state(self, what: str, function: Rate) -> Node:
         """A function of (x, p)."""
-        return self._tree(what, function, lambda symbols: function(_State(self, symbols), Parameters(symbols)))
+        return self._tree(
+            what, function, lambda symbols: function(cast(StateView, _State(self, symbols)), Parameters(symbols))
+        )
 
     def of_time(self, what: str, function: History) -> Node:
         """A number, or a function of (t, p)."""
@@ -78,7 +80,7 @@ class Functions:
             return trees.constant(float(tree.text))
         return Node(tree.kind, tree.text, tuple(map(self.typed, tree.parts)))
 
-    def _tree(self, what: str, function: object, traced: Callable[[_Symbols], Any]) -> Node:
+    def _tree(self, what: str, function: object, traced: Callable[[_Symbols], object]) -> Node:
         if isinstance(function, Formula):
             return self.typed(function.tree)
         try:
@@ -136,7 +138,7 @@ class _State:
         if name in declared.axis.operations:
             return lambda value: self.__along_the_axis(name, value)
         if name not in self.__symbols and name in declared.definitions and not self.__drawn:
-            return declared.definitions[name](self, Parameters(self.__symbols))
+            return declared.definitions[name](cast(StateView, self), Parameters(self.__symbols))
         symbol = self.__symbols[name]
         if name == "t" and self.__drawn:
             raise NoFormulaError("reads the mean of the time over a distributed delay")
