@@ -65,10 +65,10 @@ def expressions(
     if isinstance(given, Mapping):
         pairs = list(given.items())
     else:
-        texts = given if isinstance(given, list | tuple) else [] if given is None else [given]
+        texts: Sequence[Any] = given if isinstance(given, list | tuple) else [] if given is None else [given]
         if not all(isinstance(text, str) for text in texts):
             raise InputError(f"{flag} takes a mapping from names to expressions, or texts NAME=EXPR, not {given!r}")
-        pairs = [match.groups() if (match := _NAMED.fullmatch(text)) else (text, text) for text in texts]
+        pairs = [(match[1], match[2]) if (match := _NAMED.fullmatch(text)) else (text, text) for text in texts]
     found = {}
     for name, expression in pairs:
         if not isinstance(name, str) or not name.strip():

@@ -32,8 +32,8 @@ class Formula:
     tree: Node
     function: Callable[..., Operand]
 
-    def __call__(self, *arguments: object) -> Operand:
-        return self.function(*arguments)
+    def __call__(self, *arguments: object) -> Array:
+        return cast(Array, self.function(*arguments))
 
 
 class Scope:

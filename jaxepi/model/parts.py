@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxepi.model.views import Parameters, StateView
 
-Rate = Callable[[StateView, Parameters], Array | np.ndarray | float]
+Rate = Callable[[StateView, Parameters], Array | float]
 """A pure JAX function of the state `x` and the parameters `p`."""
 
 Setting = float | Callable[[Parameters], Array | float]

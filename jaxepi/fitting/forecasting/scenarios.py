@@ -143,7 +143,7 @@ def _with_the_past_kept(model: Model, changed: Collection[str], since: float) ->
     """
 
     def switching(definition: Rate) -> Rate:
-        def switched(x: StateView, p: Parameters) -> Array:
+        def switched(x: StateView, p: Parameters) -> Array | float:
             watched = _Swapping(p, changed, earlier=False)
             now = definition(x, watched)
             if not watched._was_read:
