@@ -152,7 +152,7 @@ def checkpoint(
             raise InputError("--resume needs the file to go on from, as --checkpoint FILE")
         return None
     values = {name: np.asarray(value).tolist() for name, value in model.values.items()}
-    digest = identity.structure_of(model, _wording(settings), [own for own in given if callable(own)])
+    digest = identity.structure_of(model, _wording(settings), [function for function in given if callable(function)])
     run = {"equations": identity.fingerprint(model), "values": values, **settings}
     store = Checkpoint(Path(path), run, Structure(digest, identity.METHOD))
     refusal = None

@@ -93,20 +93,22 @@ def sensitivity_of(asked: Asked, vary: Mapping[str, Any] | None, samples: int | 
     identity = {"ranges": list(ranges.items()), "samples": count}
     run = _run(asked, sets, list(ranges), split(seed, len(sets)), _PATHS_FOR_SENSITIVITY, identity)
     found = run.measured.outcomes
-    means, variances = (own.T.reshape(-1, *points.shape[:2]) for own in (found.mean, found.sd**2 / found.defined))
+    means, variances = (
+        statistic.T.reshape(-1, *points.shape[:2]) for statistic in (found.mean, found.sd**2 / found.defined)
+    )
     each = zip(asked.outcomes, means, variances, strict=True)
     indices = {name: indices_of(points, mean, variance, seed) for name, mean, variance in each}
     notes = [
-        f"The indices of {name} are those of its mean over the paths. Sampling error adds {own.noise:.0%} of the "
+        f"The indices of {name} are those of its mean over the paths. Sampling error adds {index.noise:.0%} of the "
         "variance between the sets. It is taken out of the Sobol indices, and weakens the rank correlations."
-        for name, own in indices.items()
-        if own.noise > _NOTABLE_NOISE
+        for name, index in indices.items()
+        if index.noise > _NOTABLE_NOISE
     ]
-    obstacles = [f"{name} has no indices, since {own.obstacle}." for name, own in indices.items() if own.obstacle]
+    obstacles = [f"{name} has no indices, since {index.obstacle}." for name, index in indices.items() if index.obstacle]
     return Sensitivity(
         ranges=ranges,
         step_error=run.step_error,
-        _estimates=np.array([own.estimates for own in indices.values()]),
+        _estimates=np.array([index.estimates for index in indices.values()]),
         _points=points[:2].reshape(-1, len(ranges)),
         _means=means[:, :2].reshape(len(means), -1),
         run=run.record | {"samples": count, "sets": len(sets)},

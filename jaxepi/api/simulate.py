@@ -142,7 +142,9 @@ def simulate(
     settings |= {"scheme": getattr(scheme, "name", scheme), "totals": flows, "keep": kept, "seed": effort.seed}
     settings |= {"passage": getattr(passage, "__name__", passage), "float32": float32, "precise_noise": precise_noise}
     settings |= {"individuals": True} if individuals else {}
-    settings |= {"show": {name: getattr(own, "__name__", str(own)) for name, own in shows.items()}} if shows else {}
+    settings |= (
+        {"show": {name: getattr(shown, "__name__", str(shown)) for name, shown in shows.items()}} if shows else {}
+    )
     settings |= {"outcome": outcomes} if outcomes else {}
 
     def with_checkpoint(request: Request) -> Request:

@@ -49,8 +49,8 @@ def _spare_inputs(options: argparse.Namespace, flag: str) -> None:
     from jaxepi.files.text import files_read, same_file
 
     path = getattr(options, flag)
-    named = [own for other, own in vars(options).items() if isinstance(own, Path) and other not in _OUTPUTS]
-    if any(same_file(path, own) for own in (*named, *files_read)):
+    named = [path for other, path in vars(options).items() if isinstance(path, Path) and other not in _OUTPUTS]
+    if any(same_file(path, source) for source in (*named, *files_read)):
         raise InputError(f"--{flag} would overwrite {path}, which this run reads")
 
 

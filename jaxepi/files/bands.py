@@ -52,8 +52,8 @@ def matched_bands(found: list[str], wanted: list[str]) -> list[int] | None:
     if not ours or len(ours) != len(theirs):
         return None
     places = {}
-    for (own, index), (other, place) in zip(ours, theirs, strict=True):
-        if not set(own.starts) & set(other.starts) or not _end_alike(own, other, last=index == ours[-1][1]):
+    for (band, index), (other, place) in zip(ours, theirs, strict=True):
+        if not set(band.starts) & set(other.starts) or not _end_alike(band, other, last=index == ours[-1][1]):
             return None
         places[index] = place
     return [places[index] for index in range(len(wanted))]

@@ -37,34 +37,36 @@ def in_centuries(stamps: Sequence[Cell], read: Reader, near: int | None, first: 
     if first is not None and not short:
         raise InputError("it gives its own years. Leave out --year")
     for reading in {name for stamp in short for name in found[stamp]}:
-        years = {stamp: year_of(own[reading], reading) for stamp, own in found.items() if reading in own}
+        years = {stamp: year_of(options[reading], reading) for stamp, options in found.items() if reading in options}
         in_full = [years[stamp] for stamp in years.keys() - set(short)]
         since = _earliest(list(years.values()), first or min(in_full, default=near))
         for stamp in short:
             moment = read(stamp, since).get(reading) if since else None
-            found[stamp] = {name: own for name, own in found[stamp].items() if name != reading}
+            found[stamp] = {name: moment for name, moment in found[stamp].items() if name != reading}
             found[stamp] |= {reading: moment} if moment else {}
     if first is not None:
-        found[stamps[0]] = {name: own for name, own in found[stamps[0]].items() if year_of(own, name) == first}
+        found[stamps[0]] = {name: moment for name, moment in found[stamps[0]].items() if year_of(moment, name) == first}
         if not found[stamps[0]]:
             raise InputError(f"its first row has {stamps[0]}, which is no date in --year {first}")
     if short and not any(found[stamp] for stamp in short):
         raise InputError("its years have two digits, and do not show where a century ends. Write them with four")
-    return {stamp: own for stamp, own in found.items() if own}
+    return {stamp: options for stamp, options in found.items() if options}
 
 
 def _earliest(years: list[int], near: int | None) -> int | None:
     """The year in which a series begins, or None if its years do not show it.
 
-    On a circle of a hundred years it begins after the widest gap. If others are over half as wide, the rows
-    must be in order.
+    The last two digits of its years lie on a circle of a hundred, and the series begins after the widest gap between
+    them. If another gap is more than half as wide, the order of the rows has to decide.
     """
     circle = sorted({year % CENTURY for year in years})
     gaps = {later: later - earlier for earlier, later in itertools.pairwise([circle[-1] - CENTURY, *circle])}
     starts = [start for start, gap in gaps.items() if 2 * gap > max(gaps.values())]
     if len(starts) > 1:
-        in_order = (own for own in (years, years[::-1]) if own == sorted(own, key=lambda y: (y - own[0]) % CENTURY))
-        starts = [own[0] % CENTURY for own in in_order if own[0] % CENTURY in starts]
+        in_order = (
+            order for order in (years, years[::-1]) if order == sorted(order, key=lambda y: (y - order[0]) % CENTURY)
+        )
+        starts = [order[0] % CENTURY for order in in_order if order[0] % CENTURY in starts]
     if not starts:
         return None
     span = CENTURY - gaps[starts[0]]

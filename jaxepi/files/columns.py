@@ -56,8 +56,8 @@ class Columns:
 
     def place(self, name: str) -> int:
         """The index of the column with this name."""
-        exact = [place for place, own in enumerate(self.header) if own == name]
-        places = exact or [place for place, own in enumerate(self.header) if _folded(own) == _folded(name)]
+        exact = [place for place, heading in enumerate(self.header) if heading == name]
+        places = exact or [place for place, heading in enumerate(self.header) if _folded(heading) == _folded(name)]
         if len(places) > 1:
             raise InputError(f"{len(places)} columns are called {name!r}")
         if not places:

@@ -20,8 +20,10 @@ def as_matrix(rows: list[list[Cell]]) -> list[list[Cell]] | None:
     texts = [list(map(text_of, column)) for column in columns]
     if not body or any(map(numbers.readings, header)):
         return None
-    repeating = [place for place, own in enumerate(texts) if 1 < len(set(own)) < len(own)]
-    numeric = [place for place, own in enumerate(columns) if header[place] != "" and any(map(numbers.readings, own))]
+    repeating = [place for place, labels in enumerate(texts) if 1 < len(set(labels)) < len(labels)]
+    numeric = [
+        place for place, cells in enumerate(columns) if header[place] != "" and any(map(numbers.readings, cells))
+    ]
     sides = next((two for two in itertools.combinations(repeating, 2) if set(texts[two[0]]) == set(texts[two[1]])), ())
     if not sides or len(body) <= len(numeric) + (len(numeric) == len(header) > len(sides) + 1):
         return None

@@ -49,8 +49,8 @@ def read_groups(
             check_saved(row, [line] * len(row))
         written = _table_rows(grid, wanted)
         parts = _parts(as_matrix(written) or written, wanted)
-        labels = [own for own in (*parts.sides, parts.columns) if own]
-        if any(own[-1].casefold() in TOTALS for own in labels):
+        labels = [side for side in (*parts.sides, parts.columns) if side]
+        if any(side[-1].casefold() in TOTALS for side in labels):
             raise InputError("the contact matrix ends in totals, which are no group. Remove them")
         matrix = _matrix(parts.cells, grid.separator)
         if not labels or (names is not None and len(wanted or ()) != len(matrix) != names):
@@ -162,7 +162,7 @@ def _tell_rows_apart(names: list[str]) -> bool:
 
 def _own_names(parts: _Parts) -> list[str]:
     """The file's best names for the groups: real ones before placeholders, and the rows' before the columns'."""
-    labels = [own for own in (*parts.sides, parts.columns) if own and _tell_rows_apart(own)]
+    labels = [side for side in (*parts.sides, parts.columns) if side and _tell_rows_apart(side)]
 
     def rank(names: list[str]) -> tuple[bool, bool]:
         # Rows 1, 2 under columns 2, 1 are names. Under bands that begin at 1 and 2 they are not.
@@ -175,9 +175,9 @@ def _own_names(parts: _Parts) -> list[str]:
 
 def _places(labels: list[list[str]], wanted: list[str]) -> list[int] | None:
     """Where each wanted group is on one side of the matrix, or None if that side has no real names."""
-    real = [own for own in labels if (_tell_rows_apart(own) or own[0] in wanted) and not _are_placeholders(own)]
-    for own in real or [own for own in labels if set(own) == set(wanted)]:
-        if places := _matched(own, wanted):
+    real = [side for side in labels if (_tell_rows_apart(side) or side[0] in wanted) and not _are_placeholders(side)]
+    for side in real or [side for side in labels if set(side) == set(wanted)]:
+        if places := _matched(side, wanted):
             return places
     if real:
         raise InputError(f"the contact matrix names the groups {', '.join(real[0])}, and not {', '.join(wanted)}")

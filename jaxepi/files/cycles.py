@@ -30,7 +30,7 @@ def _cycle(values: np.ndarray, unit: str | None) -> Sequence[int]:
     """The shortest cycle of a unit, or of any, in which some numbers could be counted."""
     if (values % 1).any() or values.min() < 0:
         return ()
-    cycles = sorted(cycle for own, known in CYCLES.items() for cycle in known if unit in (own, None))
+    cycles = sorted(cycle for counted, known in CYCLES.items() for cycle in known if unit in (counted, None))
     return next((cycle for cycle in cycles if values.max() <= max(cycle)), ())
 
 
@@ -79,20 +79,20 @@ def dated_from(stamps: Sequence[Cell], year: int) -> dict[Cell, Readings]:
         moments = max(walks, key=lambda walk: (len(walk), -abs(walk[-1] - walk[0])))
         for stamp, moment in zip(stamps, moments, strict=False):
             found[stamp][name] = moment
-    if stuck := [stamp for stamp, own in found.items() if not own]:
+    if stuck := [stamp for stamp, options in found.items() if not options]:
         raise InputError(f"from --year {year} on, {stuck[0]} is no date, or does not follow the rows before it")
     return found
 
 
 def _walk(stamps: Sequence[Cell], year: int, reading: str, direction: int) -> list[datetime]:
-    """The next date that each cell could be, for as long as there is one."""
+    """Dates the cells in turn, each with the first year in which it follows the last. It stops where none does."""
     moments = [in_year(str(stamps[0]), year)[reading]]
     for stamp in stamps[1:]:
         last = moments[-1]
         options = (
-            in_year(str(stamp), own).get(reading) for own in (last.year - 1, last.year, last.year + 1, last.year + 2)
+            in_year(str(stamp), year).get(reading) for year in (last.year - 1, last.year, last.year + 1, last.year + 2)
         )
-        following = [own for own in options if own and 0 <= direction * (own - last).days <= _LONGEST_STEP]
+        following = [option for option in options if option and 0 <= direction * (option - last).days <= _LONGEST_STEP]
         if not following:
             break
         moments.append(following[0])

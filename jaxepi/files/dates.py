@@ -190,10 +190,10 @@ def period_start(reading: str, year: int, number: int) -> datetime:
     if reading in _MONTHS_IN:
         return datetime(year, 1 + (number - 1) * _MONTHS_IN[reading], 1)
     if reading == "days-of-year":
-        first, following = (datetime(own, 1, 1) for own in (year, year + 1))
+        first, following = (datetime(calendar_year, 1, 1) for calendar_year in (year, year + 1))
     else:
         # In both calendars week 1 is the one that holds 4 January.
-        first, following = (week_start(datetime(own, 1, 4), reading) for own in (year, year + 1))
+        first, following = (week_start(datetime(calendar_year, 1, 4), reading) for calendar_year in (year, year + 1))
     start = first + (number - 1) * timedelta(days=1 if reading == "days-of-year" else 7)
     if not first <= start < following:
         raise ValueError(f"{year} has no {PERIODS[reading]} {number}")

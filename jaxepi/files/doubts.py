@@ -16,9 +16,11 @@ _IN_A_YEAR = {4: "quarters", _MONTHS: "months"}
 
 def check_not_half_converted(found: Mapping[Cell, Readings]) -> None:
     """A spreadsheet that expects the month first converts 11/03/2021 to 3 November, and leaves 13/03/2021 as text."""
-    dated = {cell: own for cell, own in found.items() if ORDERS.keys() & own.keys()}
+    dated = {cell: options for cell, options in found.items() if ORDERS.keys() & options.keys()}
     texts = [cell for cell in dated if isinstance(cell, str) and re.match(r"\d\d?[-/.] ?\d\d?[-/.]", cell)]
-    converted = [own["ymd"] for cell, own in dated.items() if "ymd" in own and re.match(rf"{YEAR}-", str(cell))]
+    converted = [
+        options["ymd"] for cell, options in dated.items() if "ymd" in options and re.match(rf"{YEAR}-", str(cell))
+    ]
     changed = [moment for moment in converted if moment.day != moment.month]
     if not texts or not changed or any(moment.day > _MONTHS for moment in changed):
         return
@@ -41,7 +43,7 @@ def check_length_of_year(found: Mapping[Cell, Readings], reading: str) -> None:
         year = year_of(moment, reading)
         return year, moment.month if reading == "months" else (moment - period_start(reading, year, 1)).days // 7 + 1
 
-    periods = {numbered(own[reading]) for own in found.values()}
+    periods = {numbered(options[reading]) for options in found.values()}
     last = max(number for _, number in periods)
     if last in _IN_A_YEAR and any(number == last and (year + 1, 1) in periods for year, number in periods):
         longer = _IN_A_YEAR[last]

@@ -46,7 +46,7 @@ class Choice(NamedTuple):
 def choose_reading(found: Candidates, hints: Hints, flag: str | None, anchored: bool = False) -> Choice:
     """The one reading that fits. `anchored` says that t = 0 is a given date, so that a shift of all rows matters."""
     check_not_half_converted(found)
-    if flag in PERIODS or (flag in ORDERS and any(ORDERS.keys() & own.keys() for own in found.values())):
+    if flag in PERIODS or (flag in ORDERS and any(ORDERS.keys() & options.keys() for options in found.values())):
         return Choice(_demanded(found, [flag], f"--dates {flag}")[0])
     choice = _by_elimination(found, hints, anchored)
     weeks_by_a_word = choice.reading in _WEEKS and not _WEEKS & hints.named
@@ -68,8 +68,8 @@ def _by_elimination(found: Candidates, hints: Hints, anchored: bool) -> Choice:
         left = ["months"]  # As a date, 2021-08 is a month by ISO 8601.
     if set(left) == _WEEKS:
         return _calendar(found, hints, anchored)
-    for cell, own in found.items():
-        if len({own[name] for name in left}) > 1:
+    for cell, options in found.items():
+        if len({options[name] for name in left}) > 1:
             raise _ambiguous(cell, left)
     # The calendar may rest on nothing more than that no week 53 is absent.
     return Choice(left[0], assumed=both_calendars and left[0] in _WEEKS)
@@ -77,7 +77,7 @@ def _by_elimination(found: Candidates, hints: Hints, anchored: bool) -> Choice:
 
 def _in_range(found: Candidates) -> list[str]:
     """The readings under which every cell is a date."""
-    return [name for name in (*ORDERS, *PERIODS) if all(name in own for own in found.values())]
+    return [name for name in (*ORDERS, *PERIODS) if all(name in options for options in found.values())]
 
 
 def _demanded(found: Candidates, names: Iterable[str], reason: str) -> list[str]:
@@ -85,7 +85,7 @@ def _demanded(found: Candidates, names: Iterable[str], reason: str) -> list[str]
     names = list(names)
     if fitting := [name for name in _in_range(found) if name in names]:
         return fitting
-    misfits = [cell for cell, own in found.items() if not own.keys() & names]
+    misfits = [cell for cell, options in found.items() if not options.keys() & names]
     if not misfits:
         raise InputError("some of its years have a week 53 only in the ISO calendar, and some only in the MMWR one")
     what = f"date in the order {names[0]}" if names[0] in ORDERS else PERIODS[names[0]]
@@ -108,7 +108,7 @@ def _by_words(found: Candidates, left: list[str], hints: Hints) -> list[str]:
     if of_unit:
         return _demanded(found, of_unit, "its name")
     if left == ["days-of-year"] and not all(re.search(r"\d{4}-?\d{3}$", str(cell)) for cell in found):
-        misfit = next((cell for cell, own in found.items() if not _WEEKS & own.keys()), next(iter(found)))
+        misfit = next((cell for cell, options in found.items() if not _WEEKS & options.keys()), next(iter(found)))
         raise InputError(f"{misfit} is no week and no month. If it is a day of the year, say --dates days-of-year")
     if all(words_in(str(cell)) for cell in found):
         return left  # Each of these readings has a word for it.
@@ -117,13 +117,13 @@ def _by_words(found: Candidates, left: list[str], hints: Hints) -> list[str]:
 
 def _by_spacing(found: Candidates, left: list[str]) -> list[str]:
     """Drops the readings that leave holes in a series which another reading shows to be regular."""
-    moments = {name: [own[name].replace(tzinfo=None) for own in found.values()] for name in left}
-    if len({tuple(own) for own in moments.values()}) == 1:
+    moments = {name: [options[name].replace(tzinfo=None) for options in found.values()] for name in left}
+    if len({tuple(series) for series in moments.values()}) == 1:
         return left
     count = len(set(moments[left[0]]))
     if count < FEWEST_PERIODS:
         return left
-    coverage = {name: coverage_of_dates(own) for name, own in moments.items()}
+    coverage = {name: coverage_of_dates(series) for name, series in moments.items()}
     best = max(left, key=coverage.__getitem__)
     steps = {(later - earlier).days for earlier, later in itertools.pairwise(sorted(set(moments[best])))}
     if count == FEWEST_PERIODS and not steps <= _NATURAL_STEPS:
@@ -135,7 +135,7 @@ def _calendar(found: Candidates, hints: Hints, anchored: bool) -> Choice:
     """ISO or MMWR weeks. They start a day apart in most years, and six days apart in the others."""
     if "mmwr-weeks" in hints.customary:
         return Choice("mmwr-weeks", assumed=True)
-    shifts = {own["iso-weeks"] - own["mmwr-weeks"]: cell for cell, own in found.items()}
+    shifts = {options["iso-weeks"] - options["mmwr-weeks"]: cell for cell, options in found.items()}
     if len(shifts) > 1 or (anchored and DAY not in shifts):
         raise _ambiguous(next(cell for shift, cell in shifts.items() if shift != DAY), sorted(_WEEKS))
     return Choice("iso-weeks", assumed=True)
@@ -147,10 +147,10 @@ def _ambiguous(cell: Cell, left: list[str]) -> InputError:
 
 
 def _nothing_fits(found: Candidates, hints: Hints) -> InputError:
-    if hints.unit == "week" and not any(ORDERS.keys() & own.keys() for own in found.values()):
+    if hints.unit == "week" and not any(ORDERS.keys() & options.keys() for options in found.values()):
         _demanded(found, sorted(_WEEKS), "its name")
-    if all(ORDERS.keys() & own.keys() for own in found.values()):
+    if all(ORDERS.keys() & options.keys() for options in found.values()):
         return InputError("some dates have the day first, and some the month")
     first, readings = next(iter(found.items()))
-    other = next((cell for cell, own in found.items() if not own.keys() & readings.keys()), list(found)[-1])
+    other = next((cell for cell, options in found.items() if not options.keys() & readings.keys()), list(found)[-1])
     return InputError(f"{first} and {other} are not the same kind of date. Write all of them alike")

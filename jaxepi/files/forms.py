@@ -54,7 +54,7 @@ def lack_years(stamps: list[Cell], hints: Hints, flag: str | None, year: int) ->
     """Whether `--year` gives a column's distinct cells their year, and not only its century."""
     if any(map(dates.readings, stamps)):
         return False
-    years = {year_of(own, name) for name, own in dates.packed_readings(stamps[0], year).items()}
+    years = {year_of(moment, name) for name, moment in dates.packed_readings(stamps[0], year).items()}
     packed = year in years and lacks_century(stamps[0], dates.packed_readings)
     return not (packed and (flag in dates.PERIODS or _are_packed(list(map(str, stamps)), hints, flag)))
 
@@ -86,7 +86,7 @@ def _are_packed(texts: list[str], hints: Hints, flag: str | None) -> bool:
     found = [dates.packed_readings(text) for text in texts]
     if not all(map(numbers.readings, texts)):
         # Mar-20 is a month if the months differ, and may else be the 20th of March.
-        months = {own["months"].month for own in found if "months" in own}
+        months = {options["months"].month for options in found if "months" in options}
         return hints.unit == "month" or len(months) == min(len(texts), len(MONTHS)) >= FEWEST_PERIODS
     of_periods = hints.unit in ("week", "month", "quarter")
     if all(len(text) <= len("1851") for text in texts):
@@ -94,7 +94,7 @@ def _are_packed(texts: list[str], hints: Hints, flag: str | None) -> bool:
     if of_periods:
         return True
     if all(re.fullmatch(r"\d{6,8}", text) for text in texts):
-        with_full_year = all(own.keys() - {"ymd", "days-of-year"} for own in found)
+        with_full_year = all(options.keys() - {"ymd", "days-of-year"} for options in found)
         if "date" in hints.units or flag in dates.ORDERS or (hints.unit in (None, "year") and with_full_year):
             return True
     return hints.unit != "hour" and _jump_as_dates_do(texts, found)
@@ -105,8 +105,8 @@ def _jump_as_dates_do(texts: list[str], found: list[dates.Readings]) -> bool:
     if len(texts) < FEWEST_PERIODS:
         return False
     as_numbers = coverage(np.unique([min(numbers.readings(text).values()) for text in texts]), None)
-    for name in set.intersection(*(set(own) for own in found)):
-        moments = [own[name] for own in found]
+    for name in set.intersection(*(set(options) for options in found)):
+        moments = [options[name] for options in found]
         turns_over = name in dates.ORDERS or len({year_of(moment, name) for moment in moments}) > 1
         if turns_over and is_clearly_fuller(coverage_of_dates(moments), as_numbers):
             return True

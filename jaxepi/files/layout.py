@@ -93,7 +93,7 @@ def _kinds_below(below: list[list[Cell]], place: int, count: int) -> list[str | 
 
 
 def _header_row(rows: list[list[Cell]], grid: Grid) -> int:
-    """The fullest row above the data, and of equally full ones the last. A comment is one only for want of others."""
+    """The index of the header: the last of the fullest rows above the data. It is a comment only if no other fits."""
     for first, row in enumerate(rows):
         below = [other for other in rows[first + 1 : first + _ROWS_BELOW] if not _is_comment(other)]
         if _is_data(row, below or [row], first == 0):

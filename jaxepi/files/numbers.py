@@ -58,12 +58,12 @@ def evident_marks(cells: Iterable[Cell]) -> set[str]:
 
 def decimal_mark(cells: list[Cell], elsewhere: set[str], separator: str) -> str:
     """The decimal mark of a column: by its own cells, then by the rest of the table, and else by a comma separator."""
-    own = evident_marks(cells)
-    if len(own) == 2:
+    evident = evident_marks(cells)
+    if len(evident) == 2:
         raise InputError("it mixes decimal points and decimal commas")
     doubtful = [cell for cell in cells if len(set(readings(cell).values())) == 2]
-    if own or not doubtful or len(elsewhere) == 1:
-        return next(iter(own or elsewhere or "."))
+    if evident or not doubtful or len(elsewhere) == 1:
+        return next(iter(evident or elsewhere or "."))
     # Among whole numbers in the hundreds, 1.234 is as likely to be a count as a fraction.
     hundreds = any(isinstance(cell, str) and len(cell) == 3 and cell.isdigit() for cell in cells)
     if separator == "," and not (hundreds and "." in str(doubtful[0])):

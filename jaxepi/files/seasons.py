@@ -43,19 +43,19 @@ def check_no_year_is_ignored(table: Columns, time: int, observed: int, rows: Ite
         for index in range(1, len(texts)):
             texts[index] = texts[index] or texts[index - 1]
         labels = _labels(name, set(texts) - {""})
-        for index, (above, own) in enumerate(itertools.pairwise(map(labels.get, texts))):
+        for index, (above, below) in enumerate(itertools.pairwise(map(labels.get, texts))):
             step = (periods[index + 1] or 0) - (periods[index] or 0)
-            if above is None or own is None or above.year == own.year:
+            if above is None or below is None or above.year == below.year:
                 continue
             # Where the numbers start again, a new year only confirms that they count on.
-            if not own.is_season and own.year - above.year == (1 if step < 0 else -1):
+            if not below.is_season and below.year - above.year == (1 if step < 0 else -1):
                 continue
             alone = table.header[time]
-            both = "add a column for the calendar year" if own.is_season else f"say --time '{name},{alone}'"
+            both = "add a column for the calendar year" if below.is_season else f"say --time '{name},{alone}'"
             raise InputError(
                 f"column {name!r} goes from {texts[index]} to {texts[index + 1]} on line "
                 f"{table.lines[rows[index + 1]]}, and the time was read from {alone!r} alone. To count both, {both}"
-                f"{'' if own.is_season else ' if it holds calendar years'}. To keep one, say "
+                f"{'' if below.is_season else ' if it holds calendar years'}. To keep one, say "
                 f"--where '{name}={texts[index]}'. If it does not matter, say --time '{alone}'"
             )
 
@@ -65,9 +65,9 @@ def _labels(name: str, texts: set[str]) -> dict[str, _Label]:
     matches = [match for match in map(_LABEL.fullmatch, texts) if match]
     if not matches or len(matches) < len(texts):
         return {}
-    if any(own["second"] and (int(own["second"]) - int(own["first"])) % CENTURY != 1 for own in matches):
+    if any(match["second"] and (int(match["second"]) - int(match["first"])) % CENTURY != 1 for match in matches):
         return {}
-    labels = {own[0]: _Label(int(own["first"]), bool(own["second"])) for own in matches}
+    labels = {match[0]: _Label(int(match["first"]), bool(match["second"])) for match in matches}
     years = sorted({label.year for label in labels.values()})
     words = words_in(" ".join([name, *texts]))
     # A plural, as in "age in years", is a duration.

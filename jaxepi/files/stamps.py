@@ -95,7 +95,7 @@ def joiner(table: Columns, places: list[int], reading: str | None = None) -> Joi
         parts = list(map(number_in, stamps))
         if "" in stamps:
             return ""
-        if None in parts or any(_label(own) not in (label, ()) for own, label in zip(stamps, labels, strict=True)):
+        if None in parts or any(_label(cell) not in (label, ()) for cell, label in zip(stamps, labels, strict=True)):
             return ", ".join(map(str, stamps))
         month = dict(zip(units.values(), parts, strict=True)).get("month") or 0
         return template.format(*parts, month=MONTHS[month - 1][0].title() if 1 <= month <= len(MONTHS) else month)

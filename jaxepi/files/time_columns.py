@@ -81,8 +81,12 @@ def finer_advice(table: Columns, places: list[int], one: int, other: int) -> str
     if len(places) > 1 or not holds(table, places[0], is_year):
         return None
     for place, name in enumerate(table.header):
-        own = _numbers_in(table, place)
-        if table.rows[one][place] != table.rows[other][place] and own and 1 <= min(own) <= max(own) <= _LARGEST["week"]:
+        counts = _numbers_in(table, place)
+        if (
+            table.rows[one][place] != table.rows[other][place]
+            and counts
+            and 1 <= min(counts) <= max(counts) <= _LARGEST["week"]
+        ):
             return f"If {name} is the week or month, say --time {shlex.quote(f'{table.header[places[0]]},{name}')}"
     return "If another column holds the week or month, name both with --time"
 
@@ -90,7 +94,9 @@ def finer_advice(table: Columns, places: list[int], one: int, other: int) -> str
 def _only(table: Columns, places: list[int]) -> int:
     if len(places) != 1:
         names = ", ".join(table.header[place] for place in places) or ", ".join(table.header[:_COLUMNS_LISTED])
-        listed = any(holds(table, own, _is_whole_date) and _variety(table, own) < len(table.rows) for own in places)
+        listed = any(
+            holds(table, place, _is_whole_date) and _variety(table, place) < len(table.rows) for place in places
+        )
         counting = f". {COUNTING}" if listed else ""
         raise InputError(f"cannot tell which column is the time. Name it with --time, from: {names}{counting}")
     return places[0]

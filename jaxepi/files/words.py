@@ -135,9 +135,9 @@ class Hints(NamedTuple):
 
     def with_calendar_of(self, cell: str) -> "Hints":
         """Adds what a cell such as "MMWR week 10 2020" says of the calendar. 2020-W10 is the notation of ISO 8601."""
-        own = hints_in([cell])
+        of_cell = hints_in([cell])
         notation = {"iso-weeks"} if re.match(r"\d{4}-?W\d", cell) else set()
-        return self._replace(named=self.named | own.named, customary=self.customary | own.customary | notation)
+        return self._replace(named=self.named | of_cell.named, customary=self.customary | of_cell.customary | notation)
 
 
 def hints_in(texts: Iterable[str]) -> Hints:

@@ -38,9 +38,11 @@ def entangled(model: Model) -> str | None:
     swapped = {lag: rng.random(_TRIALS) < 0.5 for lag, _, _ in readings}
     courses = {}
     for lag, name, reading in readings:
-        own = equations.chances.environments[name]
-        drawn = np.asarray(own.nodes(model.values, _TRIALS)[0])
-        one, other = rng.choice(drawn if isinstance(own, Regime) else drawn[_TRIALS // 3 : -_TRIALS // 3], (2, _TRIALS))
+        environment = equations.chances.environments[name]
+        drawn = np.asarray(environment.nodes(model.values, _TRIALS)[0])
+        one, other = rng.choice(
+            drawn if isinstance(environment, Regime) else drawn[_TRIALS // 3 : -_TRIALS // 3], (2, _TRIALS)
+        )
         courses[reading] = np.concatenate([one, other, *np.where(swapped[lag], [other, one], [one, other])])
     y = tuple(jnp.asarray(rng.uniform(*_STATES, equations.declared.axis.shape)) for _ in model.compartments)
     keys = [key for key in equations.declared.functions if key[0] == "rate"]

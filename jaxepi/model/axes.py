@@ -22,7 +22,7 @@ class Axis:
         coordinates: Arrays that functions read as `p.name`.
         operations: Functions that rates call as `x.name(...)`.
         entry: The density that one newborn adds, if the axis has births.
-        diffuses: Whether `spread` does anything.
+        diffuses: Whether `diffused` does anything.
         undershoot: How far below zero, relative to its largest value, the discretisation itself may take a compartment.
         steady_undershoot: The same at a steady state, which has no jumps.
     """
@@ -43,12 +43,12 @@ class Axis:
         """`change`, plus the rate at which movement along the axis changes the compartment `y`."""
         return change
 
-    def spread(self, name: str, y: Array, h: Array, p: Parameters) -> Array:
+    def diffused(self, name: str, y: Array, h: Array, p: Parameters) -> Array:
         """A compartment after it has diffused for a time h."""
         return y
 
     def diffusion(self, name: str, y: Array, p: Parameters) -> Array:
-        """The rate at which `spread` changes a compartment."""
+        """D ∇²y, the rate at which diffusion changes a compartment."""
         return 0 * y
 
     def check(self, names: tuple[str, ...], p: Parameters) -> None:

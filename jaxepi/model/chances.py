@@ -37,7 +37,7 @@ class Chances:
     @staticmethod
     def of(declared: Declaration) -> "Chances":
         """Those of a declaration."""
-        environments = {name: _environment(declared, name, own) for name, own in declared.environment.items()}
+        environments = {name: _environment(declared, name, given) for name, given in declared.environment.items()}
         clocks: dict[str, PoissonClock] = {}
         for title, pulses in declared.clocks.items():
             rate = next(declared.shocks[name].rate for name in pulses if declared.shocks[name].rate is not None)
@@ -53,11 +53,13 @@ class Chances:
     def numbers(self, values: Values) -> list[object]:
         """All that decides their laws."""
         found: list[object] = [
-            own.rates(values) if isinstance(own, Regime) else own.coefficients(values)
-            for own in self.environments.values()
-            if isinstance(own, Regime | OrnsteinUhlenbeck)
+            driver.rates(values) if isinstance(driver, Regime) else driver.coefficients(values)
+            for driver in self.environments.values()
+            if isinstance(driver, Regime | OrnsteinUhlenbeck)
         ]
-        return found + [(own.rate(values), own.size and own.size.numbers(values)) for own in self.clocks.values()]
+        return found + [
+            (clock.rate(values), clock.size and clock.size.numbers(values)) for clock in self.clocks.values()
+        ]
 
 
 def _environment(declared: Declaration, name: str, given: Markov | OU) -> Environment:
@@ -84,12 +86,12 @@ def _size(declared: Declaration, pulse: str) -> Size | None:
 
 def check_chances(declared: Declaration, chances: Chances, values: Values) -> None:
     """Refuses numbers that make no chain, process, clock or distribution."""
-    for name, own in chances.environments.items():
+    for name, driver in chances.environments.items():
         with located(f"environment {name!r}"):
-            if isinstance(own, Regime):
-                _check_rates(own.rates(values), own.first)
-            elif isinstance(own, OrnsteinUhlenbeck):
-                _check_coefficients(own.coefficients(values))
+            if isinstance(driver, Regime):
+                _check_rates(driver.rates(values), driver.first)
+            elif isinstance(driver, OrnsteinUhlenbeck):
+                _check_coefficients(driver.coefficients(values))
     for name, clock in chances.clocks.items():
         with located(f"pulse {name!r}"):
             _check_clock(declared, name, clock, values)
@@ -105,11 +107,11 @@ def _check_rates(rates: object, first: int | None) -> None:
         raise InputError(
             f"rates cannot be negative, and that from regime {origin} to {target} is {matrix[origin, target]:g}"
         )
-    for origin, (own, leaving) in enumerate(zip(np.diag(matrix), between.sum(axis=1), strict=True)):
-        if own and abs(own + leaving) > _SAME_NUMBER * leaving:
+    for origin, (diagonal, leaving) in enumerate(zip(np.diag(matrix), between.sum(axis=1), strict=True)):
+        if diagonal and abs(diagonal + leaving) > _SAME_NUMBER * leaving:
             raise InputError(
-                f"rates has {own:g} from regime {origin} to itself. Write 0 there, or minus the sum of the row's other "
-                "rates. The entries are rates, and not the probabilities of a step"
+                f"rates has {diagonal:g} from regime {origin} to itself. Write 0 there, or minus the sum of the "
+                "row's other rates. The entries are rates, and not the probabilities of a step"
             )
     if first is not None and first >= len(matrix):
         raise InputError(f"start must be a regime from 0 to {len(matrix) - 1}, not {first}")

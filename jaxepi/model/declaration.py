@@ -183,8 +183,11 @@ class Declaration:
     def random_inputs(self, key: tuple[str, str]) -> list[str]:
         """The keys in the values of the random numbers that one of the `functions` may read."""
         role, name = key
-        together = next((own for own in self.clocks.values() if role == "amount" and name in own), [])
-        return [*map(key_of, self.environment), *[SIZE] * any(self.shocks[own].size is not None for own in together)]
+        together = next((members for members in self.clocks.values() if role == "amount" and name in members), [])
+        return [
+            *map(key_of, self.environment),
+            *[SIZE] * any(self.shocks[pulse].size is not None for pulse in together),
+        ]
 
     @cached_property
     def brownians(self) -> dict[tuple[str, str], Shape]:
@@ -214,7 +217,7 @@ class Declaration:
     @cached_property
     def tables(self) -> dict[str, Series]:
         """The definitions that are columns of data."""
-        return {name: own for name, own in self.definitions.items() if isinstance(own, Series)}
+        return {name: definition for name, definition in self.definitions.items() if isinstance(definition, Series)}
 
     def parameter_view(self, values: Values) -> Parameters:
         """The `p` for these values. It also holds the axis's coordinates."""
@@ -232,10 +235,10 @@ class Declaration:
     def settled(self, setting: Settings | None) -> Callable[[Values], Any]:
         """A setting, or any nesting of lists of them, as a function of the values."""
 
-        def settle(own: Settings | None, p: Parameters) -> object:
-            if isinstance(own, list | tuple):
-                return [settle(part, p) for part in own]
-            return own(p) if callable(own) else own
+        def settle(given: Settings | None, p: Parameters) -> object:
+            if isinstance(given, list | tuple):
+                return [settle(part, p) for part in given]
+            return given(p) if callable(given) else given
 
         return lambda values: settle(setting, self.parameter_view(values))
 
@@ -299,7 +302,7 @@ def _check_delay(delay: Delay) -> None:
     if not isinstance(delay, Delay):
         raise InputError(f"expected a jaxepi.Delay, not {delay!r}")
     needed = DISTRIBUTIONS[choose("kind", delay.kind, DISTRIBUTIONS)].arguments
-    given = [own.name for own in fields(delay)[1:] if getattr(delay, own.name) is not None]
+    given = [argument.name for argument in fields(delay)[1:] if getattr(delay, argument.name) is not None]
     if set(given) != set(needed):
         raise InputError(
             f"a {delay.kind} delay takes {' and '.join(needed)}, and it has {' and '.join(given) or 'none'}"

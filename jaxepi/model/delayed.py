@@ -46,8 +46,14 @@ class Delayed:
         self.recalls = tuple(
             Recall(lag, name, _key_of_past(name, lag)) for delay, name in structure.recalls for lag in self.lags[delay]
         )
-        densities = {name: own for name, own in declared.distributions.items() if isinstance(own, Density)}
-        self.memories = tuple(Memory(own.delay, densities[own.delay], declared.order) for own in structure.signals)
+        densities = {
+            name: distribution
+            for name, distribution in declared.distributions.items()
+            if isinstance(distribution, Density)
+        }
+        self.memories = tuple(
+            Memory(signal.delay, densities[signal.delay], declared.order) for signal in structure.signals
+        )
         self.shapes: tuple[Shape, ...] = tuple((declared.order, *signal.shape) for signal in structure.signals)
 
     def call(
@@ -66,7 +72,7 @@ class Delayed:
         return past.call(t, y), past.signals
 
     def early_signal(self, place: int, history: History, t: Array, values: Values) -> Array:
-        """A signal at a time t < 0. A mean that it reads is taken by that delay's rule."""
+        """What feeds a memory at a time t < 0. Any distributed delay inside it is read by Gauss quadrature."""
 
         def mean(inner: int, signal: Array) -> Array:
             if self.structure.signals[inner].depth >= self.structure.signals[place].depth:
@@ -147,14 +153,16 @@ def check_delays(declared: Declaration, values: Values) -> None:
     """Refuses numbers that make no distribution."""
     for name in declared.delays:
         with located(f"delay {name!r}"):
-            own = declared.distribution(name)
-            for argument, number in zip(own.arguments, own.numbers(values), strict=True):
-                if isinstance(own, Density):
+            distribution = declared.distribution(name)
+            for argument, number in zip(distribution.arguments, distribution.numbers(values), strict=True):
+                if isinstance(distribution, Density):
                     finite(argument, number)
                     continue
-                if not (isinstance(number, list) or np.ndim(number)) or len(number) != own.points:
-                    raise InputError(f"{argument} must be a list with an entry for each of the {own.points} times")
+                if not (isinstance(number, list) or np.ndim(number)) or len(number) != distribution.points:
+                    raise InputError(
+                        f"{argument} must be a list with an entry for each of the {distribution.points} times"
+                    )
                 for entry in number:
                     finite(f"each entry of {argument}", entry)
-            if objection := own.objection(values):
+            if objection := distribution.objection(values):
                 raise InputError(objection)

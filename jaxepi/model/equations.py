@@ -32,7 +32,7 @@ class Equations(Evaluation):
 
     @staticmethod
     def of(declared: Declaration, values: Values) -> "Equations":
-        """The equations for values of these shapes. Nested delays multiply their nodes, so each has fewer."""
+        """The equations for values of these shapes. The nodes of nested delays multiply, so each gets fewer."""
         remembering = discover(declared, values, remembers=True)
         if not remembering.signals:
             return Equations(declared, remembering)
@@ -89,7 +89,7 @@ class Equations(Evaluation):
         if len(history) == len(given):
             return self
         functions = zip((name for name, past in given.items() if callable(past)), self.structure.history, strict=True)
-        traits = tuple(own for name, own in functions if name in history)
+        traits = tuple(traced for name, traced in functions if name in history)
         remembering = self.remembering and replace(self.remembering, history=traits)
         variant = Equations(
             replace(self.declared, history=history), replace(self.structure, history=traits), remembering

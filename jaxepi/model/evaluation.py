@@ -52,7 +52,7 @@ class Evaluation:
     def _averaged(self, key: Key, function: Callable[[Values], Array], values: Values) -> Array:
         """The mean of something that a declared function computes, by quadrature over each random number not given."""
         traits = self.structure.traits[key]
-        laws: dict[str, Law | None] = {key_of(name): own for name, own in self.chances.environments.items()}
+        laws: dict[str, Law | None] = {key_of(name): law for name, law in self.chances.environments.items()}
         laws[SIZE] = self.chances.clocks[key[1]].size if SIZE in traits.points else None
 
         def value(given: Values) -> Array:
@@ -83,14 +83,14 @@ class Evaluation:
             if not (self.declared.history or key in self.structure.timed):
                 return memory.at_rest(signal(jnp.zeros(()), values))
             switches = jnp.zeros(0)
-            if any(own.marked for own in (self.structure.traits[key], *self.structure.history)):
+            if any(part.marked for part in (self.structure.traits[key], *self.structure.history)):
                 names = tuple(name for name in values if not name.startswith("@"))
                 backwards = Timing(lambda age, _, given: signal(-age, given), None, (), names, (), True, True)
                 switches = backwards.switches(values, _SWITCHES_OF_A_HISTORY, landmarks=True)
             return memory.after(lambda t: signal(t, values), switches, values)
 
         dtype = jnp.result_type(float, *values.values())
-        return tuple(first(place, own.key).astype(dtype) for place, own in enumerate(self.structure.signals))
+        return tuple(first(place, signal.key).astype(dtype) for place, signal in enumerate(self.structure.signals))
 
     def amplitude(self, flow: str, t: Array, y: State, lagged: State, values: Values) -> Array:
         """The coefficient of dW in a flow."""
@@ -144,7 +144,7 @@ class Evaluation:
         def value(given: Values) -> Array:
             return steady_call(self.declared, function, t, y, given)
 
-        missing = {key_of(name): own for name, own in self.chances.environments.items() if key_of(name) not in values}
+        missing = {key_of(name): law for name, law in self.chances.environments.items() if key_of(name) not in values}
         needed = points_for(lambda drawn: value({**values, **drawn}), list(missing))
         laws = {key: (missing[key], points) for key, points in needed.items()}
         return mean_over(laws, value, {**dict.fromkeys(missing, 0.0), **values})

@@ -86,19 +86,22 @@ class _Tracer:
     def of_part(self, part: Flow | Pulse | Markov | OU | Delay) -> str:
         """A flow, a pulse, an environment or a delay. A field that is not given does not count."""
         kind = type(part).__name__
-        given = {own.name: value for own in fields(part) if (value := getattr(part, own.name)) is not own.default}
+        given = {
+            field.name: value for field in fields(part) if (value := getattr(part, field.name)) is not field.default
+        }
         of_state = [name for name in _OF_THE_STATE.get(kind, ()) if callable(given.get(name))]
         return digest_of(
-            kind, {name: (self.of_state if name in of_state else self.of_setting)(own) for name, own in given.items()}
+            kind,
+            {name: (self.of_state if name in of_state else self.of_setting)(value) for name, value in given.items()},
         )
 
     def of_axis(self) -> str:
         """The cells, and how they meet."""
         axis = self.declared.axis
-        own: object = axis.contacts if isinstance(axis, Groups) else None
+        mixing: object = axis.contacts if isinstance(axis, Groups) else None
         if isinstance(axis, Space):
-            own = axis.boundary, {name: self.of_setting(given) for name, given in axis.coefficients.items()}
-        return digest_of(type(axis).__name__, axis.weights, axis.coordinates, own)
+            mixing = axis.boundary, {name: self.of_setting(given) for name, given in axis.coefficients.items()}
+        return digest_of(type(axis).__name__, axis.weights, axis.coordinates, mixing)
 
 
 def structure_of(model: Model, wording: str = "", functions: Collection[Rate] = ()) -> str:
@@ -115,18 +118,18 @@ def structure_of(model: Model, wording: str = "", functions: Collection[Rate] = 
     declared = tracer.declared
     flows = {name: tracer.of_part(flow) for name, flow in declared.flows.items()}
     words = set(re.findall(r"\w+", wording))
-    history = {name: tracer.of_time(own) if callable(own) else own for name, own in declared.history.items()}
+    history = {name: tracer.of_time(past) if callable(past) else past for name, past in declared.history.items()}
     return digest_of(
         (declared.names, sorted(declared.infected), declared.calculus, declared.nonnegative, tracer.of_axis()),
-        {name: tracer.of_setting(own) for name, own in declared.compartments.items() if name not in model.values},
+        {name: tracer.of_setting(start) for name, start in declared.compartments.items() if name not in model.values},
         history,
         tracer.of_setting(declared.period),
         sorted(flows.values()),
         sorted(map(tracer.of_part, [*declared.pulses.values(), *declared.shocks.values()])),
-        {name: tracer.of_part(own) for name, own in declared.environment.items()},
-        {name: tracer.of_part(own) for name, own in declared.delays.items()},
-        {name: own for name, own in flows.items() if words.issuperset(re.findall(r"\w+", name))},
-        {name: tracer.of_state(own) for name, own in declared.definitions.items() if name in words},
+        {name: tracer.of_part(environment) for name, environment in declared.environment.items()},
+        {name: tracer.of_part(delay) for name, delay in declared.delays.items()},
+        {name: digest for name, digest in flows.items() if words.issuperset(re.findall(r"\w+", name))},
+        {name: tracer.of_state(definition) for name, definition in declared.definitions.items() if name in words},
         list(map(tracer.of_state, functions)),
     )
 

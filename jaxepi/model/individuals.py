@@ -23,7 +23,7 @@ from jaxepi.model.systems import route_of
 
 @functools.lru_cache(maxsize=64)
 def counted(equations: Equations, totals: tuple[str, ...] = (), at_mean: bool = False) -> System:
-    """Each flow is a kind of event, and any white noise is left out.
+    """The Markov jump process in which each flow is a kind of event. Any white noise is left out.
 
     With `at_mean`, the environments and the random pulses stand at their mean effect.
     """
@@ -60,7 +60,7 @@ def _blank_values(equations: Equations) -> Values:
 
 
 def _above_the_ripple(equations: Equations, system: System, flow: Transition) -> Transition:
-    """A memory's kernel ripples around zero where the true one vanishes, so a rate that reads one is kept above."""
+    """A memory's kernel ripples around zero where the true one vanishes, so a rate that reads one is max(rate, 0)."""
     y = tuple(map(np.zeros, system.shapes))
     size = len(system.shown)
 
@@ -85,9 +85,9 @@ def _transfer(equations: Equations, name: str, number: int) -> Transfer:
 
     def is_proportional(end: int) -> bool:
         """Whether the compartment itself is a factor, and no other factor reads it."""
-        own = Form.of([end], 1)
-        (form,) = forms(graph, [own if place == end else CONSTANT for place in range(len(graph.inputs))])
-        return form.powers == own.powers
+        factor = Form.of([end], 1)
+        (form,) = forms(graph, [factor if place == end else CONSTANT for place in range(len(graph.inputs))])
+        return form.powers == factor.powers
 
     return Transfer(
         route, amount, frozenset(end for end in route.ends if end is not None and is_proportional(end)), number

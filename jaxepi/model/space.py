@@ -78,7 +78,7 @@ class Space(Axis):
         )
         return jnp.multiply(self.coefficient(name, p), sum(curvatures))
 
-    def spread(self, name: str, y: Array, h: Array, p: Parameters) -> Array:
+    def diffused(self, name: str, y: Array, h: Array, p: Parameters) -> Array:
         """Two steps of the L-stable SDIRK method of order 2, one dimension at a time.
 
         A Fourier transform would be exact, but its rounding would seed the empty land ahead of a front.

@@ -17,7 +17,7 @@ def timing_of(evaluation: Evaluation) -> Timing | None:
     """How the functions read the time, and where they and the history switch."""
     declared = evaluation.declared
     timed = evaluation.structure.timed
-    of_history = [own for own in evaluation.structure.history if own.marked and evaluation.delayed.reads]
+    of_history = [found for found in evaluation.structure.history if found.marked and evaluation.delayed.reads]
     traits = [*(evaluation.structure.traits[key] for key in timed), *of_history]
     if not traits:
         return None
@@ -30,7 +30,7 @@ def timing_of(evaluation: Evaluation) -> Timing | None:
     def past(t: Array, values: Values) -> list[Array]:
         p = declared.parameter_view(values)
         lags = [lag for delay in evaluation.delayed.delays for lag in delay.lags(values)]
-        functions = [own for own in declared.history.values() if callable(own)]
+        functions = [given for given in declared.history.values() if callable(given)]
         return [cast(Array, function(jnp.minimum(t - lag, 0), p)) for function in functions for lag in lags]
 
     return Timing(
@@ -38,7 +38,7 @@ def timing_of(evaluation: Evaluation) -> Timing | None:
         past=past if of_history else None,
         shapes=(declared.axis.shape,) * len(declared.names),
         parameters=declared.parameters,
-        movers=tuple(sorted({name for own in traits for name in own.movers})),
-        switched=any(own.switched for own in traits),
-        marked=any(own.marked for own in traits),
+        movers=tuple(sorted({name for found in traits for name in found.movers})),
+        switched=any(found.switched for found in traits),
+        marked=any(found.marked for found in traits),
     )

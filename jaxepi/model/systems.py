@@ -83,7 +83,10 @@ class Builder:
         return Transition(route, rate, functools.partial(self._evaluation.amplitude, name), motion, infects, follows)
 
     def _mean_effect(self, name: str, noise: bool) -> Transition:
-        """A random pulse as a flow: what stands for it without noise, less what its compensation takes out."""
+        """A random pulse as a flow, at a multiple of its mean effect: the clock's rate times the mean amount.
+
+        The multiple is 1 where that stands in for the pulse, as it does without noise, and 1 less if it is compensated.
+        """
         pulse = self.declared.shocks[name]
         sign = (not noise) - pulse.compensated
         infected = self.declared.infected
@@ -101,7 +104,7 @@ class Builder:
         return Transition(route_of(self.declared, pulse), rate, infects=infects)
 
     def _flows(self, noise: bool, totals: tuple[str, ...]) -> tuple[Transition, ...]:
-        """In the order of `Declaration.flow_titles`."""
+        """The flows and then the mean effects of the random pulses, in the order of `Declaration.flow_titles`."""
         flows = tuple(self._transition(name, noise, totals) for name in self.declared.flows)
         return flows + tuple(self._mean_effect(name, noise) for name in self.declared.shocks)
 
@@ -151,10 +154,10 @@ class Builder:
             )
             return net(moves, shapes, y[0].dtype)
 
-        def spread(y: State, h: Array, values: Values) -> State:
+        def diffused(y: State, h: Array, values: Values) -> State:
             p = declared.parameter_view(values)
             compartments = zip(declared.names, y[:size], strict=True)
-            return tuple(axis.spread(name, part, h, p) for name, part in compartments) + y[size:]
+            return tuple(axis.diffused(name, part, h, p) for name, part in compartments) + y[size:]
 
         return System(
             shapes=shapes,
@@ -180,7 +183,7 @@ class Builder:
             timing=self._timing,
             kinked=self._evaluation.structure.kinked,
             has_thresholds=bool(self._evaluation.structure.in_thresholds),
-            spread=spread if axis.diffuses else None,
+            spread=diffused if axis.diffuses else None,
             cell_sum=axis.total if axis.shape else None,
             totals=len(totals),
             recalls=self._evaluation.delayed.recalls if noise and not declared.at_mean else (),

@@ -95,22 +95,22 @@ class Structure:
     @property
     def timed(self) -> list[Key]:
         """The functions that read the time."""
-        return [key for key, own in self.traits.items() if TIME in own.names]
+        return [key for key, traits in self.traits.items() if TIME in traits.names]
 
     @property
     def kinked(self) -> bool:
         """Whether any function may have no derivative in the state."""
-        return any(own.kinked for own in self.traits.values())
+        return any(traits.kinked for traits in self.traits.values())
 
     @property
     def can_slide(self) -> bool:
         """Whether a solution may come to rest on a threshold, where no rate of its own is balanced."""
-        return any(own.can_slide for (role, _), own in self.traits.items() if role == "rate")
+        return any(traits.can_slide for (role, _), traits in self.traits.items() if role == "rate")
 
     @property
     def in_thresholds(self) -> set[str]:
         """What the rates' comparisons with the state read."""
-        return {name for (role, _), own in self.traits.items() if role == "rate" for name in own.in_thresholds}
+        return {name for (role, _), traits in self.traits.items() if role == "rate" for name in traits.in_thresholds}
 
 
 @contextmanager
@@ -234,9 +234,9 @@ def discover(declared: Declaration, values: Values, remembers: bool = False) -> 
             origins.setdefault(labels[-1], Origin(key, call, look.moment.fixed is not None, distributed))
         calls[key] = tuple(map(list(origins).index, labels))
         read |= {(delay, name) for delay, look in zip(calls[key], past.looks, strict=True) for name in look.read}
-        fed = [(own.delay, None if own.look is None else calls[key][own.look], own.what) for own in past.means]
-        for label, own in zip(fed, past.means, strict=True):
-            signals.setdefault(label, Signal(key, own.delay, own.shape, own.depth))
+        fed = [(mean.delay, None if mean.look is None else calls[key][mean.look], mean.what) for mean in past.means]
+        for label, mean in zip(fed, past.means, strict=True):
+            signals.setdefault(label, Signal(key, mean.delay, mean.shape, mean.depth))
         means[key] = tuple(map(list(signals).index, fed))
     return Structure(
         origins=tuple(origins.values()),
@@ -247,7 +247,7 @@ def discover(declared: Declaration, values: Values, remembers: bool = False) -> 
         means=means,
         traits=traits,
         history=tuple(
-            _of_history(declared, name, own, values) for name, own in declared.history.items() if callable(own)
+            _of_history(declared, name, past, values) for name, past in declared.history.items() if callable(past)
         ),
         shapes={name: np.shape(value) for name, value in values.items()},
     )

@@ -54,7 +54,7 @@ class Traits:
         state = graph.inputs[1 : 1 + compartments]
         kinks = kinks_of(graph, state)
         thresholds = thresholds_of(graph, state)
-        compared = [own.results[0] for own in thresholds]
+        compared = [threshold.results[0] for threshold in thresholds]
         zeros = {number for number, value in graph.constants.items() if not np.any(value)}
         drawn = {name: graph.inputs[inputs.index(name)] for name in random}
         guards = Guards(graph, [*state, *drawn.values()])
@@ -71,9 +71,12 @@ class Traits:
             has_powers=has_powers(kinks),
             in_thresholds=nothing.union(*map(sources.__getitem__, compared)),
             can_slide=any(
-                not set(own.operands) <= {*state, *zeros} or not zeros & set(own.operands) for own in thresholds
+                not set(threshold.operands) <= {*state, *zeros} or not zeros & set(threshold.operands)
+                for threshold in thresholds
             ),
-            points={name: _points(graph, own) for name, own in drawn.items() if name in sources[graph.outputs[0]]},
+            points={
+                name: _points(graph, number) for name, number in drawn.items() if name in sources[graph.outputs[0]]
+            },
         )
 
 

@@ -117,7 +117,7 @@ class _Diagram:
             self.lanes[place] = self._lane(*inner[place], self.labels[place])
             self.slots += self.lanes[place]
         columns = range(1 + max(slot.column for slot in self.slots))
-        self.widths = np.array([max((own.width for own in self._in_column(at)), default=0) for at in columns])
+        self.widths = np.array([max((slot.width for slot in self._in_column(at)), default=0) for at in columns])
         self.centres = np.cumsum(self.widths + _COLUMN_GAP) - _COLUMN_GAP - self.widths / 2
         self.width = float(self.centres[-1] + self.widths[-1] / 2)
 
@@ -136,21 +136,21 @@ class _Diagram:
         """Each stands to the right of the earlier ones that feed it. Those of a column are centred on one line."""
         boxes: dict[str, _Slot] = {}
         for name in self.names:
-            feeding = [boxes[own.source] for own in self.arrows if own.target == name and own.source in boxes]
-            fed = [boxes[own.target] for own in self.arrows if own.source == name and own.target in boxes]
+            feeding = [boxes[arrow.source] for arrow in self.arrows if arrow.target == name and arrow.source in boxes]
+            fed = [boxes[arrow.target] for arrow in self.arrows if arrow.source == name and arrow.target in boxes]
             sides = [[self.labels[place] for place in self._outside(name, inward)] for inward in (True, False)]
             above, below = (
                 _BOX / 2 + 2 * _GAP + bool(side) * _STUB + sum(label.height + _GAP for label in side) for side in sides
             )
             width = max([2 * (self._half_width(name) + _ARROWHEAD), *(label.width for side in sides for label in side)])
-            boxes[name] = _Slot(max((own.column + 2 for own in feeding or fed), default=0), 0.0, above, below, width)
+            boxes[name] = _Slot(max((box.column + 2 for box in feeding or fed), default=0), 0.0, above, below, width)
         for column in {box.column for box in boxes.values()}:
             names = [name for name, box in boxes.items() if box.column == column]
             depths = np.cumsum(
                 [0, *(boxes[one].below + boxes[other].above for one, other in itertools.pairwise(names))]
             )
             boxes |= {
-                name: boxes[name]._replace(y=depths[-1] / 2 - own) for name, own in zip(names, depths, strict=True)
+                name: boxes[name]._replace(y=depths[-1] / 2 - depth) for name, depth in zip(names, depths, strict=True)
             }
         return boxes
 

@@ -103,7 +103,7 @@ class Description:
         sections = [
             text.paragraph(f"{found['name']}. {found['source']}"),
             "\n".join(map(_folded, self.equations[:dynamics])),
-            text.paragraph("; ".join(own.replace(" = ", "\xa0=\xa0") for own in self.equations[dynamics:])),
+            text.paragraph("; ".join(line.replace(" = ", "\xa0=\xa0") for line in self.equations[dynamics:])),
             "\n".join(map(text.paragraph, self.notes)),
             _table("flow", found["flows"]),
             _table("pulse", found["pulses"]),
@@ -170,7 +170,7 @@ def _fields_of(model: Model, statements: Statements) -> _Fields:
         "definitions": {name: written["definition", name] for name in declared.definitions},
         "flows": flows,
         "pulses": pulses,
-        "environment": {name: _environment(own, values) for name, own in equations.chances.environments.items()},
+        "environment": {name: _environment(driver, values) for name, driver in equations.chances.environments.items()},
         "delays": {name: _delay(declared, name, values) for name in declared.delays},
     }
 
@@ -189,8 +189,11 @@ def _environment(driver: Environment, values: Values) -> _Fields:
 
 
 def _delay(declared: Declaration, name: str, values: Values) -> _Fields:
-    own = declared.distribution(name)
-    return {"kind": declared.delays[name].kind, **dict(zip(own.arguments, own.numbers(values), strict=True))}
+    distribution = declared.distribution(name)
+    return {
+        "kind": declared.delays[name].kind,
+        **dict(zip(distribution.arguments, distribution.numbers(values), strict=True)),
+    }
 
 
 def _folded(equation: str) -> str:

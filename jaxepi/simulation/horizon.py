@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxepi.engine.planner import steps
 from jaxepi.engine.values import Sets
-from jaxepi.errors import ComputationError
+from jaxepi.errors import ComputationError, InputError
 from jaxepi.simulation.individuals import check_individuals, expected_path
 from jaxepi.simulation.pace import first_pace, windows_of
 from jaxepi.simulation.programs import FixedRuns
@@ -26,9 +26,9 @@ from jaxepi.theory.local import Local
 _GROWTH = 4
 _FIRST_PREVIEW = 10
 """The first preview spans at least this many of the fastest time scale."""
-_BEYOND_ADAPTIVE = 4**6
-_BEYOND_FIXED = 4**2
-"""Previews may go this many times beyond the bound. An adaptive step grows with the horizon, and a fixed one cannot."""
+_BEYOND = 4**2
+_FAR_BEYOND = 4**6
+"""Previews may go this many times beyond the bound. The second is for steps that can grow with the horizon."""
 _PREVIEW_PATHS = 4096
 """These fill the widest tiles of two cores, so that a larger ensemble has the same program."""
 _UNBOUNDED = 1e6
@@ -43,14 +43,21 @@ _CONSTANT = 1e-7
 _STANDARD_ERRORS = 4
 """Some hundreds of means are compared, and chance should move none of them this far."""
 _LATE = 0.75
+"""The level at which a path ends is its mean from this share of the preview on."""
 _CONFIRMED = 2
-"""A preview must last this many times as long as what it is to show has ended."""
+"""A model counts as settled at a time if it stays so until this multiple of that time."""
 _MARGIN = 1.2
-"""The horizon lies this factor beyond the last thing that it shows."""
+_MARGIN_WITH_NOISE = 1.5
+"""The horizon lies this factor beyond the last thing that it shows. The run has more paths than a preview, and so shows
+smaller changes and later paths."""
 _MOST_SWINGS = 16
 _MOST_WIDTHS = 20
 """Eight cycles leave a dozen saved times to each, and twenty widths of an outbreak leave five to its upper half."""
+_HIGH_PEAK = 0.75
+"""A peak counts if it reaches this share of the range of the infected."""
 _FEWEST_PERIODS = 3
+_MOST_PERIODS = 10
+"""The periods of any forcing that a horizon shows if the model does not settle, and that the bound holds."""
 _ROUND_NUMBERS = (1, 1.5, 2, 3, 4, 5, 6, 8, 10)
 
 
@@ -105,14 +112,20 @@ class _Search:
         self.local = local
         self.sets = sets
         self.request = request
-        self.bound = float(request.times[-1])
+        self.period = forcing_of(local, sets).period or 0.0
+        self.bound = max(float(request.times[-1]), self.period and steps.rounded_down(_MOST_PERIODS * self.period))
         self.pace = first_pace(local, sets)
-        self.system = local.equations.stepped.system(noise=request.noise)
+        self.margin = _MARGIN_WITH_NOISE if request.noise else _MARGIN
+        system = local.equations.stepped.system(noise=request.noise)
         fixed = request.dt is not None or request.dtype != "float64"
-        self.adaptive = not request.individuals and bool(steps.solver_for(self.system, request.scheme, fixed=fixed))
+        self.adaptive = not request.individuals and bool(steps.solver_for(system, request.scheme, fixed=fixed))
+        self.has_long_steps = self.adaptive and not (system.timed or system.reads or local.declared.pulses)
+        schedules = local.system.schedules(sets.values(0))
+        switch = last_switch(local, sets.values(0))
+        self.recurs = any(every is not None for _, every in schedules) or (system.has_switches(False) and not switch)
+        """Whether pulses or switches never stop, so that a horizon beyond the bound takes another program."""
         # A pulse that recurs counts by its first firing.
-        pulses = [float(max(times)) for times, _ in local.system.schedules(sets.values(0))]
-        self.last_event = max([last_switch(local, sets.values(0)), *pulses])
+        self.last_event = max([switch, *(float(max(times)) for times, _ in schedules)])
         self.shortest = _CONFIRMED * (self.last_event + local.lengths(sets).spans[0].max(initial=0))
         self.infected = np.flatnonzero(local.infected_compartments)
         # A count of deaths grows for ever, and adds nothing to what the other compartments show.
@@ -124,21 +137,20 @@ class _Search:
         first = self.bound
         while first * self.pace.fastest[0] >= _GROWTH * _FIRST_PREVIEW:
             first /= _GROWTH
-        for horizon in _growing(first, self.bound * (_BEYOND_ADAPTIVE if self.adaptive else _BEYOND_FIXED)):
+        for horizon in _growing(first, self.bound * (_FAR_BEYOND if self.has_long_steps else _BEYOND)):
             if (course := self._preview(horizon)) is None:
                 return min(_rounded_up(horizon), self.bound), ", from the rates at the start"
             if horizon < self.shortest:
                 continue
-            sides = _sides(course.times, course.paths[self.read])
+            sides = _sides(course.times, course.paths[self.read], _VISIBLE)
             settled = _end_of(course.times, np.count_nonzero(sides, axis=0) > 0)
             crowded = self._crowded(course, sides)
             if settled and _CONFIRMED * settled <= horizon and not self._may_wake(course, horizon):
-                until = _MARGIN * max(settled, self.last_event)
-                if until <= _CONFIRMED * crowded:
-                    return _rounded_up(until), ", by when the model has settled to about 1% of its range"
+                until = max(self.margin * settled, _MARGIN * self.last_event)
+                if until <= _CONFIRMED * crowded and (crowded < np.inf or not self._creeps(course)):
+                    return _rounded_up(until), ", by when the model has settled, or changes only slowly"
             if crowded <= horizon and _CONFIRMED * settled > min(horizon, crowded):
-                period = forcing_of(self.local, self.sets).period or 0
-                until = max(crowded, _FEWEST_PERIODS * period, _CONFIRMED * self.last_event)
+                until = max(crowded, _FEWEST_PERIODS * self.period, _CONFIRMED * self.last_event)
                 return _rounded_up(until), ", which shows the first waves. The model goes on changing after that"
             if horizon >= self.bound and not (settled and self._worth_going_on(course)):
                 break
@@ -146,9 +158,7 @@ class _Search:
 
     def final(self, showing: float) -> tuple[float, str]:
         """The time by which every path has come to rest, or else the bound, if that is later than `showing`."""
-        # Room for more pulses or switches than the bound holds would take another program.
-        forced = self.local.system.timed or self.local.declared.pulses
-        longest = max(self.bound, showing if forced else _rounded_up(_GROWTH * showing))
+        longest = max(self.bound, showing if self.recurs else _rounded_up(_GROWTH * showing))
         for horizon in _growing(min(_GROWTH * showing, longest), longest):
             if (course := self._preview(horizon)) is None:
                 break
@@ -160,9 +170,7 @@ class _Search:
                 to_come[rows] = np.abs(course.paths[rows])
             rested = _end_of(course.times, (to_come > _FINAL * ranges[:, None, None]).any(axis=(0, 2)))
             if rested and _CONFIRMED * rested <= course.times[-1] and not self._may_wake(course, course.times[-1]):
-                # The run has more paths than the preview, and so some that end later.
-                margin = _CONFIRMED if self.request.noise else _MARGIN
-                until = _rounded_up(margin * max(rested, course.last_passage))
+                until = _rounded_up(self.margin * max(rested, course.last_passage))
                 if self.request.passage is None or course.last_passage or horizon == longest:
                     return max(until, showing), ", by when the model has come to rest"
         return longest, ". The model is not at rest by then, so what is measured up to it may depend on it"
@@ -175,16 +183,15 @@ class _Search:
             swings = moved[1:][np.diff(row[moved]) != 0]
             found += list(course.times[swings[_MOST_SWINGS - 1 : _MOST_SWINGS]])
         after = course.times >= self.last_event
-        infected = np.nanmean(course.paths[self.infected][:, after], axis=2)
-        # Another strain that is still rising may make the larger outbreak.
-        if len(infected) and not (infected.argmax(axis=1) == after.sum() - 1).any():
-            high = _upper_half(infected.sum(axis=0))
-            rises = course.times[after][1:][high[1:] & ~high[:-1]]
-            falls = course.times[after][1:][high[:-1] & ~high[1:]]
-            if len(rises) and (falls > rises[0]).any():
-                end = falls[falls > rises[0]][0]
-                found.append(max(_MOST_WIDTHS * (end - rises[0]), _CONFIRMED * end))
+        if outbreak := _outbreak(course.times[after], course.paths[self.infected][:, after]):
+            start, end = outbreak
+            found.append(max(_MOST_WIDTHS * (end - start), _CONFIRMED * end))
         return float(min(found))
+
+    def _creeps(self, course: _Course) -> bool:
+        """Whether anything still moves at all. After a quick transient, a slow motion may be the one to show."""
+        late = course.times >= course.times[-1] / _CONFIRMED
+        return course.times[-1] < self.bound and bool(_sides(course.times, course.paths[self.read], 0)[:, late].any())
 
     def _may_wake(self, course: _Course, horizon: float) -> bool:
         """Whether a model that seems settled has rates that may yet change, or infected that are doubling unseen."""
@@ -194,12 +201,13 @@ class _Search:
         return bool(((np.diff(late) > 0).all(axis=1) & (late[:, -1] > 2 * np.abs(late[:, 0]))).any())
 
     def _worth_going_on(self, course: _Course) -> bool:
-        """Beyond the bound, a fixed step follows only an outbreak that is under way."""
+        """Beyond the bound, previews that cost much or need another program follow only an outbreak under way."""
         sizes = np.nanmax(np.abs(course.paths[self.read]), axis=(0, 2))
         if sizes[-1] > _UNBOUNDED * (sizes[0] or np.inf):
             return False
         high = _upper_half(np.nanmean(course.paths[self.infected], axis=2).sum(axis=0))
-        return self.adaptive or bool(high[course.times >= course.times[-1] / _CONFIRMED].any() and not high[0])
+        under_way = high[course.times >= course.times[-1] / _CONFIRMED].any() and not high[0]
+        return bool(under_way or (self.adaptive and not self.recurs))
 
     def _preview(self, horizon: float) -> _Course | None:
         """All that is seen once a preview has gone this far. None if most paths fail, which the run then reports."""
@@ -207,6 +215,11 @@ class _Search:
             try:
                 course = self._run(horizon)
             except ComputationError:
+                return None
+            except InputError:
+                # Beyond the bound a preview may meet a limit that the run itself would not.
+                if horizon <= self.bound:
+                    raise
                 return None
             if np.isfinite(course.paths[:, -1]).all(axis=0).mean() <= 0.5:
                 return None
@@ -252,8 +265,8 @@ class _Search:
         return summary.kept, summary.notes[-1] if request.passage else None
 
 
-def _sides(times: np.ndarray, paths: np.ndarray) -> np.ndarray:
-    """(statistics, times) 1 or -1 where a statistic is visibly above or below its late level, and otherwise 0.
+def _sides(times: np.ndarray, paths: np.ndarray, share: float) -> np.ndarray:
+    """(statistics, times) 1 or -1 where a statistic is above or below its late level by a `share` of its range.
 
     The statistics are each series' mean, and its mean distance from the median, which shows the paths spreading. The
     late level of a path is its mean over the last quarter of the time. Pairing it with the path's own values gives the
@@ -263,10 +276,28 @@ def _sides(times: np.ndarray, paths: np.ndarray) -> np.ndarray:
     samples = np.concatenate([paths, np.abs(paths - np.median(paths, axis=2, keepdims=True))])
     differences = samples - samples[:, times >= _LATE * times[-1]].mean(axis=1, keepdims=True)
     ranges = np.ptp(samples.mean(axis=2), axis=1).reshape(2, -1).max(axis=0)
-    least = np.maximum(_VISIBLE * ranges, _CONSTANT * np.abs(paths).max(axis=(1, 2)))
+    least = np.maximum(share * ranges, _CONSTANT * np.abs(paths).max(axis=(1, 2)))
     allowed = np.tile(least, 2)[:, None] + _STANDARD_ERRORS * differences.std(axis=2) / math.sqrt(paths.shape[2])
     mean = differences.mean(axis=2)
     return np.sign(mean) * (np.abs(mean) > allowed)
+
+
+def _outbreak(times: np.ndarray, infected: np.ndarray) -> tuple[float, float] | None:
+    """When the mean of all the infected passes half its range on its way to its first high peak, and on its way back.
+
+    None if it has no such peak, or if one compartment has risen and stays high, as a strain does that takes over.
+    """
+    means = np.nanmean(infected, axis=2)
+    late = times >= _LATE * times[-1]
+    if any(high[late].all() and not high[0] for high in map(_upper_half, means)):
+        return None
+    total = means.sum(axis=0)
+    peak = int(np.argmax(total >= total.max() - (1 - _HIGH_PEAK) * np.ptp(total)))
+    low = ~_upper_half(total)
+    error = np.nanstd(infected.sum(axis=0)[peak]) / math.sqrt(infected.shape[2])
+    if not (low[:peak].any() and low[peak:].any()) or np.ptp(total) / 2 <= _STANDARD_ERRORS * error:
+        return None
+    return times[np.flatnonzero(low[:peak])[-1] + 1], times[peak + low[peak:].argmax()]
 
 
 def _end_of(times: np.ndarray, moving: np.ndarray) -> float:

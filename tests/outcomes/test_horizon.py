@@ -10,7 +10,7 @@ import jaxepi as je
 from jaxepi.engine.runs import ensemble, pilot
 from jaxepi.simulation import solved
 from jaxepi.simulation.horizon import Horizon
-from tests.support import lagged, model
+from tests.support import STIFF, lagged, model
 
 SIRS = """
 infected = ["I"]
@@ -77,6 +77,11 @@ def test_an_outbreak_that_comes_late_is_waited_for(text, values):
     assert done[40] < 0.5
 
 
+def test_a_quick_transient_does_not_hide_a_slow_motion():
+    # B empties as exp(-t), ten thousand times as slowly as it fills.
+    assert 4 <= je.simulate(model(STIFF)).run["until"] <= 10
+
+
 def test_cycles_are_neither_too_few_nor_too_many():
     assert 3 <= je.simulate(model(SEASONAL)).run["until"] / 365 <= 12
     # x' = -x(t - pi/2) has the solution cos t.
@@ -105,9 +110,10 @@ def test_a_passage_long_after_the_outbreak_is_still_found():
 
 
 def test_noise_that_moves_a_model_at_rest_sets_the_horizon():
-    # Without noise I stays at 1. With it, I dies out at the rate 0.1 - 1 / 2.
-    median = je.simulate(model(FADING_BY_NOISE), paths=512).quantiles["I"][2]
-    assert median[-1] < 0.01 < median[15]
+    # Without noise I stays at 1. With it a typical path fades at the rate 1/2 - 0.1, and the mean at 0.4² / 2 = 0.08.
+    run = je.simulate(model(FADING_BY_NOISE), paths=512)
+    assert np.log(100) / 0.4 < run.run["until"] < 2 * np.log(100) / 0.08
+    assert run.mean["I"][-1] < 0.02
 
 
 def test_previews_compile_no_program_of_their_own():

@@ -62,14 +62,16 @@ class _Builder:
         self.write = functions
         self.found = Statements(
             names={*functions.kinds, *declared.definitions, *declared.delays},
-            functions={key: functions.of_state(place(key), own) for key, own in declared.functions.items()},
+            functions={key: functions.of_state(place(key), function) for key, function in declared.functions.items()},
         )
-        self.drift: dict[str, list[Node]] = {own: [] for own in declared.names}
-        self.increments: dict[str, list[Node]] = {own: [] for own in declared.names}
+        self.drift: dict[str, list[Node]] = {compartment: [] for compartment in declared.names}
+        self.increments: dict[str, list[Node]] = {compartment: [] for compartment in declared.names}
         self.births: dict[str, list[Node]] = {}
-        processes = [own for own, given in declared.environment.items() if isinstance(given, OU)]
+        processes = [environment for environment, given in declared.environment.items() if isinstance(given, OU)]
         symbols = self.found.fresh("WBZ", len(declared.brownians) + len(processes))
-        self.motions = dict(zip([*declared.brownians, *(("ou", own) for own in processes)], symbols, strict=True))
+        self.motions = dict(
+            zip([*declared.brownians, *(("ou", process) for process in processes)], symbols, strict=True)
+        )
 
     def build(self) -> Statements:
         found = self.found
@@ -77,17 +79,22 @@ class _Builder:
         self._noise()
         self._shocks()
         self._axis()
-        found.dynamics += [self._balance(own, self.drift[own], self.increments[own]) for own in self.declared.names]
+        found.dynamics += [
+            self._balance(compartment, self.drift[compartment], self.increments[compartment])
+            for compartment in self.declared.names
+        ]
         self._environments()
         at_birth = operator("==", name("age"), ZERO)
-        for own in self.declared.names if isinstance(self.declared.axis, Age) else ():
-            found.dynamics.append(Equation(Node(VALUE_AT, own, (at_birth,)), total(self.births.get(own, ()))))
+        for compartment in self.declared.names if isinstance(self.declared.axis, Age) else ():
+            found.dynamics.append(
+                Equation(Node(VALUE_AT, compartment, (at_birth,)), total(self.births.get(compartment, ())))
+            )
         self._pulses()
         self._definitions()
         self._delays()
         self._start()
         equations = (*found.dynamics, *found.start)
-        called = {node.text for own in equations for node in own.right.walk() if node.kind == "call"}
+        called = {node.text for equation in equations for node in equation.right.walk() if node.kind == "call"}
         found.notes += [(meaning,) for function, meaning in _FUNCTIONS.items() if function in called]
         for what, reason in self.write.unwritten.items():
             self._note(Node(trees.UNWRITTEN, what), " cannot be written out, since it ", Node(LABEL, reason), ".")
@@ -115,8 +122,8 @@ class _Builder:
         return gains
 
     def _flows(self) -> None:
-        for own, flow in self.declared.flows.items():
-            for end, gains in self._moved([(flow, self.found.functions["rate", own])]).items():
+        for flow_name, flow in self.declared.flows.items():
+            for end, gains in self._moved([(flow, self.found.functions["rate", flow_name])]).items():
                 (self.births if flow.newborn else self.drift).setdefault(end, []).extend(gains)
 
     def _noise(self) -> None:
@@ -125,12 +132,16 @@ class _Builder:
         kind = INCREMENT if declared.calculus == "ito" else STRATONOVICH
         for key, shape in declared.brownians.items():
             symbol = self.motions[key]
-            flows = [own for own, flow in declared.flows.items() if flow.noise and declared.brownian_of(own) == key]
+            flows = [
+                flow_name
+                for flow_name, flow in declared.flows.items()
+                if flow.noise and declared.brownian_of(flow_name) == key
+            ]
             moves = []
-            for own in flows:
-                demographic = call("sqrt", call("max", found.functions["rate", own], ZERO))
-                amplitude = found.functions.get(("noise", own), demographic)
-                if (flow := declared.flows[own]).newborn:
+            for flow_name in flows:
+                demographic = call("sqrt", call("max", found.functions["rate", flow_name], ZERO))
+                amplitude = found.functions.get(("noise", flow_name), demographic)
+                if (flow := declared.flows[flow_name]).newborn:
                     white = Node(DERIVATIVE, "t", (name(symbol),))
                     self.births.setdefault(str(flow.target), []).append(product(amplitude, white))
                 else:
@@ -143,7 +154,7 @@ class _Builder:
                 found.by_group.add(symbol)
             elif shape:
                 along = ", and its noise is white along the axis too"
-            labels = _listed(Node(LABEL, own) for own in flows)
+            labels = _listed(Node(LABEL, flow_name) for flow_name in flows)
             self._note(
                 name(symbol), " is the Brownian motion of the flow", "s " if flows[1:] else " ", *labels, along, "."
             )
@@ -157,10 +168,10 @@ class _Builder:
         found = self.found
         symbols = found.fresh("NPJ", len(declared.clocks))
         for symbol, (title, members) in zip(symbols, declared.clocks.items(), strict=True):
-            pulses = {own: declared.shocks[own] for own in members}
+            pulses = {member: declared.shocks[member] for member in members}
             given = next(pulse.rate for pulse in pulses.values() if pulse.rate is not None)
             rate = self.write.of_setting(f"the rate of {title}", given)
-            moves = [(pulse, found.functions["amount", own]) for own, pulse in pulses.items()]
+            moves = [(pulse, found.functions["amount", member]) for member, pulse in pulses.items()]
             for end, gains in self._moved(moves).items():
                 self.increments[end].append(Node(INCREMENT, symbol, (total(gains),)))
             size = next((pulse.size for pulse in pulses.values() if pulse.size is not None), None)
@@ -185,9 +196,9 @@ class _Builder:
         if isinstance(axis, Groups):
             labels = axis.labels["group"]
             found.groups = len(labels)
-            found.by_group |= {own for own, kind in self.write.kinds.items() if kind.shape == axis.shape}
-            found.by_pair |= {own for own, kind in self.write.kinds.items() if kind.shape == axis.shape * 2}
-            groups = _listed(Node(LABEL, str(own)) for own in labels) if len(labels) <= MOST_ENTRIES else ()
+            found.by_group |= {symbol for symbol, kind in self.write.kinds.items() if kind.shape == axis.shape}
+            found.by_pair |= {symbol for symbol, kind in self.write.kinds.items() if kind.shape == axis.shape * 2}
+            groups = _listed(Node(LABEL, str(group)) for group in labels) if len(labels) <= MOST_ENTRIES else ()
             self._note(f"The equations hold in each of {len(labels):,} groups", ": " * bool(groups), *groups, ".")
             if axis.contacts is not None:
                 (found.contacts,) = found.fresh("CMK")
@@ -199,8 +210,8 @@ class _Builder:
                 self._note(*words, operator("==", matrix, trees.constant(axis.contacts)) if small else matrix, ".")
         elif isinstance(axis, Age):
             found.ranges["age"] = axis.oldest
-            for own in self.declared.names:
-                self.drift[own].insert(0, negated(Node(DERIVATIVE, "age", (name(own),))))
+            for compartment in self.declared.names:
+                self.drift[compartment].insert(0, negated(Node(DERIVATIVE, "age", (name(compartment),))))
             oldest = trees.constant(axis.oldest)
             self._note(
                 "Compartments are densities over the ages from 0 to ",
@@ -209,39 +220,41 @@ class _Builder:
             )
         elif isinstance(axis, Space):
             found.ranges |= dict(zip(axis.labels, axis.length, strict=True))
-            for own, given in axis.coefficients.items():
-                coefficient = self.write.of_setting(f"the diffusion coefficient of {own}", given)
-                self.drift[own].insert(0, product(coefficient, call("laplacian", name(own))))
-            sides = _listed(operator("<=", ZERO, name(own), trees.constant(end)) for own, end in found.ranges.items())
+            for compartment, given in axis.coefficients.items():
+                coefficient = self.write.of_setting(f"the diffusion coefficient of {compartment}", given)
+                self.drift[compartment].insert(0, product(coefficient, call("laplacian", name(compartment))))
+            sides = _listed(
+                operator("<=", ZERO, name(coordinate), trees.constant(end)) for coordinate, end in found.ranges.items()
+            )
             self._note("Compartments are densities on ", *sides, f", with {axis.boundary} boundaries.")
 
     def _environments(self) -> None:
-        for own, given in self.declared.environment.items():
-            what = f"of environment {own!r}"
+        for environment, given in self.declared.environment.items():
+            what = f"of environment {environment!r}"
             if isinstance(given, Markov):
                 rates = self.write.of_setting(f"the rates {what}", given.rates)
                 chain = " is a Markov chain on the regimes 0, 1, ..., with the rates "
-                self._note(name(own), chain, rates, " from a row's regime to another column's.")
+                self._note(name(environment), chain, rates, " from a row's regime to another column's.")
             else:
                 mean, reversion, noise = (
                     self.write.of_setting(f"the {key} {what}", getattr(given, key))
                     for key in ("mean", "reversion", "noise")
                 )
-                pull = negated(product(reversion, name(own)))
-                pull = pull if mean == ZERO else product(reversion, total([mean, negated(name(own))]))
-                symbol = self.motions["ou", own]
-                self.found.dynamics.append(self._balance(own, [pull], [Node(INCREMENT, symbol, (noise,))]))
-                self._note(name(symbol), " is the Brownian motion of ", name(own), ".")
+                pull = negated(product(reversion, name(environment)))
+                pull = pull if mean == ZERO else product(reversion, total([mean, negated(name(environment))]))
+                symbol = self.motions["ou", environment]
+                self.found.dynamics.append(self._balance(environment, [pull], [Node(INCREMENT, symbol, (noise,))]))
+                self._note(name(symbol), " is the Brownian motion of ", name(environment), ".")
             if given.start is None:
-                self._note(name(own), " starts from its stationary distribution.")
+                self._note(name(environment), " starts from its stationary distribution.")
             else:
-                self.found.start.append(_at_start(own, self.write.of_setting(f"the start {what}", given.start)))
+                self.found.start.append(_at_start(environment, self.write.of_setting(f"the start {what}", given.start)))
 
     def _pulses(self) -> None:
         found = self.found
         counter = name(found.fresh("nkm")[0])
-        for own, pulse in self.declared.pulses.items():
-            what = f"the times of pulse {own!r}"
+        for pulse_name, pulse in self.declared.pulses.items():
+            what = f"the times of pulse {pulse_name!r}"
             when: Words
             if pulse.every is None:
                 times = [self.write.of_setting(what, time) for time in list(pulse.at if pulse.at is not None else ())]
@@ -251,7 +264,7 @@ class _Builder:
                 time = time if pulse.first is None else total([self.write.of_setting(what, pulse.first), time])
                 lowest = trees.constant(int(pulse.first is None))
                 when = ("at ", operator("==", TIME, time), " for whole ", operator(">=", counter, lowest))
-            gains = self._moved([(pulse, found.functions["amount", own])])
+            gains = self._moved([(pulse, found.functions["amount", pulse_name])])
             found.dynamics += [Equation(Node(JUMP, end), total(terms), when) for end, terms in gains.items()]
         if self.declared.pulses:
             together = " Pulses at the same instant add up." * (len(self.declared.pulses) > 1)
@@ -259,49 +272,54 @@ class _Builder:
 
     def _definitions(self) -> None:
         tables = self.declared.tables
-        for own, function in self.declared.definitions.items():
-            if own in tables:
+        for definition, function in self.declared.definitions.items():
+            if definition in tables:
                 tree = Node(trees.UNWRITTEN, "a column of data")
-                first, last = map(trees.constant, tables[own].span)
+                first, last = map(trees.constant, tables[definition].span)
                 joined = ". Its values are joined by straight lines, and it is level beyond the ends."
-                self._note(name(own), " is a column of data from ", operator("==", TIME, first), " to ", last, joined)
+                self._note(
+                    name(definition), " is a column of data from ", operator("==", TIME, first), " to ", last, joined
+                )
             else:
-                tree = self.write.of_state(f"the definition {own}", function)
-                self.found.dynamics.append(Equation(name(own), tree))
-            self.found.functions["definition", own] = tree
+                tree = self.write.of_state(f"the definition {definition}", function)
+                self.found.dynamics.append(Equation(name(definition), tree))
+            self.found.functions["definition", definition] = tree
 
     def _delays(self) -> None:
-        for own, delay in self.declared.delays.items():
-            arguments = self.declared.distribution(own).arguments
-            words: Words = (Node(DELAY, own), f" is the {delay.kind} distribution of a delay, whose ")
+        for delay_name, delay in self.declared.delays.items():
+            arguments = self.declared.distribution(delay_name).arguments
+            words: Words = (Node(DELAY, delay_name), f" is the {delay.kind} distribution of a delay, whose ")
             for argument, joint in zip(arguments, ("", " and whose "), strict=True):
-                setting = self.write.of_setting(f"the {argument} of delay {own!r}", getattr(delay, argument))
+                setting = self.write.of_setting(f"the {argument} of delay {delay_name!r}", getattr(delay, argument))
                 words += (
                     f"{joint}{_ARGUMENTS.get(argument, argument)} {'are' if delay.kind == 'table' else 'is'} ",
                     setting,
                 )
             if delay.kind == "table":
-                self.found.tabulated.add(own)
+                self.found.tabulated.add(delay_name)
                 words += (", divided by their sum",)
             self._note(*words, ". What is read over it is the mean over that distribution.")
 
     def _start(self) -> None:
         declared = self.declared
         values = self.model.values
-        for own, given in declared.compartments.items():
-            self.found.functions["start", own] = self.write.of_setting(
-                f"the initial value of {own}", values.get(own, given)
+        for compartment, given in declared.compartments.items():
+            self.found.functions["start", compartment] = self.write.of_setting(
+                f"the initial value of {compartment}", values.get(compartment, given)
             )
-        self.found.start[:0] = [_at_start(own, self.found.functions["start", own]) for own in declared.names]
-        self.found.parameters = [
-            Equation(name(own), self.write.of_setting(own, values[own])) for own in declared.parameters
+        self.found.start[:0] = [
+            _at_start(compartment, self.found.functions["start", compartment]) for compartment in declared.names
         ]
-        for own, past in declared.history.items():
-            history = self.write.of_time(f"the history of {own}", past)
+        self.found.parameters = [
+            Equation(name(parameter), self.write.of_setting(parameter, values[parameter]))
+            for parameter in declared.parameters
+        ]
+        for compartment, past in declared.history.items():
+            history = self.write.of_time(f"the history of {compartment}", past)
             self.found.start.append(
-                Equation(Node(VALUE_AT, own, (TIME,)), history, ("for ", operator("<", TIME, ZERO)))
+                Equation(Node(VALUE_AT, compartment, (TIME,)), history, ("for ", operator("<", TIME, ZERO)))
             )
-        reads_past = any(node.kind == trees.PAST for own in self.found.dynamics for node in own.right.walk())
+        reads_past = any(node.kind == trees.PAST for equation in self.found.dynamics for node in equation.right.walk())
         if reads_past and len(declared.history) < len(declared.names):
             which = "any other" if declared.history else "each"
             self._note("For ", operator("<", TIME, ZERO), f", {which} compartment has its initial value.")

@@ -38,13 +38,17 @@ class Functions:
         self.unwritten: dict[str, str] = {}
         known = {"t": 0.0, **model.parameters, **declared.axis.coordinates}
         known |= dict.fromkeys(declared.names, np.zeros(declared.axis.shape))
-        known |= {name: np.int32(0) if isinstance(own, Markov) else 0.0 for name, own in declared.environment.items()}
+        known |= {
+            name: np.int32(0) if isinstance(given, Markov) else 0.0 for name, given in declared.environment.items()
+        }
         known |= {"size": 0.0} if declared.has_sizes else {}
-        self.kinds = {name: jax.ShapeDtypeStruct(np.shape(own), np.asarray(own).dtype) for name, own in known.items()}
+        self.kinds = {
+            name: jax.ShapeDtypeStruct(np.shape(value), np.asarray(value).dtype) for name, value in known.items()
+        }
         for name, definition in declared.definitions.items():
             if (kind := _kind_of(model, definition)) is not None:
                 self.kinds[name] = kind
-        self._writer = Writer([str(own) for own in declared.axis.labels.get("group", ())], self.kinds)
+        self._writer = Writer([str(group) for group in declared.axis.labels.get("group", ())], self.kinds)
 
     def of_state(self, what: str, function: Rate) -> Node:
         """A function of (x, p)."""

@@ -13,8 +13,8 @@ _SUM, _OPEN, _PRODUCT, _POWER, _ATOM = range(5)
 """How tightly a formula binds. An open one, such as an integral, may follow a minus or end a product."""
 _RELATIONS = {"<": "<", ">": ">", "<=": r"\leq", ">=": r"\geq", "==": "=", "!=": r"\neq"}
 _CONNECTIVES = ("and", "or", "not")
-_NAMED = {own: f"\\{own}" for own in ("log", "sin", "cos", "tan", "sinh", "cosh", "tanh", "min", "max")}
-_NAMED |= {f"a{own}": f"\\arc{own}" for own in ("sin", "cos", "tan")}
+_NAMED = {function: f"\\{function}" for function in ("log", "sin", "cos", "tan", "sinh", "cosh", "tanh", "min", "max")}
+_NAMED |= {f"a{function}": f"\\arc{function}" for function in ("sin", "cos", "tan")}
 _FENCES = {"abs": ("|", "|"), "floor": (r"\lfloor", r"\rfloor"), "ceil": (r"\lceil", r"\rceil")}
 _ROW = 90
 """A row holds terms whose plain text has up to this many characters, which fills about the width of a page."""
@@ -66,7 +66,9 @@ class Latex:
         rows = [row for equation in found.dynamics for row in self._rows(equation)]
         aligned = "\n".join([r"\begin{align*}", " \\\\\n".join(rows), r"\end{align*}"])
         lists = {"The start is": found.start, "The parameters are": found.parameters}
-        values = [f"{title} {', '.join(map(self._inline, own))}." for title, own in lists.items() if own]
+        values = [
+            f"{title} {', '.join(map(self._inline, equations))}." for title, equations in lists.items() if equations
+        ]
         return "\n".join([aligned, *map(self.sentence, found.notes), *values])
 
     def expression(self, tree: Node) -> str:
@@ -75,7 +77,9 @@ class Latex:
 
     def sentence(self, given: Words) -> str:
         """A note or a condition."""
-        return "".join(own.replace("ô", r"\^o") if isinstance(own, str) else f"${self._stated(own)}$" for own in given)
+        return "".join(
+            word.replace("ô", r"\^o") if isinstance(word, str) else f"${self._stated(word)}$" for word in given
+        )
 
     def _stated(self, tree: Node) -> str:
         if tree.kind == trees.DELAY:
@@ -101,7 +105,7 @@ class Latex:
                 length = 0
             row += f" {source}"
             length += size
-        pieces = (words(own) if isinstance(own, str) else self._stated(own) for own in equation.condition)
+        pieces = (words(word) if isinstance(word, str) else self._stated(word) for word in equation.condition)
         yield row + (r" \quad " + r"\ ".join(pieces)).replace(r"\ \text{,}", ",") * bool(equation.condition)
 
     def _terms(self, tree: Node) -> Iterator[tuple[str, Node]]:
@@ -109,9 +113,9 @@ class Latex:
         for place, term in enumerate(trees.terms_of(tree)):
             if not place and term.kind == trees.INCREMENT and trees.is_operator(term.parts[0], "+"):
                 inner = list(self._terms(term.parts[0]))
-                for number, (source, own) in enumerate(inner):
+                for number, (source, inner_term) in enumerate(inner):
                     closing = rf"\Bigr]\,{self.expression(Node(trees.INCREMENT, term.text))}"
-                    yield r"\Bigl[" * (number == 0) + source + closing * (number == len(inner) - 1), own
+                    yield r"\Bigl[" * (number == 0) + source + closing * (number == len(inner) - 1), inner_term
             else:
                 yield self._signed(term, self._outermost, first=not place), term
 
@@ -134,8 +138,8 @@ class Latex:
             case trees.PAST:
                 return self._past(tree, at)
             case trees.PICK:
-                picked = [self._math(parts[0], at._replace(group=words(own.text))) for own in parts[1:]]
-                return picked[0] if len(picked) == 1 else _Math(" + ".join(own.source for own in picked), _SUM)
+                picked = [self._math(parts[0], at._replace(group=words(group.text))) for group in parts[1:]]
+                return picked[0] if len(picked) == 1 else _Math(" + ".join(term.source for term in picked), _SUM)
             case trees.LIST:
                 return _Math(self._array(tree, at))
             case trees.UNWRITTEN:
@@ -171,7 +175,7 @@ class Latex:
             return _Math(f"{parts[0].within(_ATOM)}^{{{parts[1].source}}}", _POWER)
         first, *others = *(part.within(_PRODUCT) for part in parts[:-1]), parts[-1].within(_OPEN)
         # Side by side, 2 and 3 would be read as 23, and 2 and a half as their sum.
-        dotted = (r" \cdot " if own.removeprefix(r"\frac{")[0].isdigit() else r"\," for own in others)
+        dotted = (r" \cdot " if factor.removeprefix(r"\frac{")[0].isdigit() else r"\," for factor in others)
         return _Math(
             first + "".join(map("".join, zip(dotted, others, strict=True))),
             _OPEN if parts[-1].binding == _OPEN else _PRODUCT,
@@ -199,7 +203,7 @@ class Latex:
         if function == "integral":
             ranges = self._statements.ranges
             signs = "".join(rf"\int_0^{{{self.expression(trees.constant(end))}}} " for end in ranges.values())
-            measure = "".join(rf"\,{_D}{self._name(own, at)}" for own in reversed(ranges))
+            measure = "".join(rf"\,{_D}{self._name(coordinate, at)}" for coordinate in reversed(ranges))
             return _Math(signs + first.within(_PRODUCT) + measure, _OPEN)
         if function == "entry":
             array = self._math(tree.parts[0], at._replace(group=""))
@@ -278,7 +282,9 @@ class Latex:
         stems = {symbol.stem for symbol in self._symbols.values()}
         primed = (letters[0] + "'" * count for count in itertools.count(1))
         return next(
-            itertools.islice(itertools.chain((own for own in letters if own not in stems), primed), place, None)
+            itertools.islice(
+                itertools.chain((letter for letter in letters if letter not in stems), primed), place, None
+            )
         )
 
 

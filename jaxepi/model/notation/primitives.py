@@ -84,12 +84,12 @@ class Writer:
     def outputs(self, traced: ClosedJaxpr, inputs: Sequence[Written]) -> list[Written]:
         """Only the operations that the outputs need have to have a formula."""
         jaxpr = traced.jaxpr
-        needed = {own for own in jaxpr.outvars if isinstance(own, Var)}
+        needed = {variable for variable in jaxpr.outvars if isinstance(variable, Var)}
         equations = []
         for equation in reversed(jaxpr.eqns):
             if needed.intersection(equation.outvars):
                 equations.append(equation)
-                needed.update(own for own in equation.invars if isinstance(own, Var))
+                needed.update(variable for variable in equation.invars if isinstance(variable, Var))
         known = dict(zip(jaxpr.invars, inputs, strict=True))
         constants = dict(zip(jaxpr.constvars, traced.consts, strict=True))
 
@@ -130,9 +130,9 @@ class Writer:
         """The operations that change a shape. Each is written only where its formula leaves no doubt."""
         name = equation.primitive.name
         params = equation.params
-        shapes = [_type_of(own).shape for own in equation.invars]
+        shapes = [_type_of(variable).shape for variable in equation.invars]
         shape = _type_of(equation.outvars[0]).shape
-        parts = [own.tree for own in operands]
+        parts = [operand.tree for operand in operands]
         by_group = (len(self._groups),) if self._groups else None
         if name == "marker":
             like = params["like"]
@@ -144,13 +144,13 @@ class Writer:
             return operands[0] if tuple(params["broadcast_dimensions"]) == trailing else None
         if name in ("squeeze", "reshape") and operands[0].shape == ():
             return operands[0]
-        if name == "concatenate" and all(own == (1, *shape[1:]) for own in shapes):
+        if name == "concatenate" and all(given == (1, *shape[1:]) for given in shapes):
             return self._listed(operands, shape) if params["dimension"] == 0 else None
         if name == "stack":
             return self._listed(operands, shape) if params["axis"] == 0 else None
         if name == "reduce_sum" and shapes[0] == by_group and shape == ():
             return _built(call("sum", *parts), operands, ())
-        if name == "dot_general" and by_group and [own.shape for own in operands] == [by_group * 2, by_group]:
+        if name == "dot_general" and by_group and [operand.shape for operand in operands] == [by_group * 2, by_group]:
             is_product = tuple(map(tuple, params["dimension_numbers"][0])) == ((1,), (0,)) and shape == by_group
             return _built(call("matmul", *parts), operands, shape) if is_product else None
         if name in ("slice", "dynamic_slice") and shape == (1,) and operands[0].shape == shapes[0]:
@@ -159,9 +159,9 @@ class Writer:
 
     @staticmethod
     def _listed(entries: list[Written], shape: Shape) -> Written | None:
-        if any(own.shape != shape[1:] for own in entries):
+        if any(entry.shape != shape[1:] for entry in entries):
             return None
-        return _built(Node(LIST, "", tuple(own.tree for own in entries)), entries, shape)
+        return _built(Node(LIST, "", tuple(entry.tree for entry in entries)), entries, shape)
 
     def _entry(self, equation: JaxprEqn, operands: list[Written]) -> Written | None:
         array = operands[0]
@@ -169,9 +169,9 @@ class Writer:
             index = operands[1].tree
             # JAX moves a negative index up by the length. The formula counts it from the end, as Python does.
             if index.kind == "call" and index.text == "where":
-                own = index.parts[2]
-                moved = _COMPOSED["add"](own, trees.constant(array.shape[0]))
-                index = own if index.parts[:2] == (operator("<", own, trees.ZERO), moved) else index
+                typed = index.parts[2]
+                moved = _COMPOSED["add"](typed, trees.constant(array.shape[0]))
+                index = typed if index.parts[:2] == (operator("<", typed, trees.ZERO), moved) else index
             return _built(call("entry", array.tree, index), operands, ())
         (place,) = equation.params["start_indices"]
         if array.shape == (len(self._groups),):
@@ -181,8 +181,8 @@ class Writer:
 
 def _elementwise(equation: JaxprEqn, operands: list[Written]) -> Node | None:
     name = equation.primitive.name
-    parts = [own.tree for own in operands]
-    kinds = [np.dtype(_type_of(own).dtype).kind for own in (*equation.invars[:1], *equation.outvars[:1])]
+    parts = [operand.tree for operand in operands]
+    kinds = [np.dtype(_type_of(variable).dtype).kind for variable in (*equation.invars[:1], *equation.outvars[:1])]
     if name == "jit":
         return _LIBRARY[equation.params["name"]][1](*parts)
     if name == "convert_element_type":
@@ -215,13 +215,13 @@ def _chosen(index: Written, cases: Sequence[Written]) -> Node:
 
 def _built(tree: Node, operands: Sequence[Written], shape: Shape | None = None) -> Written:
     """A tree that holds these operands. By default its shape is their broadcast."""
-    nodes = 1 + sum(own.nodes for own in operands)
+    nodes = 1 + sum(operand.nodes for operand in operands)
     # A longer sum or product is no deeper.
     merged = ("+", "*") if tree.kind == "operator" else ()
-    depth = max((own.depth + (not (tree.text == own.tree.text in merged)) for own in operands), default=1)
+    depth = max((operand.depth + (not (tree.text == operand.tree.text in merged)) for operand in operands), default=1)
     if nodes > _MOST_NODES or depth > _DEEPEST:
         raise NoFormulaError("would make a formula that is too long to read")
-    shape = np.broadcast_shapes(*(own.shape for own in operands)) if shape is None else shape
+    shape = np.broadcast_shapes(*(operand.shape for operand in operands)) if shape is None else shape
     return Written(tree, shape, nodes, depth)
 
 
@@ -230,7 +230,7 @@ def _is_from_library(equation: JaxprEqn) -> bool:
     if equation.primitive.name != "jit" or equation.params["name"] not in _LIBRARY:
         return False
     types = map(_type_of, equation.invars)
-    kinds = [jax.ShapeDtypeStruct(own.shape, own.dtype, weak_type=own.weak_type) for own in types]
+    kinds = [jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in types]
     try:
         reference = jax.make_jaxpr(_LIBRARY[equation.params["name"]][0])(*kinds).eqns[-1]
     except (TypeError, ValueError):

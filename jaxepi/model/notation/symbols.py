@@ -54,7 +54,9 @@ def symbols_of(names: Collection[str]) -> dict[str, Symbol]:
     """beta1 and beta_1 both become β₁. Where two names would look alike, each is spelt as it was typed."""
     symbols = {name: _symbol(name) for name in names}
     uses = Counter(symbols.values())
-    return {name: own if uses[own] == 1 or len(name) == 1 else Symbol(words(name)) for name, own in symbols.items()}
+    return {
+        name: symbol if uses[symbol] == 1 or len(name) == 1 else Symbol(words(name)) for name, symbol in symbols.items()
+    }
 
 
 def words(text: str) -> str:
@@ -65,7 +67,7 @@ def words(text: str) -> str:
         if is_special:
             pieces += [f"{{{commands[character]}}}" for character in run]
         else:
-            pieces.append(rf"\text{{{''.join(own if own.isprintable() else '?' for own in run)}}}")
+            pieces.append(rf"\text{{{''.join(character if character.isprintable() else '?' for character in run)}}}")
     return "".join(pieces) or r"\,"
 
 

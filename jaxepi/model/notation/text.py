@@ -25,7 +25,7 @@ def expression(tree: Node) -> str:
         case trees.PAST:
             return f"{tree.text}({expression(trees.total([trees.TIME, *map(trees.negated, parts)]))})"
         case trees.PICK:
-            labels = (own.text if _PLAIN_LABEL.fullmatch(own.text) else repr(own.text) for own in parts[1:])
+            labels = (group.text if _PLAIN_LABEL.fullmatch(group.text) else repr(group.text) for group in parts[1:])
             return f"{_within(parts[0], _ATOM)}[{', '.join(labels)}]"
         case trees.LIST:
             return f"[{', '.join(map(expression, parts))}]"

@@ -98,4 +98,6 @@ def terms_of(tree: Node) -> Iterator[Node]:
 
 def product(*factors: Node) -> Node:
     """A product, without brackets around the factors that are products."""
-    return operator("*", *(part for own in factors for part in (own.parts if is_operator(own, "*") else (own,))))
+    return operator(
+        "*", *(part for factor in factors for part in (factor.parts if is_operator(factor, "*") else (factor,)))
+    )
