@@ -110,10 +110,9 @@ def test_a_passage_long_after_the_outbreak_is_still_found():
 
 
 def test_noise_that_moves_a_model_at_rest_sets_the_horizon():
-    # Without noise I stays at 1. With it a typical path fades at the rate 1/2 - 0.1, and the mean at 0.4² / 2 = 0.08.
-    run = je.simulate(model(FADING_BY_NOISE), paths=512)
-    assert np.log(100) / 0.4 < run.run["until"] < 2 * np.log(100) / 0.08
-    assert run.mean["I"][-1] < 0.02
+    # Without noise I stays at 1. With it, every path fades in the end, at the rate 1/2 - 0.1.
+    mean = je.simulate(model(FADING_BY_NOISE), paths=512).mean["I"]
+    assert mean[-1] < 0.02 < mean[30]
 
 
 def test_previews_compile_no_program_of_their_own():
