@@ -57,12 +57,13 @@ def evidence_of(finding: Finding) -> Evidence | None:
     mending, moving = _screened(box, row)
     # The size of a violation on paths that blow up is an accident of where they were stopped.
     places = mending[: _MOST_CUTS - 1] if paths else (mending or moving)[:_MOST_CUTS]
+    places = places[:1] if _has_an_axis(box, row) else places
     cuts = [_cut(box, row, place, finding.counterexample.sides()) for place in places]
     return Evidence(paths, cuts) if paths or cuts else None
 
 
 def _has_an_axis(box: Box, row: np.ndarray) -> bool:
-    """Whether each point costs so much that few must do."""
+    """Each point then costs so much that few must do: the farther end of each range, and one cut."""
     return box.points(row[None]).local.cells > 1
 
 
@@ -85,13 +86,18 @@ def _screened(box: Box, row: np.ndarray) -> tuple[list[int], list[int]]:
     free = np.array([place for place in np.flatnonzero(box.low < box.high) if place not in dict(box.settings)], int)
     if not len(free):
         return [], []
-    shares = np.array(_TOWARDS_THE_ENDS[-1:] if _has_an_axis(box, row) else _TOWARDS_THE_ENDS)
+    shares = np.array(_TOWARDS_THE_ENDS)
+    ends = [box.low, box.high]
+    if _has_an_axis(box, row):
+        shares = shares[-1:]
+        ends = [np.where(row - box.low > box.high - row, box.low, box.high)]
     # The changes have the shape (ends, shares, free values, all values).
-    changes = np.array([shares[:, None, None] * np.diag(end - row)[free] for end in (box.low, box.high)])
+    changes = np.array([shares[:, None, None] * np.diag(end - row)[free] for end in ends])
     _, assumed, conclusion = _judged(box, np.vstack([row, row + changes.reshape(-1, len(row))]))
     holds = (assumed & (conclusion.low[0] == 1))[1:].reshape(changes.shape[:-1])
     margin = np.asarray(conclusion.margin)
-    effects = np.nan_to_num(np.abs(margin[1:] - margin[0]), posinf=0).reshape(holds.shape).max(axis=(0, 1))
+    moves = np.nan_to_num(np.abs(margin - margin[0]), posinf=0) * assumed
+    effects = moves[1:].reshape(holds.shape).max(axis=(0, 1))
     needed = np.where(holds, shares[:, None], np.inf).min(axis=(0, 1))
     mending = [index for index in np.lexsort((-effects, needed)) if np.isfinite(needed[index])]
     moving = [index for index in np.argsort(-effects) if effects[index] > _NEGLIGIBLE * effects.max()]

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxepi.exponents.assessment import ALMOST_SURE, MEAN_SQUARE
+from jaxepi.exponents.exponent import INCONCLUSIVE
 from jaxepi.plots.figure import (
     BLUE,
     RED,
@@ -84,9 +85,9 @@ def _draw_rates(axes: "Axes", data: "Dataset", paths: SamplePaths) -> None:
     _draw_paths(axes, paths)
     lowest, highest = np.log(axes.get_ylim()) + np.log([1 / _HEADROOM, _HEADROOM])
     typical, square = (float(data["exponent"].sel(power=power)) for power in _NAMES)
-    rates = [(typical, f"almost-sure rate {typical:.4g}", BLUE, "-" if paths.sizes.shape[1] > 1 else ":")]
+    rates = [(typical, f"almost-sure rate {_rate(data, ALMOST_SURE)}", BLUE, "-" if paths.sizes.shape[1] > 1 else ":")]
     if paths.sizes.shape[1] > 1 and np.isfinite(square):
-        rates.append((square / 2, f"mean-square rate {square:.4g}, halved", RED, "--"))
+        rates.append((square / 2, f"mean-square rate {_rate(data, MEAN_SQUARE)}, halved", RED, "--"))
     elif paths.sizes.shape[1] > 1:
         axes.plot([], [], " ", label="the mean square has no finite rate")
     for rate, label, color, dashes in rates:
@@ -96,6 +97,11 @@ def _draw_rates(axes: "Axes", data: "Dataset", paths: SamplePaths) -> None:
     axes.set_ylabel(f"{'infected' if is_infection else 'perturbation'}, relative to t = 0")
     set_title(axes, "from a few cases" if is_infection else "from a small perturbation")
     legend(axes)
+
+
+def _rate(data: "Dataset", power: float) -> str:
+    doubt = f" ({INCONCLUSIVE})" if data["verdict"].sel(power=power).item() == INCONCLUSIVE else ""
+    return f"{float(data['exponent'].sel(power=power)):.4g}{doubt}"
 
 
 def _draw_from_the_start(axes: "Axes", paths: SamplePaths) -> None:
