@@ -7,7 +7,9 @@ import os
 from pathlib import Path
 
 PARTS = (
+    "native",
     "ensembles",
+    "solves",
     "jobs",
     "scaling",
     "noises",

@@ -1,31 +1,29 @@
 """Peers that compile a model's equations to machine code. The equations are written out from the model's own flows."""
 
 import re
-import shutil
-import subprocess
-import tempfile
-from pathlib import Path
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
+from jaxepi.model.printing import formula
 
 import jaxepi as je
 from benchmarks.jax_peers import Ensemble
 from jaxepi.model.model import equations_of
-from jaxepi.model.printing import formula
-
-C_PROGRAM = Path(__file__).parent / "native_limit.c"
 
 
-def written(model: je.Model, function: Any) -> str:
-    """A function as Python, with numbers for parameters, definitions written out, and `past_X` for X(t - tau)."""
+def written(model: je.Model, function: Any, free: Collection[str] = ()) -> str:
+    """A function as Python, with definitions written out, and `past_X` for X(t - tau).
+
+    Parameters that are not `free` become numbers.
+    """
     definitions = equations_of(model).declared.definitions
 
     def word(match: re.Match[str]) -> str:
         name = match[0]
-        return (
-            f"({written(model, definitions[name])})" if name in definitions else str(model.parameters.get(name, name))
-        )
+        if name in definitions:
+            return f"({written(model, definitions[name], free)})"
+        return name if name in free else str(model.parameters.get(name, name))
 
     return re.sub(r"\b[A-Za-z]\w*", word, re.sub(r"(\w+)\(t - tau\)", r"past_\1", formula(model, function))).replace(
         "^", "**"
@@ -101,7 +99,9 @@ def symbolic(model: je.Model, library: Any, role: str, free: Any = None) -> list
             else library.y(place),
         }
     flows = equations_of(model).declared.flows
-    terms = {key: written(model, function) for key, flow in flows.items() if (function := getattr(flow, role))}
+    terms = {
+        key: written(model, function, free or ()) for key, flow in flows.items() if (function := getattr(flow, role))
+    }
     return [eval(text, scope) for text in balance(model, terms)]
 
 
@@ -121,14 +121,3 @@ def jitcsde_paths(model: je.Model, paths: int, steps: int, dt: float) -> Ensembl
         return np.array(last)
 
     return run
-
-
-def c_program() -> tuple[float, float] | None:
-    """The mean of I(10) and the ns for one step of one path, from the hand-written program. None without gcc."""
-    if not shutil.which("gcc"):
-        return None
-    with tempfile.TemporaryDirectory() as folder:
-        flags = ["-O3", "-march=native", "-mprefer-vector-width=512", "-ffast-math", "-fopenmp"]
-        subprocess.run(["gcc", *flags, C_PROGRAM, "-lm", "-o", f"{folder}/limit"], check=True)
-        words = subprocess.run([f"{folder}/limit"], capture_output=True, text=True, check=True).stdout.split()
-    return float(words[2]), float(words[3])

@@ -44,10 +44,6 @@ def compare(model: je.Model, dt: float, repeats: int) -> dict[str, tuple[float, 
 def run() -> Report:
     model = je.load(MODEL_FILE)
     headline = compare(model, 0.01, 5)
-    if limit := compiled_peers.c_program():
-        result = _simulate(model, 0.01)
-        agree("C", limit[0], result.mean["I"][-1], 4.5 * result.sd["I"][-1] * np.sqrt(2 / PATHS))
-        headline["hand-written C"] = limit[1], 0.0
     ours = headline["jaxepi"][0]
     rows = [[name, time, time / ours, compiling or None] for name, (time, compiling) in headline.items()]
 

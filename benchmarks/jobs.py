@@ -1,4 +1,4 @@
-"""Whole commands from a cold and a warm start, a gradient, and solves without noise."""
+"""Whole commands from a cold and a warm start, and a gradient."""
 
 import json
 import os
@@ -11,7 +11,6 @@ import jax
 import numpy as np
 
 import jaxepi as je
-from benchmarks import compiled_peers
 from benchmarks.timing import MODEL_FILE, Report, agree, table, timed
 from jaxepi import runtime
 
@@ -69,35 +68,12 @@ def _gradient() -> str:
     return table(["the mean of I(10), 16,384 paths, every core", "seconds", "forward runs", "compiling, s"], rows)
 
 
-def _against_jitcdde(name: str) -> list[object]:
-    import jitcdde
-
-    model, times = je.load(name), np.linspace(0, 100, 101)
-    ours = timed(lambda: je.simulate(model, times=times, noise=False, rtol=1e-8))
-    equations = compiled_peers.symbolic(model, jitcdde, "rate")
-    solver = jitcdde.jitcdde(equations, delays=[model.parameters["tau"]], verbose=False)
-
-    def solve() -> float:
-        solver.purge_past()
-        solver.constant_past([model.values[name] for name in model.compartments])
-        solver.set_integration_parameters(rtol=1e-8, atol=1e-12, first_step=1e-3, min_step=1e-14)
-        solver.adjust_diff(1e-8)
-        return [solver.integrate(t) for t in times[1:]][-1][0]
-
-    theirs = timed(solve)
-    agree("jitcdde", theirs.result, ours.result.mean["S"][-1], 1e-5)
-    return [name, 1e3 * ours.seconds, ours.compiling, 1e3 * theirs.seconds, theirs.compiling]
-
-
 def run() -> Report:
     runs = {text: run_twice(text) for text in COMMANDS}
-    solves = list(map(_against_jitcdde, ("siqr_delay", "staged_siqrs", "siqs_saturated", "seiqs_delay")))
     return [
         "## Commands, with start-up\n\nThe second run finds its programs in the cache.",
         table(["`jaxepi`", "first run, s", "second run, s"], [[f"`{text}`", *own[0]] for text, own in runs.items()]),
         _map_errors(*runs[MAP][1:]),
         "## A gradient of siqs_saturated",
         _gradient(),
-        "## One solve without noise, to t = 100 at rtol 1e-8",
-        table(["model", "jaxepi, ms", "compiling, s", "jitcdde, ms", "compiling, s"], solves),
     ], None

@@ -41,8 +41,12 @@ def _ensemble(model: str, options: str, repeats: int = 4) -> tuple[str, int]:
 def _command(text: str, answer: str, warm: bool = False) -> tuple[str, int]:
     code = f"""
 import json, os, subprocess, sys, tempfile
+from pathlib import Path
+from benchmarks.grouped import seir_text
 with tempfile.TemporaryDirectory() as cache:
-    command = [sys.executable, "-m", "jaxepi", *{text!r}.split(), "--json"]
+    for groups in (20, 85):
+        Path(cache, f"groups{{groups}}.toml").write_text(seir_text(groups))
+    command = [sys.executable, "-m", "jaxepi", *{text!r}.replace("FOLDER", cache).split(), "--json"]
     call = lambda: json.loads(subprocess.check_output(command, env=os.environ | dict(XDG_CACHE_HOME=cache)))
     best(call, lambda found: {answer})
 """
@@ -70,7 +74,8 @@ data = pd.DataFrame(dict(t=times, I=2 * np.exp(-0.15 * times) + 0.5 * np.sin(2 *
 call = lambda: je.fit("siqs_saturated", data, free="beta", particles=1024, starts=1)
 best(call, lambda found: found.log_likelihood)
 """
-_MAIN_JOB = "stability siqs_saturated", "found['exponents']['infected']['almost_sure']['value']"
+_EXPONENT = "found['exponents']['infected']['almost_sure']['value']"
+_MAIN_JOB = f"stability {MODEL_FILE}", _EXPONENT
 _SCHOOL = f"fit sir {_ROOT / 'examples/boarding_school.csv'} --observe in_bed=I --start 1978-01-21"
 _LONG_RUN = "until=10, dt=0.01, paths=65_536"
 JOBS = {
@@ -88,9 +93,16 @@ JOBS = {
     "`stability`, second run": _command(*_MAIN_JOB, warm=True),
     "`analyze`, first run": _command("analyze siqs_saturated", "found['r0']"),
     "`fit`, first run": _command(_SCHOOL, "found['log_likelihood']"),
-    "a 32 by 32 map, first run": _command(
+    "a 32 by 32 map of verdicts, first run": _command(
         "sweep siqs_saturated --vary beta=0:0.08:32 --vary noise=0:0.1:32 --fast", "np.mean(found['almost_sure'])"
     ),
+    "a 24 by 24 map with full intervals, first run": _command(
+        "sweep siqs_saturated --vary beta=0:0.08:24 --vary noise=0:0.1:24", "np.mean(found['almost_sure'])"
+    ),
+    "`simulate` with 20 groups, first run": _command(
+        "simulate FOLDER/groups20.toml --until 100 --dt 0.1 --paths 65536", "found['mean']['I'][-1]"
+    ),
+    "`stability` with 85 groups, first run": _command("stability FOLDER/groups85.toml", _EXPONENT),
 }
 """For each job: code that prints its seconds and its answer, and how often to repeat the call after the first."""
 
@@ -138,12 +150,12 @@ def compare(release: Path, name: str, code: str, repeats: int, turns: int = _TUR
     before, now = printed[..., 0].min(axis=0)
     expected, found = printed[0, :, 1]
     agree(f"For {name}, the release", expected, found, _SAME_ANSWER * abs(expected))
-    print(f"{name}: {now / before:.2f}", file=sys.stderr)
-    return [name, before, now, now / before]
+    print(f"{name}: {before / now:.2f}", file=sys.stderr)
+    return [name, before, now, before / now]
 
 
 def run() -> Report:
-    header = ["", f"{RELEASE}, s", "now, s", "now over then"]
+    header = ["", f"{RELEASE}, s", "now, s", "then over now"]
     with tempfile.TemporaryDirectory() as name:
         unpack_release(release := Path(name))
         rows = [compare(release, job, *JOBS[job]) for job in JOBS]

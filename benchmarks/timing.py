@@ -14,6 +14,7 @@ import jax
 
 from jaxepi import ResultWarning, runtime
 from jaxepi.machine import cores
+from jaxepi.words import plural
 
 MODEL_FILE = Path(__file__).parent / "siqs_saturated.toml"
 Report = tuple[list[str], Any]
@@ -75,4 +76,4 @@ def machine() -> str:
         if runtime.devices()[0].platform == "cpu"
         else f", {len(runtime.devices())} × {runtime.devices()[0].device_kind}"
     )
-    return f"{processor}, {cores()} cores{gpus}. Python {platform.python_version()}, JAX {jax.__version__}."
+    return f"{processor}, {plural(cores(), 'core')}{gpus}. Python {platform.python_version()}, JAX {jax.__version__}."
