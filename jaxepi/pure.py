@@ -20,6 +20,7 @@ from jaxepi.engine.arrays import State, count, flatten, unflatten
 from jaxepi.engine.layout import Spacing, chosen_layout
 from jaxepi.engine.loops import adaptive
 from jaxepi.engine.planner import plans, steps
+from jaxepi.engine.runs import solves
 from jaxepi.engine.runs.trajectory import in_tiles, trajectory
 from jaxepi.engine.schemes import Field, Scheme
 from jaxepi.engine.values import Values
@@ -135,14 +136,17 @@ def solution(
         raise InputError("diffusion needs a fixed step: use jaxepi.pure.paths")
     checks.tolerance(rtol)
 
+    def pose(values: Values) -> adaptive.Problem:
+        return adaptive.Problem(method, values, jnp.array(saved.tolist()), rtol, longest)
+
+    solved = solves.solver(pose, max_steps, chosen_layout(1).solves_at_once(plans.solve_bytes(method, len(saved))))
+
     @runtime.as_guest()
     def solve(values: Values | None = None) -> dict[str, Array]:
         complete, dtype = _complete(model, values)
         widest = system.untied(jax.tree.map(lambda value: value.astype(float), complete))
-        problem = adaptive.Problem(method, widest, jnp.array(saved.tolist()), rtol, longest)
-        end = adaptive.run_bounded(problem, max_steps)
         valid = plans.foresees(system, capacity, widest, horizon, landmarks=True)
-        states = unflatten((jnp.where(valid, 1, jnp.nan) * end.saved).astype(dtype), system.shown)
+        states = unflatten((jnp.where(valid, 1, jnp.nan) * solved(dict(widest))).astype(dtype), system.shown)
         return dict(zip(model.compartments, states, strict=True))
 
     return solve

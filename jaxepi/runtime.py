@@ -136,11 +136,18 @@ class _OrUnfused:
         return self._program(*arguments)
 
 
-def compiled(function: Callable[..., Any], device: Device, donate: tuple[int, ...] = (), brief: bool = False) -> Any:
+def compiled(
+    function: Callable[..., Any],
+    device: Device,
+    donate: tuple[int, ...] = (),
+    brief: bool = False,
+    own_core: bool = False,
+) -> Any:
     """`jax.jit` for devices like this one, on a CPU with the widest vectors.
 
     JAX takes such options only on an outermost jit. A `brief` program, which does little work in all, compiles two to
-    four times as fast and runs that much slower.
+    four times as fast and runs that much slower. One that keeps to its `own_core` does not split a kernel among
+    threads, which would only wait for each other while the other cores run programs of their own.
     """
     jit = functools.partial(jax.jit, function, donate_argnums=donate)
     if device.platform != "cpu":
@@ -148,8 +155,11 @@ def compiled(function: Callable[..., Any], device: Device, donate: tuple[int, ..
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": _VECTOR_BITS}
     if brief:
         options = {"xla_backend_optimization_level": 0}
-    if brief and jax.__version_info__ < (0, 11):
+    if jax.__version_info__ < (0, 11):
+        # The older emitters, which later versions lack, take a third less time and make code that is as fast.
         options["xla_cpu_use_fusion_emitters"] = False
+    if own_core:
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     return _OrUnfused(jit(compiler_options=options), jit(compiler_options={"xla_disable_hlo_passes": "fusion"}))
 
 
@@ -173,7 +183,7 @@ def on_each(
     function: Callable[[Any, Any], Any], chosen: tuple[Device, ...], donate: bool = False, brief: bool = False
 ) -> Any:
     """`shared_out`, compiled. With `donate` the result may take over the memory of `own`."""
-    return compiled(shared_out(function, chosen), chosen[0], (0,) if donate else (), brief)
+    return compiled(shared_out(function, chosen), chosen[0], (0,) if donate else (), brief, len(chosen) > 1)
 
 
 def placed(tree: Any, chosen: tuple[Device, ...], own: bool) -> Any:

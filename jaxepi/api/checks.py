@@ -38,7 +38,9 @@ def times(given: Any) -> np.ndarray:
     listed = given if np.ndim(given) else [given]
     if not 0 < len(listed) <= MOST_TIMES:
         raise InputError(f"give between 1 and {MOST_TIMES:,} times")
-    saved = np.array([finite("each time", time) for time in listed])
+    all_finite = isinstance(listed, np.ndarray) and listed.ndim == 1 and listed.dtype.kind == "f"
+    all_finite = all_finite and bool(np.isfinite(listed).all())
+    saved = np.array(listed if all_finite else [finite("each time", time) for time in listed], float)
     if saved[0] < 0 or (np.diff(saved) <= 0).any():
         raise InputError("the times must increase, from 0 or later")
     return saved

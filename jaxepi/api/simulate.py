@@ -157,7 +157,7 @@ def simulate(
         request, notes = _with_default_horizon(watched, request, with_checkpoint, resume)
     else:
         request = with_checkpoint(request)
-    settings = {"times": request.times.tolist(), **settings}
+    settings = {"times": request.times, **settings}
 
     resolved, found, quadrature_error = run_resolved(watched, request)
     found = replace(found, notes=notes + found.notes)

@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, TypeVar
 
 from jaxepi import cluster, runtime
 from jaxepi.api import checks
 from jaxepi.api.record import announced, doubts_about_the_mean, run_record, unread_switches
+from jaxepi.engine.runs.jobs import beside
 from jaxepi.engine.values import Sets
 from jaxepi.errors import ComputationError, InputError, choose, finite, numerical, positive
 from jaxepi.exponents import fate
@@ -111,7 +111,7 @@ def stability(
 
     survey = functools.cache(lambda: fate.survey_request(local, base, effort))
     warnings = [*base.forcing.notes, *unread_switches(model), *(() if noise else doubts_about_the_mean(model))]
-    paths_of_full_model = _beside(lambda: fate.full_model(local, base, survey()))
+    paths_of_full_model = beside(lambda: fate.full_model(local, base, survey()))
     exponents = with_discretisation_errors(model, at, groups, assessed(local, base, groups, powers, effort))
     full_model = _or_warning(paths_of_full_model, "The full model was not run", warnings)
     if full_model is not None:
@@ -213,13 +213,3 @@ def _or_warning(work: Callable[[], T], failure: str, warnings: list[str]) -> T |
     except (ComputationError, InputError) as error:
         warnings.append(f"{failure}: {error.reason if isinstance(error, NoSteadyState) else error}.")
         return None
-
-
-def _beside(work: Callable[[], T]) -> Callable[[], T]:
-    """Starts work whose compilation can overlap the caller's. Processes must act in one order, so they do not."""
-    if cluster.size() > 1:
-        return work
-    pool = ThreadPoolExecutor(1)
-    future = pool.submit(runtime.own_settings()(work))
-    pool.shutdown(wait=False)
-    return future.result

@@ -79,6 +79,16 @@ def sum_by_path(array: Array) -> Array:
     return array.sum(axis=tuple(range(array.ndim - 1)))
 
 
+def row_sums(*arrays: Array) -> Array:
+    """(arrays, ...) The sums along the last axis of some arrays of one shape, in the widest precision.
+
+    One product with ones compiles sooner, and runs faster, than a reduction of each.
+    """
+    stacked = jnp.stack([part.astype(float) for part in arrays])
+    size = stacked.shape[-1]
+    return product(stacked.reshape(-1, size), jnp.ones(size)).reshape(stacked.shape[:-1])
+
+
 def polynomial_at(coefficients: Sequence[float], x: Array) -> Array:
     """Horner's rule, written out so that it fuses. The constant term comes first."""
     total = jnp.full_like(x, coefficients[-1])

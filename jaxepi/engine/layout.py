@@ -52,14 +52,14 @@ class Tiling(NamedTuple):
         returned: How many of them have their saved states handed back.
         tiles_a_call: The most tiles that a device runs, one after another, before it reports.
         recycles: Whether a call overwrites the states of an earlier one, in place of taking fresh memory.
-        times_at_once: How many saved times are summarised together, or None for one after another.
+        summarises_last: Whether all saved times are summarised together at the end, and not each as it comes.
     """
 
     width: int
     returned: int
     tiles_a_call: int = 1
     recycles: bool = False
-    times_at_once: int | None = None
+    summarises_last: bool = False
 
 
 @dataclass(frozen=True)
@@ -72,6 +72,7 @@ class Layout(ABC):
         tile_scalars: The most scalars in a tile's state.
         gradient_paths: The most paths in a tile that is differentiated in reverse.
         compiles_briefly: Whether a program that does little work may trade its speed for a shorter compilation.
+        rows_in_turn: Whether a device runs the rows of a call one after another, and not side by side.
     """
 
     devices: tuple[Device, ...]
@@ -80,6 +81,7 @@ class Layout(ABC):
     tile_scalars: ClassVar[int]
     gradient_paths: ClassVar[int]
     compiles_briefly: ClassVar[bool]
+    rows_in_turn: ClassVar[bool]
 
     @abstractmethod
     def cadence(self, spacing: Spacing, weight: int) -> Cadence:
@@ -90,8 +92,8 @@ class Layout(ABC):
         """The cadence for exact events, of which a step is `expected` to have this many."""
 
     @abstractmethod
-    def tiling(self, width: int, kept: int, times: int) -> Tiling:
-        """The tiling with this width, for a run that keeps the first `kept` paths at this many saved times."""
+    def tiling(self, width: int, kept: int) -> Tiling:
+        """The tiling with this width, for a run that keeps the first `kept` paths."""
 
     @abstractmethod
     def rows_a_call(self, rows: int, row_bytes: int, row_scalars: int) -> int:
@@ -116,6 +118,10 @@ class Layout(ABC):
         """The most paths in a tile, for a state of `size` scalars."""
         return min(self.tile_paths, max(NARROWEST if size <= _WIDE_STATE else 2, self.tile_scalars // size))
 
+    def solves_at_once(self, solve_bytes: int) -> int:
+        """How many adaptive solves, each with this memory, are stepped side by side under a user's `vmap`."""
+        return max(1, self.memory // solve_bytes)
+
     def on_first(self, number: int) -> Self:
         """The same layout on no more than this many devices."""
         return replace(self, devices=self.devices[:number])
@@ -130,10 +136,11 @@ class Cpu(Layout):
     """Tiles that stay in the cache, loops of exact length, and rows one after another."""
 
     name = "cpu"
-    tile_paths = 2048
-    tile_scalars = 2**15
+    tile_paths = 1024
+    tile_scalars = 2**14
     gradient_paths = 1024
     compiles_briefly = True
+    rows_in_turn = True
     block: ClassVar[int] = 10
     """The steps, give or take a half, whose normals still fit in the cache beside a tile."""
     few_events: ClassVar[int] = 4
@@ -141,8 +148,15 @@ class Cpu(Layout):
     """The events whose numbers are drawn at once. Those beyond the last that any path needs are wasted."""
     most_in_turn: ClassVar[int] = 8
     """The most rows or tiles in a call. More would save the host little time, and delay progress and Ctrl-C."""
-    paths_a_summary: ClassVar[int] = 256
+    paths_a_summary: ClassVar[int] = 32
     """Each tile of a call has its own summaries. With one for this many paths they stay small beside the states."""
+
+    most_solves: ClassVar[int] = 1024
+    bytes_of_solves: ClassVar[int] = 2**26
+    """More solves side by side share the cost of starting each kernel, until their memory leaves the last cache."""
+
+    def solves_at_once(self, solve_bytes: int) -> int:
+        return min(self.most_solves, max(1, self.bytes_of_solves // solve_bytes))
 
     def cadence(self, spacing: Spacing, weight: int) -> Cadence:
         # A block ends at each stop, so a length that divides the gap wastes no normals.
@@ -151,7 +165,7 @@ class Cpu(Layout):
     def with_events(self, cadence: Cadence, expected: float) -> Cadence:
         return replace(cadence, events=self.few_events if expected < self.few_events else self.many_events)
 
-    def tiling(self, width: int, kept: int, times: int) -> Tiling:
+    def tiling(self, width: int, kept: int) -> Tiling:
         # Fresh memory would cost a sixth of a run, in faults on its pages.
         return Tiling(width, width, min(max(1, width // self.paths_a_summary), self.most_in_turn), recycles=True)
 
@@ -178,6 +192,7 @@ class Accelerator(Layout):
     tile_scalars = 2**24
     gradient_paths = 2**18
     compiles_briefly = False
+    rows_in_turn = False
     longest_turn: ClassVar[int] = 12
     """Longer turns save few more launches, and take much longer to compile."""
     turn_weight: ClassVar[int] = 72
@@ -206,8 +221,8 @@ class Accelerator(Layout):
         few, many = self.events_a_wait
         return replace(cadence, events=few if expected < many else many, events_a_turn=self.events_a_turn)
 
-    def tiling(self, width: int, kept: int, times: int) -> Tiling:
-        return Tiling(width, min(width, power_above(kept)), times_at_once=times)
+    def tiling(self, width: int, kept: int) -> Tiling:
+        return Tiling(width, min(width, power_above(kept)), summarises_last=True)
 
     def rows_a_call(self, rows: int, row_bytes: int, row_scalars: int) -> int:
         # Each size is a program of its own, so sizes are powers of two.

@@ -147,6 +147,20 @@ def _weak2(field: Field, y: State, dw: State) -> tuple[State, ...]:
     return (weighted(*drifts, (0.5, push), (0.5, push_ahead), (1, field.sum_over_brownians(correction))),)
 
 
+def _small_noise(field: Field, y: State, dw: State) -> tuple[State, ...]:
+    """Heun's method for the drift, with Euler's term for the noise taken at both ends of the step without noise.
+
+    It is `_weak2` without the terms that need each Brownian motion apart. Its weak error is O(h² + ε⁴ h) for noise of
+    size ε, as in the methods for small noise of Milstein and Tretyakov (1997).
+    """
+    h = field.h
+    slope = field.drift(0, y)
+    ahead = combine(y, (h, slope))
+    push = field.noise(0, y, dw)
+    drifts = (h / 2, slope), (h / 2, field.drift(1, combine(ahead, (1, push))))
+    return (weighted(*drifts, (0.5, push), (0.5, field.noise(1, ahead, dw))),)
+
+
 def _by_euler(field: Field, y: State, dw: State) -> tuple[State, State]:
     """Where Euler's step ends without the noise, and with it."""
     ahead = combine(y, (field.h, field.drift(0, y)))
@@ -211,6 +225,7 @@ def _rk4(field: Field, y: State, dw: State) -> tuple[State, ...]:
 EULER = Scheme("euler", _euler, strong_order=0.5, weak_order=1)
 MILSTEIN = Scheme("milstein", _milstein, strong_order=1, weak_order=1)
 WEAK2 = Scheme("weak2", _weak2, strong_order=1, weak_order=2)
+SMALL_NOISE = Scheme("small_noise", _small_noise, strong_order=0.5, weak_order=1)
 RK4 = Scheme("rk4", _rk4, strong_order=4, weak_order=4, dense=True)
 POSITIVE_EULER = Scheme("positive_euler", functools.partial(_kept_positive, _euler), strong_order=0.5, weak_order=1)
 POSITIVE_WEAK2 = Scheme("positive_weak2", functools.partial(_kept_positive, _weak2), strong_order=1, weak_order=2)

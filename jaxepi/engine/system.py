@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxepi.engine.arrays import Shape, State, Vector, combine, count, flatten, unflatten
@@ -69,7 +70,7 @@ class System:
         kinked: Whether they may have a kink or a jump in the state.
         has_thresholds: Whether the drift compares the state with something, and so may jump with it.
         spread: `(y, h, values) -> y`, the effect of diffusion over a time h, or None.
-        cell_sum: The total of a variable over its last axes, or None if variables are single numbers.
+        cell_weights: What each cell counts for in a variable's total, or None if variables are single numbers.
         totals: How many of the last `shown` variables are running totals, which stay in the widest precision.
         recalls: The environments that are read with a delay.
         memories: For each of the variables after those that are shown, the memory whose states it holds.
@@ -94,7 +95,7 @@ class System:
     kinked: bool = False
     has_thresholds: bool = False
     spread: Callable[[State, Array, Values], State] | None = None
-    cell_sum: Callable[[Array], Array] | None = None
+    cell_weights: np.ndarray | None = None
     totals: int = 0
     recalls: tuple[Recall, ...] = ()
     memories: tuple[Memory, ...] = ()

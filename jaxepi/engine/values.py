@@ -31,8 +31,12 @@ class Sets:
     @staticmethod
     def of(values: Values, varied: Mapping[str, Any] | None = None) -> "Sets":
         """`values` with each of `varied`, an array whose first axis runs over the sets, put in its place."""
-        varied = {name: np.asarray(given, float) for name, given in (varied or {}).items()}
-        number = len(next(iter(varied.values()))) if varied else 1
+        if not varied:
+            parts = {name: np.asarray(value) for name, value in values.items()}
+            row = np.concatenate([np.zeros(0), *(part.ravel() for part in parts.values())])
+            return Sets(tuple((name, part.shape) for name, part in parts.items()), row[None])
+        varied = {name: np.asarray(given, float) for name, given in varied.items()}
+        number = len(next(iter(varied.values())))
         stacked = {name: np.broadcast_to(value, (number, *np.shape(value))) for name, value in values.items()} | varied
         rows = np.concatenate([np.zeros((number, 0)), *(part.reshape(number, -1) for part in stacked.values())], axis=1)
         return Sets(tuple((name, part.shape[1:]) for name, part in stacked.items()), rows)

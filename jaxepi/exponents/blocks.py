@@ -4,7 +4,7 @@ Ordered by who feeds whom, the blocks make a triangular system, whose exponent i
 compartment is measured on the subsystem that feeds it, and two blocks with nearly equal rates cause no slow transient.
 """
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,7 @@ import numpy as np
 from jaxepi.engine.arrays import unflatten
 from jaxepi.engine.drivers.driver import Driver
 from jaxepi.engine.drivers.environment import Environment
-from jaxepi.engine.matrices import Matrices
+from jaxepi.engine.matrices import LARGEST_DENSE, Matrices, as_matrices
 from jaxepi.engine.system import Read
 from jaxepi.engine.tangent import Tangent, base_key
 from jaxepi.engine.values import Values
@@ -134,10 +134,26 @@ class Block:
         rows = np.concatenate([kind.mT.reshape(-1, size) / (np.abs(kind).max(initial=0) or 1) for kind in kinds])
         return null_space(rows, np.abs(rows).max(axis=0))
 
+    @property
+    def runs_as_matrices(self) -> bool:
+        """Whether its first linearisation says all about it, and is small enough to be written out."""
+        system = self.local.equations.system()
+        smooth = not (self.chances or self.local.declared.pulses or system.kinked or system.spread)
+        return self.constant and smooth and len(self.index) <= LARGEST_DENSE
+
+    @cached_property
+    def _matrices(self) -> tuple[Matrices, Values]:
+        linear = self.linears[0]
+        return as_matrices(linear.delays, linear.drift, linear.noise)
+
     @cached_property
     def tangent(self) -> Tangent | Matrices:
         """The system that the ensemble runs."""
-        local, base, parent = self.local, self.base, self.local.equations.system()
+        if self.runs_as_matrices:
+            return self._matrices[0]
+        local = self.local
+        base = self.base
+        parent = local.equations.system()
         orbit = base.orbit
         steady = orbit is not None and np.ptp(orbit.states, axis=(0, 1)).max() <= 1e-12 * np.abs(orbit.states).max()
         carried = ~local.infected_compartments | (base.motion is Motion.FREE)
@@ -162,6 +178,8 @@ class Block:
     @property
     def values(self) -> Values:
         """The values with which that system runs."""
+        if self.runs_as_matrices:
+            return self._matrices[1]
         state = unflatten(self.base.state, self.local.system.shapes)
         return self.base.sets.values(0) | {base_key(variable): part for variable, part in enumerate(state)}
 
@@ -188,14 +206,9 @@ class Patch(Block):
     def index(self) -> np.ndarray:
         return self.scalars
 
-    @cached_property
-    def tangent(self) -> Matrices:
-        linear = self.linears[0]
-        return Matrices(linear.size, len(linear.delays) - 1, len(linear.noise))
-
     @property
-    def values(self) -> Values:
-        return asdict(self.linears[0])
+    def runs_as_matrices(self) -> bool:
+        return True
 
 
 def blocks_of(local: Local, base: Base) -> list[Block]:
@@ -231,7 +244,11 @@ def links_of(linears: list[Linear], jumps: list[np.ndarray]) -> np.ndarray:
 
 
 def _split(block: Block) -> list[Block]:
-    """One of each kind of patch, if the block can be split. Together, the luckiest of them would lead for long."""
+    """One of each kind of patch, if the block can be split.
+
+    The norm of patches that are measured together is that of the largest. Chance keeps the largest of many ahead of
+    their common rate by an amount that fades only as 1 / √t.
+    """
     if block.chances or not (block.noisy and block.constant and len(block.patches) > 1):
         return [block]
     if max(map(len, block.patches)) > _LARGEST_PATCH:

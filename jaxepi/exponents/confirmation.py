@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from jaxepi.engine.arrays import by_path
-from jaxepi.engine.planner.steps import MOST_SURVEY_STEPS, aligned
+from jaxepi.engine.planner.round_steps import aligned
+from jaxepi.engine.planner.steps import MOST_SURVEY_STEPS
 from jaxepi.exponents.assessment import ALMOST_SURE, Assessment
 from jaxepi.exponents.base import TRAJECTORY, Base
 from jaxepi.exponents.exponent import STABLE, UNSTABLE, Exponent

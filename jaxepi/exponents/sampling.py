@@ -11,7 +11,7 @@ import numpy as np
 from jaxepi.engine.layout import Spacing, chosen_layout
 from jaxepi.engine.observers.growth import WINDOWS, Growth
 from jaxepi.engine.planner import limits, plans
-from jaxepi.engine.planner.steps import finer_exponent_step
+from jaxepi.engine.planner.exponent_steps import finer_exponent_step
 from jaxepi.engine.runs.lanes import Lane, LaneProgram, run_lanes
 from jaxepi.engine.values import Sets
 from jaxepi.exponents.base import Motion

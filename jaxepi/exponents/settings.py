@@ -9,7 +9,8 @@ import numpy as np
 from jaxepi.engine.observers.growth import WINDOWS
 from jaxepi.engine.planner import limits
 from jaxepi.engine.planner.calendar import switch_times
-from jaxepi.engine.planner.steps import exponent_step, resolved_stretch, stochastic_scheme, with_chance
+from jaxepi.engine.planner.exponent_steps import exponent_scheme, exponent_step, resolved_stretch
+from jaxepi.engine.planner.steps import with_chance
 from jaxepi.engine.schemes import Scheme
 from jaxepi.engine.values import Values
 from jaxepi.exponents.blocks import Block
@@ -158,7 +159,8 @@ def first_attempt(block: Block, power: float, effort: Effort, mixing_time: float
         span=min(delays.max(), block.local.lengths(base.sets).spans.max(initial=0)),
     )
     speed = scales.rate + scales.variance or 1 / (base.forcing.period or 1)
-    scheme = stochastic_scheme(tangent.system)
+    fastest = float(with_chance(max(scales.rate, excursions.rate), scales.variance, tempo.changes, tempo.firings))
+    scheme = exponent_scheme(tangent.system, fastest, scales.variance, power)
     large = effort.verdicts_only or tangent.system.size > 8
     # Without noise, paths differ only in their starts, and a few of them will do.
     size = 4 if not block.noisy else _SMALL_ISLAND if large else 128
@@ -181,8 +183,7 @@ def first_attempt(block: Block, power: float, effort: Effort, mixing_time: float
     window = min(
         until / WINDOWS, resolved_stretch(_between_switches(block, 2 * period if period else until), scales.rate)
     )
-    fastest = with_chance(max(scales.rate, excursions.rate), scales.variance, tempo.changes, tempo.firings)
-    dt = effort.dt or exponent_step(scheme, float(fastest), scales.variance, power, window, period, scales.delays)
+    dt = effort.dt or exponent_step(scheme, fastest, scales.variance, power, window, period, scales.delays)
     limits.check_measurement(effort.paths, effort.until, dt)
     attempt = replace(attempt, dt=dt, until=until)
     if effort.paths is not None:

@@ -74,7 +74,10 @@ def sweep_sets(
     def join(parts: Sequence[Cells]) -> Cells:
         return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
-    return accumulate(run, range(0, len(sets), length), join, "sweep", store, lambda: Cells(*np.zeros(4 + bool(fates))))
+    def like() -> Cells:
+        return Cells(*np.zeros(4 + bool(fates)))
+
+    return accumulate(run, range(0, len(sets), length), join, "sweep", store, like, overlapped=True)
 
 
 def _cells(model: Model, sets: Sets, at: str, variables: Sequence[int], effort: Effort) -> Cells:

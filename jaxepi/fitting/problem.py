@@ -17,6 +17,7 @@ from jaxepi.engine.loops import adaptive
 from jaxepi.engine.loops.plan import Plan
 from jaxepi.engine.planner import plans
 from jaxepi.engine.planner.steps import adaptive_fit, adaptive_solver, longest_adaptive_step, scheme_for
+from jaxepi.engine.runs.solves import run_bounded
 from jaxepi.engine.runs.trajectory import trajectory
 from jaxepi.engine.schemes import Counts, Scheme
 from jaxepi.engine.structure.graph import Graph
@@ -148,8 +149,8 @@ class Problem:
         rtol, attempts = adaptive_fit(dt / self.dt, plans.steps_to(times[-1], self.dt), len(times))
         method = plans.adaptive_method(system, adaptive_solver(), capacity, attempts + 2, self.overlap)
         longest = longest_adaptive_step(system, times[-1], bounded=True)
-        end = adaptive.run_bounded(adaptive.Problem(method, values, jnp.array(times.tolist()), rtol, longest), attempts)
-        return unflatten(end.saved, system.shown), plans.foresees(system, capacity, values, times[-1], landmarks=True)
+        saved = run_bounded(adaptive.Problem(method, values, jnp.array(times.tolist()), rtol, longest), attempts)
+        return unflatten(saved, system.shown), plans.foresees(system, capacity, values, times[-1], landmarks=True)
 
     def _states(self, system: System, plan: Plan, values: Values, dt: ArrayLike) -> State:
         """Each variable at the observed times."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxepi.engine.layout import Spacing, Tiling, chosen_layout
 from jaxepi.engine.planner import plans, steps
+from jaxepi.engine.planner.exponent_steps import finer_exponent_step, long_run_step
 from jaxepi.engine.runs.tile import TileProgram
 from jaxepi.engine.runs.visits import HALF, SAMPLES, Stint, run_stints
 from jaxepi.engine.system import System
@@ -112,7 +113,7 @@ def _first_trial(local: Local, system: System, one: Sets, visited: np.ndarray, a
     last = 0.0 if period else last_switch(local, one.values(0))
     burn_in = _RELAXATIONS * max(1 / slowest, last, period or 0, *spans)
     windows = windows_of(local, one, period or 2 * last) if period or last else None
-    dt = aim.dt or steps.long_run_step(steps.scheme_for(system), pace, windows, burn_in / HALF, period, HALF, lags)
+    dt = aim.dt or long_run_step(steps.scheme_for(system), pace, windows, burn_in / HALF, period, HALF, lags)
     tiles = aim.tiles if aim.paths is None else math.ceil(aim.paths / aim.width)
     trial = Trial(one, dt, burn_in / HALF, tiles, slowest, period)
     affordable = trial.spacing * min(1, _FIRST_SHARE * aim.budget / _cost(system, trial, aim))
@@ -129,7 +130,7 @@ def _spaced(trial: Trial, spacing: float) -> Trial:
 
 def _improved(system: System, trial: Trial, run: LongRun | ComputationError, aim: Aim) -> Trial | None:
     """The next trial, or None if this one will do or no better one can be afforded."""
-    finer = replace(trial, dt=steps.finer_exponent_step(trial.dt))
+    finer = replace(trial, dt=finer_exponent_step(trial.dt))
     if isinstance(run, ComputationError) or run.failed:
         return finer if aim.dt is None and _cost(system, finer, aim) <= _FIRST_SHARE * aim.budget else None
     if not run.settled:

@@ -222,6 +222,8 @@ class Declaration:
     def parameter_view(self, values: Values) -> Parameters:
         """The `p` for these values. It also holds the axis's coordinates."""
         known = {name: values[name] for name in self.parameters}
+        if not self.axis.coordinates:
+            return Parameters(known)
         dtype = jnp.result_type(float, *values.values())
         known |= {name: grid.astype(dtype) for name, grid in self.axis.coordinates.items()}
         return Parameters(known)

@@ -141,7 +141,7 @@ def _causes(
 ) -> dict[str, Negativity]:
     """Runs again a few of the paths that went negative, this time noting the step in which they did."""
     guilty = tuple(map(int, np.flatnonzero(negative.any(axis=1))))
-    tiling = layout.tiling(min(program.tiling.width, NARROWEST), 0, np.size(inputs.times))
+    tiling = layout.tiling(min(program.tiling.width, NARROWEST), 0)
     replay = replace(
         program, observers=(Crossings(guilty, local.declared.axis.undershoot),), tiling=tiling, gauges=None
     )

@@ -16,8 +16,10 @@ from jaxepi.engine.observers.extremes import Reached
 from jaxepi.engine.observers.following import Following
 from jaxepi.engine.observers.negative import FLOORS, Negative
 from jaxepi.engine.planner import steps
+from jaxepi.engine.planner.round_steps import rounded_down
 from jaxepi.engine.runs.jobs import Store, accumulate
 from jaxepi.engine.runs.rows import RowProgram
+from jaxepi.engine.runs.solves import run_for
 from jaxepi.engine.schemes import COUNTING_SCHEMES, LEAP
 from jaxepi.engine.values import Sets
 from jaxepi.errors import ComputationError, located
@@ -193,7 +195,7 @@ def with_shorter_horizon(runner: Runner, plain: Local, sets: Sets, varied: Seque
 
     whole = means(runner)
     for divisor in _SHORTENINGS:
-        horizon = steps.rounded_down(request.times[-1] / divisor)
+        horizon = rounded_down(request.times[-1] / divisor)
         if (np.abs(means(until(horizon / 2)) - whole) <= _SETTLED * np.abs(whole).max(axis=0)).all():
             return until(horizon)
     return runner
@@ -242,7 +244,7 @@ def _solver(method: adaptive.Method, layout: Layout) -> RowProgram:
 def _solve_one(method: adaptive.Method, one: Sets, shared: tuple[Array, Array, Array]) -> tuple[Reached, Array, Array]:
     assert isinstance(method.follower, Following)
     problem = adaptive.Problem(method, one.named(), *shared)
-    end = adaptive.run_for(problem, problem.start(), _ATTEMPTS)
+    end = run_for(problem, problem.start(), _ATTEMPTS)
     return (
         method.follower.reached(problem, end.notes),
         end.status == adaptive.DONE,

@@ -1,5 +1,7 @@
 """The outcomes of a run on each path, their distributions, and what to say about them."""
 
+import math
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
@@ -8,8 +10,12 @@ import numpy as np
 from jaxepi.engine.observers.extremes import Reached, reached_in
 from jaxepi.engine.runs.ensemble import Summary
 from jaxepi.engine.values import Sets, Values
+from jaxepi.machine import cores
 from jaxepi.simulation.request import LEVELS
 from jaxepi.simulation.watch import Watch
+
+_SORTED_AT_ONCE = 2**16
+"""The numbers in one piece of a sort. Its copy stays in the cache, and takes no fresh memory."""
 
 
 class Distributions(NamedTuple):
@@ -71,11 +77,22 @@ def described(paths: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np
 
 
 def quantiles_of(paths: np.ndarray) -> np.ndarray:
-    """As `np.nanquantile` along the last axis, but one sort is ten times as fast."""
-    ordered = np.sort(paths.reshape(-1, paths.shape[-1]), axis=1)
+    """As `np.nanquantile` along the last axis, but sorting is ten times as fast. Large arrays take every core."""
+    rows = paths.reshape(-1, paths.shape[-1])
+    if rows.size <= _SORTED_AT_ONCE:
+        found = [_quantiles_of_rows(rows)]
+    else:
+        with ThreadPoolExecutor(cores()) as pool:
+            found = list(pool.map(_quantiles_of_rows, np.array_split(rows, math.ceil(rows.size / _SORTED_AT_ONCE))))
+    return np.hstack(found).reshape(len(LEVELS), *paths.shape[:-1])
+
+
+@np.errstate(invalid="ignore")
+def _quantiles_of_rows(rows: np.ndarray) -> np.ndarray:
+    ordered = np.sort(rows, axis=1)
     places = np.outer(LEVELS, np.maximum(np.isfinite(ordered).sum(axis=1) - 1, 0))
     below, above = (ordered[np.arange(len(ordered)), rounded(places).astype(int)] for rounded in (np.floor, np.ceil))
-    return (below + places % 1 * (above - below)).reshape(len(LEVELS), *paths.shape[:-1])
+    return below + places % 1 * (above - below)
 
 
 def doubts_of(watch: Watch, found: Distributions, paths: int, until: float) -> tuple[str, ...]:

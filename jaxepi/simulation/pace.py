@@ -9,7 +9,8 @@ from jax import Array
 
 from jaxepi.engine.arrays import count, flatten, unflatten
 from jaxepi.engine.planner.calendar import stretches, switch_times
-from jaxepi.engine.planner.steps import Pace, Windows, rounded_down, with_chance, with_memory
+from jaxepi.engine.planner.round_steps import rounded_down
+from jaxepi.engine.planner.steps import Pace, Windows, with_chance, with_memory
 from jaxepi.engine.values import Sets, Values
 from jaxepi.errors import InputError
 from jaxepi.theory.environments import Tempo, in_typical_states, tempo_of

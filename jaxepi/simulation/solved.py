@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxepi.engine.arrays import State, unflatten
 from jaxepi.engine.loops import adaptive
@@ -16,10 +16,10 @@ from jaxepi.engine.observers.extremes import Reached
 from jaxepi.engine.observers.following import Followed, Following
 from jaxepi.engine.observers.negative import FLOORS, Crossing, is_negative
 from jaxepi.engine.observers.passage import Condition
-from jaxepi.engine.observers.saving import cell_sums
 from jaxepi.engine.planner import limits, plans, steps
 from jaxepi.engine.runs.ensemble import Summary
 from jaxepi.engine.runs.jobs import wait
+from jaxepi.engine.runs.solves import run_for
 from jaxepi.engine.values import Sets, Values
 from jaxepi.errors import ComputationError
 from jaxepi.simulation.gauges import gauges_of
@@ -67,8 +67,7 @@ def _start(method: Method, given: tuple[Any, ...]) -> Solve:
 def _program(method: Method) -> Any:
     def go_on(now: Solve, fresh: Array, given: tuple[Any, ...]) -> tuple[Solve, tuple[Array, Array]]:
         problem = Problem(method, *given)
-        now = jax.tree.map(lambda first, later: jnp.where(fresh, first, later), problem.start(), now)
-        now = adaptive.run_for(problem, now, _STEPS_A_CALL)
+        now = run_for(problem, lax.cond(fresh, problem.start, lambda: now), _STEPS_A_CALL)
         return now, problem.instants(now)
 
     return jax.jit(go_on)
@@ -125,8 +124,8 @@ def run_adaptive(local: Local, sets: Sets, request: Request, solver: str) -> Out
         refuse_undefined(local, sets, float(end.t), local.steady(end.y[: local.size]), f"at t = {end.t:.6g}")
         raise ComputationError(f"the solve failed at t = {end.t:.6g}: the rates are undefined or unbounded there")
     series = tuple(part[..., None] for part in unflatten(end.saved, system.shown))
-    totals = [cell_sums(system, state) for state in zip(*series, strict=True)]
-    series += tuple(map(np.array, zip(*totals, strict=True)))
+    if (weights := system.cell_weights) is not None:
+        series += tuple(weights.ravel() @ part.reshape(len(times), -1, 1) if part.ndim > 2 else part for part in series)
     shown, reached = jax.device_get(_gauged(method, end.notes, given)) if request.watch else ((), None)
     series += tuple(np.where(np.arange(len(times)) < end.saves, part.T, np.nan).T[..., None] for part in shown)
     alive, mean = (np.arange(len(times)) < end.saves).astype(int), tuple(part[..., 0] for part in series)

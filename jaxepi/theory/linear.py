@@ -1,6 +1,7 @@
 """A linear stochastic delay equation with constant coefficients, and the graph of what acts on what in it."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -68,17 +69,17 @@ class Linear:
         """The equation on an invariant subspace with these orthonormal columns."""
         return Linear(self.delays, basis.T @ self.drift @ basis, basis.T @ self.noise @ basis)
 
-    @property
+    @cached_property
     def links(self) -> np.ndarray:
         """links[i, j] says whether x_j acts on x_i."""
         return np.logical_or(self.drift.any(axis=0), self.noise.any(axis=(0, 1)))
 
-    @property
+    @cached_property
     def rate(self) -> float:
         """A bound on how fast the drift moves x, whatever the units of its components."""
         return spectral_radius(np.abs(self.drift).sum(axis=0))
 
-    @property
+    @cached_property
     def variance(self) -> float:
         """The like bound for the noise: the variance that it adds to log |x| in unit time."""
         return spectral_radius((np.abs(self.noise).sum(axis=1) ** 2).sum(axis=0))

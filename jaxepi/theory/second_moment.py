@@ -5,6 +5,8 @@ grows like exp(λ t) for the λ at which the map U → Σ_j ∫ exp(−λ t) (G_
 twice the rightmost root if that is larger. The integral solves a Lyapunov equation once the delays are delay lines.
 """
 
+import functools
+
 import numpy as np
 
 from jaxepi.errors import numerical
@@ -19,6 +21,8 @@ _LARGEST_KRONECKER = 24
 _LARGEST_DENSE = 4
 """Up to this size the renewal map is written out as a matrix. Beyond it, Arnoldi's method finds its radius."""
 _ARNOLDI_TOLERANCE = 1e-10
+_ARNOLDI_VECTORS = 10
+"""Each vector costs a Lyapunov equation. The radius usually stands well clear of the rest, and needs few."""
 _BASE_ORDER = 16
 _HIGHEST_ORDER = 120
 """The order of a delay line is the base, plus one for each of the fastest time scale in the longest delay."""
@@ -30,8 +34,8 @@ _AT_THE_FLOOR = 1e-9
 """An exponent within this share of the rates from that floor is taken to be the floor."""
 _TOLERANCE = 1e-11
 """That of Brent's method, as a share of the rates."""
-_TINY = 1e-300
-"""Keeps the logarithm of a radius of zero finite."""
+_TINY = 1e-100
+"""Keeps the reciprocal of a radius of zero finite."""
 
 
 @numerical("the exact mean square")
@@ -56,8 +60,10 @@ def mean_square_exponent(linear: Linear) -> float | None:
     if size_without_delays(linear, order) > _LARGEST:
         return None
 
+    @functools.cache
     def excess(rate: float) -> float:
-        return np.log(max(_renewal_radius(linear.shifted(rate / 2), order), _TINY))
+        # The radius has a pole at the floor, so its reciprocal is nearly a straight line, which suits Brent's method.
+        return 1 - 1 / max(_renewal_radius(linear.shifted(rate / 2), order), _TINY)
 
     # The radius falls as the rate rises. Bracket the rate at which it is 1, first from above and then from below.
     high = max(floor, 0) + scale
@@ -84,15 +90,19 @@ def _renewal_radius(linear: Linear, order: int) -> float:
     drift, noise = without_delays(linear, order)
     triangle, basis = schur(drift)
     entry = basis[:n].T
-    out = noise @ basis
+    # A motion acts on few components of x. Each has as many rows here as the one that acts on most.
+    acts = noise.any(axis=2)
+    rows = np.argsort(~acts, axis=1, kind="stable")[:, : acts.sum(axis=1).max()]
+    out = np.take_along_axis(noise, rows[..., None], axis=1) @ basis
+    places = (n * rows[:, :, None] + rows[:, None]).ravel()
 
     def renew(covariance: np.ndarray) -> np.ndarray:
         integral, factor, _ = lapack.dtrsyl(triangle, triangle, -entry @ covariance.reshape(n, n) @ entry.T, tranb="T")
-        return (out @ (integral / factor) @ out.transpose(0, 2, 1)).sum(axis=0).ravel()
+        return np.bincount(places, (np.tensordot(out, integral / factor, 1) @ out.mT).ravel(), n * n)
 
     if n <= _LARGEST_DENSE:
         return spectral_radius(np.array([renew(unit) for unit in np.eye(n * n)]))
     operator = LinearOperator((n * n, n * n), renew, dtype=float)
-    return float(
-        np.abs(eigs(operator, k=1, v0=np.eye(n).ravel(), tol=_ARNOLDI_TOLERANCE, return_eigenvectors=False)[0])
-    )
+    start = np.eye(n).ravel()
+    (largest,) = eigs(operator, k=1, v0=start, ncv=_ARNOLDI_VECTORS, tol=_ARNOLDI_TOLERANCE, return_eigenvectors=False)
+    return float(abs(largest))

@@ -104,7 +104,8 @@ def modules_that_use(*names):
 
 def test_only_the_planner_picks_a_scheme():
     users = modules_that_use("EULER", "MILSTEIN", "WEAK2", "RK4", "EXPLICIT", "IMPLICIT")
-    assert users == {"engine/schemes.py", "engine/loops/adaptive.py", "engine/planner/steps.py"}
+    outside = {name for name in users if not name.startswith("engine/planner/")}
+    assert outside == {"engine/schemes.py", "engine/loops/adaptive.py"}
 
 
 def test_only_one_module_knows_the_layout():

@@ -2,29 +2,39 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.engine.arrays import State, unflatten
-from jaxepi.engine.loops.pieces import COEFFICIENTS, Piece
+from jaxepi.engine.arrays import State, row_of, unflatten, with_row
+from jaxepi.engine.loops.pieces import COEFFICIENTS, Piece, horner
 from jaxepi.engine.system import System
 from jaxepi.engine.values import Values
+
+_START, _LENGTH, _EPOCH, _POWERS = range(4)
+"""The columns of a stored step. Its epoch is how many sources of jumps had passed. The polynomial fills the rest."""
+
+
+def row_length(entries: int) -> int:
+    """The numbers in a stored step, if so many entries of the state are read with a delay."""
+    return _POWERS + COEFFICIENTS * entries
 
 
 class Past(NamedTuple):
     """The stored steps.
 
     Attributes:
-        steps: How many have been stored.
-        ring: The last of them.
-        epochs: For each slot, how many sources of jumps had passed, or -1 if it is empty.
+        steps: How many there are.
+        ring: A row for each of the last of them, but perhaps for the newest.
+        newest: The row of that one. It is written at the start of the next step, since XLA copies the whole ring
+            unless a step writes before it reads.
+        cursors: For each delay, the number of the step that it read last. Time runs on, so a search starts there.
     """
 
     steps: Array
-    ring: Piece
-    epochs: Array
+    ring: Array
+    newest: Array
+    cursors: Array
 
 
 class PiecewiseHistory:
@@ -41,50 +51,64 @@ class PiecewiseHistory:
 
     def start(self) -> Past:
         """The past before the first step."""
-        ring = Piece(jnp.zeros(self.size), jnp.ones(self.size), jnp.zeros((self.size, COEFFICIENTS, len(self.kept))))
-        return Past(jnp.zeros((), int), ring, jnp.full(self.size, -1))
+        ring = jnp.zeros((self.size, row_length(len(self.kept))))
+        return Past(jnp.zeros((), int), ring, ring[0], jnp.zeros(len(self.delays), int))
 
     def write(self, past: Past, piece: Piece, epoch: Array, counts: Array) -> Past:
-        """The past with one more step. One that `counts` for nothing is written too, to a slot that stays empty."""
-        slot = past.steps % self.size
-        own = piece._replace(powers=piece.powers[:, self.kept])
-        ring = jax.tree.map(lambda rows, row: rows.at[slot].set(row), past.ring, own)
-        return Past(past.steps + counts, ring, past.epochs.at[slot].set(jnp.where(counts, epoch, -1)))
+        """The past with one more step, if that `counts`."""
+        if not self.system.reads:
+            return past._replace(steps=past.steps + counts)
+        head = jnp.stack([piece.start, piece.length, epoch.astype(piece.start.dtype)])
+        row = jnp.concatenate([head, piece.powers[:, self.kept].ravel()])
+        return past._replace(steps=past.steps + counts, newest=jnp.where(counts, row, past.newest))
 
-    def read(self, past: Past, epochs: Array, step: Piece, t: Array, y: Array) -> tuple[State, Array]:
-        """The delayed values at (t, y) within a `step`, and whether any is lost. Each delay reads its own epoch."""
+    def caught_up(self, past: Past, epochs: Array, t: Array) -> tuple[Past, Array]:
+        """The past as a step from the time t can read it, and whether the ring has lost any of what it needs."""
+        if not self.system.reads:
+            return past, jnp.zeros((), bool)
+        past = past._replace(ring=with_row(past.ring, self._slot(jnp.maximum(past.steps - 1, 0)), past.newest))
+        forgot = ((epochs > 0) & (past.steps - past.cursors >= self.size - 1)).any()
+        return past._replace(cursors=self._holding(past, epochs, t)), forgot
+
+    def read(self, past: Past, epochs: Array, step: Piece, t: Array, y: Array) -> State:
+        """The delayed values at (t, y) within a `step`. Each delay reads its own epoch."""
+        if not self.system.reads:
+            return ()
         values = []
-        forgot = jnp.zeros((), bool)
-        backs = [self._holding(past, epoch, t - delay) for epoch, delay in zip(epochs, self.delays, strict=True)]
+        slots = self._slot(self._holding(past, epochs, t))
         for k, v in self.system.reads:
             when = t - self.delays[k]
             epoch = epochs[k]
             place = self.places[v]
-            slot = (past.steps - 1 - backs[k]) % self.size
-            forgot |= (epoch > 0) & (backs[k] >= self.size - 2)
-            known = (epoch > 0) & (past.epochs[slot] >= epoch)
-            fraction = jnp.where(known, (when - past.ring.start[slot]) / jnp.where(known, past.ring.length[slot], 1), 0)
-            value = jnp.polyval(past.ring.powers[slot][:, np.searchsorted(self.kept, place)], fraction)
+            row = row_of(past.ring, slots[k])
+            known = (epoch > 0) & (row[_EPOCH] >= epoch)
+            fraction = jnp.where(known, (when - row[_START]) / jnp.where(known, row[_LENGTH], 1), 0)
+            value = horner(row[_POWERS:].reshape(COEFFICIENTS, -1)[:, np.searchsorted(self.kept, place)], fraction)
             ahead = ~known | (self.overlap & (when > step.start))
             inside = ahead & (when > step.start) & (step.length > 0)
             within = jnp.where(inside, (when - step.start) / jnp.where(step.length > 0, step.length, 1), 0)
-            value = jnp.where(ahead, jnp.polyval(step.powers[:, place], within), value)
+            value = jnp.where(ahead, horner(step.powers[:, place], within), value)
             given = self.system.past(jnp.where(epoch == 0, when, 0), self.values)[v]
             values.append(jnp.where(self.delays[k] == 0, y[place], jnp.where(epoch == 0, given, value)))
-        return tuple(values), forgot
+        return tuple(values)
 
-    def _holding(self, past: Past, epoch: Array, when: Array) -> Array:
-        """How many steps back the one lies that holds `when`, on the side of the jumps that `epoch` says."""
-        size = self.size
+    def _slot(self, steps: Array) -> Array:
+        return lax.rem(steps, jnp.asarray(self.size, steps.dtype))
 
-        def newer(back: Array) -> Array:
-            slot = (past.steps - 1 - back) % size
-            before = past.epochs[(past.steps - 2 - back) % size]
-            later = (past.epochs[slot] > epoch) | (past.ring.start[slot] > when)
-            return (back < jnp.minimum(past.steps, size - 1)) & later & (before >= epoch)
+    def _holding(self, past: Past, epochs: Array, t: Array) -> Array:
+        """For each delay, the step that it reads at the time t, on the side of the jumps that `epochs` says."""
+        ring, when = lax.stop_gradient((past.ring, t - self.delays))
 
-        def halve(bit: Array, back: Array) -> Array:
-            stride = (1 << (size.bit_length() - 1)) >> bit
-            return back + stride * newer(back + stride - 1)
+        def entry(steps: Array, column: int) -> Array:
+            return ring.at[self._slot(steps), column].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
-        return lax.fori_loop(0, size.bit_length(), halve, jnp.zeros((), int))
+        def goes_on(steps: Array) -> Array:
+            reached = (entry(steps + 1, _EPOCH) <= epochs) & (entry(steps + 1, _START) <= when)
+            return (steps + 1 < past.steps) & ((entry(steps, _EPOCH) < epochs) | reached)
+
+        def walk(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            steps = state[0] + state[1]
+            return steps, goes_on(steps)
+
+        still = jnp.zeros(len(self.delays), bool)
+        return lax.while_loop(lambda state: state[1].any(), walk, walk((past.cursors, still)))[0]

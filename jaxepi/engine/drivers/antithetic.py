@@ -1,5 +1,6 @@
 """Normals for the exponents: mirrored within each island, and shared between a step and its two halves."""
 
+import functools
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -39,10 +40,24 @@ class Antithetic(Normals):
         if family != STEPS:
             return tuple(map(self._mirrored, super().draw(shapes, steps, family)))
         whole = jnp.where(self.halves, steps // 2, steps)
+        pairs = zip(super().draw(shapes, whole), super().draw(shapes, whole, SECOND_HALF), strict=True)
+        return tuple(self._mixed(a, b, steps) for a, b in pairs)
+
+    def draw_in_turn(self, shapes: tuple[Shape, ...], steps: Array) -> State:
+        """Two halves need one a and one b between them, and a whole step needs no b. That halves the cipher's work."""
+        first = jnp.where(self.halves, steps[0] - steps[0] % 2, steps[0])
+        # For halves the rows are a, b, a, b, ... They reach a step further on either side, in case that is a partner.
+        rows = first + jnp.arange(len(steps) + 2)
+        families = jnp.where(self.halves & (rows % 2 == 1), np.uint32(SECOND_HALF), np.uint32(STEPS))
+        drawn = self._rows(self.sampler, shapes, jnp.where(self.halves, rows // 2, rows), families)
+        of_a = jnp.where(self.halves, steps - steps % 2, steps) - first
+        fetch = functools.partial(jnp.take, axis=0, mode="clip")
+        return tuple(self._mixed(fetch(z, of_a), fetch(z, of_a + 1), steps) for z in drawn)
+
+    def _mixed(self, a: Array, b: Array, steps: Array) -> Array:
         share = jnp.where(self.halves, np.sqrt(0.5), 1).astype(self.dtype)
         sign = jnp.where(self.halves, 1 - 2 * (steps % 2), 0).astype(self.dtype)
-        pairs = zip(super().draw(shapes, whole), super().draw(shapes, whole, SECOND_HALF), strict=True)
-        return tuple(self._mirrored(share * (a + sign.reshape(-1, *[1] * (a.ndim - 1)) * b)) for a, b in pairs)
+        return self._mirrored(share * (a + sign.reshape(-1, *[1] * (a.ndim - 1)) * b))
 
     def _mirrored(self, z: Array) -> Array:
         halves = z.astype(self.dtype).reshape(*z.shape[:-1], self.islands, 1, -1)

@@ -166,16 +166,25 @@ class Normals:
 
         They are uniform in the families UNIFORMS, UNIFORM_START and PEAKS, and normal in the others.
         """
+        sampler = _uniforms if family in (UNIFORMS, UNIFORM_START, PEAKS) else self.sampler
+        return self._rows(sampler, shapes, steps, np.array([family], np.uint32))
+
+    def draw_in_turn(self, shapes: tuple[Shape, ...], steps: Array) -> State:
+        """`draw` for steps that follow one another, which may share work."""
+        return self.draw(shapes, steps)
+
+    def _rows(self, sampler: Sampler, shapes: tuple[Shape, ...], steps: Array, families: ArrayLike) -> State:
+        """`draw`, with one family for all steps or one for each."""
         if not shapes:
             return ()
-        seed, pairs, steps = (jnp.asarray(part).astype(jnp.uint32) for part in (self.seed, self.pairs, steps))
-        streams = jnp.arange(family, family + count(shapes), dtype=jnp.uint32)
-        sampler = _uniforms if family in (UNIFORMS, UNIFORM_START, PEAKS) else self.sampler
-        z = sampler(seed, streams[:, None, None], pairs, steps[:, None])
-        z = z.reshape(len(streams), len(steps), 2 * len(pairs))[..., : self.width]
+        counters = self.seed, self.pairs, steps, families
+        seed, pairs, steps, first_streams = (jnp.asarray(part).astype(jnp.uint32) for part in counters)
+        streams = first_streams[:, None] + jnp.arange(count(shapes), dtype=jnp.uint32)
+        z = sampler(seed, streams[..., None], pairs, steps[:, None, None])
+        z = z.reshape(len(steps), count(shapes), 2 * len(pairs))[..., : self.width]
         edges = np.cumsum([0, *(math.prod(shape) for shape in shapes)])
         return tuple(
-            jnp.moveaxis(z[low:high], 0, 1).reshape(len(steps), *shape, -1)
+            z[:, low:high].reshape(len(steps), *shape, -1)
             for low, high, shape in zip(edges[:-1], edges[1:], shapes, strict=True)
         )
 

@@ -1,4 +1,4 @@
-"""Adaptive solves without noise: diffrax's Runge-Kutta pairs inside the method of steps.
+"""Adaptive solves without noise: embedded Runge-Kutta pairs inside the method of steps.
 
 Steps end at every event, saved time and threshold. Step sizes carry no gradient, but those times do, so derivatives
 are right across jumps.
@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -20,7 +19,8 @@ from jaxepi.engine.arrays import State, count, flatten, unflatten
 from jaxepi.engine.delays.pieces import Past, PiecewiseHistory
 from jaxepi.engine.loops.control import allowed_error, next_step
 from jaxepi.engine.loops.events import Capacity, affordable_levels, find_events
-from jaxepi.engine.loops.pieces import COEFFICIENTS, NODES, Piece, first_fraction, through
+from jaxepi.engine.loops.pairs import Embedded, kvaerno5, tsit5
+from jaxepi.engine.loops.pieces import COEFFICIENTS, NODES, Piece, first_fraction
 from jaxepi.engine.loops.sliding import Sides, Sliding
 from jaxepi.engine.observers.saving import BLOWN_UP
 from jaxepi.engine.structure.thresholds import Thresholds
@@ -133,13 +133,12 @@ class Solve(NamedTuple):
 
 
 class Attempt(NamedTuple):
-    """A step that was tried: its end, its error, its piece, its delayed values, and whether any of those was lost."""
+    """A step that was tried: its end, its error, its piece, and the delayed values at its start."""
 
     y: Array
     error: Array
     piece: Piece
     lagged: Array
-    forgot: Array
 
 
 def kink_levels(delays: int) -> int:
@@ -207,9 +206,11 @@ class Problem:
         lands = stop - now.t <= now.h * (1 + _LANDING_STRETCH)
         h = jnp.where(lands, stop - now.t, now.h)
 
+        past, forgot = self.history.caught_up(now.past, events.arrived[:, now.passed], now.t)
+        now = now._replace(past=past)
         constant = Piece(now.t, h, jnp.zeros((COEFFICIENTS, len(now.y))).at[-1].set(now.y))
         sliding = self._sliding(now, constant, now.sides) if self.thresholds else None
-        y, error, piece, lagged, forgot = self._attempt(now, constant, sliding)
+        y, error, piece, lagged = self._attempt(now, constant, sliding)
         size = lax.stop_gradient(self._error_size(now, h, y, error, sliding))
         change = None if sliding is None else sliding.first_change(piece, self.rtol)
         size = size if change is None else jnp.maximum(size, change.misfit)
@@ -250,7 +251,7 @@ class Problem:
             t=t,
             y=y,
             h=wanted,
-            peak=lax.stop_gradient(jnp.maximum(now.peak, jnp.abs(y))),
+            peak=lax.stop_gradient(jnp.fmax(now.peak, jnp.abs(y))),
             status=status,
             crawled=crawled,
             passed=now.passed + arrives,
@@ -274,7 +275,11 @@ class Problem:
             high = jnp.where(jax.vmap(holds)(nodes := jnp.array(NODES)), nodes, 1).min()
             return piece.at(first_fraction(holds, 0 * high, high))
 
-        return jax.vmap(locate)(jnp.arange(len(now.lagged)), now.marked)
+        def located() -> tuple[Array, Array]:
+            return jax.vmap(locate)(jnp.arange(len(now.lagged)), now.marked)
+
+        marked = now.marked
+        return lax.cond(jnp.isfinite(marked.start).any(), located, lambda: (marked.start, marked.powers[:, -1]))
 
     def _marks(self, t: Array, y: Array) -> Array:
         if self.method.marks is None:
@@ -316,7 +321,7 @@ class Problem:
     def arguments(self, now: Solve, step: Piece, t: Array, y: Array) -> tuple[Array, State, State]:
         """What the drift takes at (t, y), where `step` is what is known of the step under way."""
         t = self._time(now, t)
-        lagged = self._read(now.past, self.events.arrived[:, now.passed], step, t, y)[0]
+        lagged = self._read(now.past, self.events.arrived[:, now.passed], step, t, y)
         return t, unflatten(y, self.system.shapes), lagged
 
     def _sliding(self, now: Solve, step: Piece, sides: Sides) -> Sliding:
@@ -324,67 +329,34 @@ class Problem:
         return Sliding.starting(self.thresholds, functools.partial(self.arguments, now, step), now.t, now.y, sides)
 
     def _attempt(self, now: Solve, constant: Piece, sliding: Sliding | None) -> Attempt:
-        import diffrax
-
-        def change(fraction: Any, y: Array, guess: Array) -> Array:
-            t = now.t + fraction * constant.length
+        def step(guess: Array) -> Embedded:
+            """The step, where a delay that ends inside it reads the polynomial `guess`."""
             arguments = functools.partial(self.arguments, now, constant._replace(powers=guess))
-            if sliding is not None:
-                return constant.length * replace(sliding, arguments=arguments).drift(t, y)
-            return constant.length * flatten(self.system.drift(*arguments(t, y), self.values))
 
-        # The solver sees a step from 0 to 1, so that a step of no length needs no care.
-        term = diffrax.ODETerm(change)
-        zero = jnp.zeros(())
-        one = jnp.ones(())
-        # Of diffrax's loops over the stages, only the bounded one can be differentiated in both modes.
-        solver: Any = diffrax.Tsit5(scan_kind="bounded")
-        if self.method.is_implicit:
+            def change(fraction: Array, y: Array) -> Array:
+                t = now.t + fraction * constant.length
+                if sliding is not None:
+                    return constant.length * replace(sliding, arguments=arguments).drift(t, y)
+                return constant.length * flatten(self.system.drift(*arguments(t, y), self.values))
+
+            if not self.method.is_implicit:
+                return tsit5(change, now.y)
             floor = lax.stop_gradient(_NEWTON_FLOOR * now.peak.max())
-            tolerances: dict[str, Any] = {"rtol": self.rtol, "atol": self.rtol * floor + jnp.finfo(floor.dtype).tiny}
-            chord = diffrax.VeryChord(**tolerances)
-            solver = diffrax.Kvaerno5(scan_kind="bounded", root_finder=chord)
+            return kvaerno5(change, now.y, self.rtol, self.rtol * floor + jnp.finfo(floor.dtype).tiny)
 
-        def once(guess: Array, _: None = None) -> tuple[Array, tuple[Array, Array]]:
-            state = solver.init(term, zero, one, now.y, guess)
-            y, error, dense, *_rest = solver.step(term, zero, one, now.y, guess, state, False)
-            samples = jax.vmap(solver.interpolation_cls(t0=zero, t1=one, **dense).evaluate)(jnp.asarray(NODES))
-            return through(samples, now.y), (y, error)
+        def again(guess: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+            y, error, powers = step(guess)
+            return powers, (y, error)
 
         if self.method.overlap:
-            powers, (ys, errors) = lax.scan(once, constant.powers, length=_PASSES)
+            powers, (ys, errors) = lax.scan(again, constant.powers, length=_PASSES)
             y = ys[-1]
             error = jnp.abs(errors[-1]) + jnp.abs(ys[-1] - ys[-2])
         else:
-            powers, (y, error) = once(constant.powers)
-        lagged, forgot = self._read(now.past, self.events.arrived[:, now.passed], constant, now.t, now.y)
-        return Attempt(y, error, constant._replace(powers=powers), flatten(lagged), forgot)
+            y, error, powers = step(constant.powers)
+        lagged = self._read(now.past, self.events.arrived[:, now.passed], constant, now.t, now.y)
+        return Attempt(y, error, constant._replace(powers=powers), flatten(lagged))
 
 
 def _either(condition: Array, one: Sides, other: Sides) -> Sides:
     return jax.tree.map(functools.partial(jnp.where, condition), one, other)
-
-
-def run_for(problem: Problem, now: Solve, attempts: int | Array) -> Solve:
-    """Goes on for at most `attempts` steps, in a loop that stops early but has no reverse-mode derivative."""
-
-    def unfinished(carry: tuple[Array, Solve]) -> Array:
-        return (carry[0] < attempts) & (carry[1].status == RUNNING)
-
-    return lax.while_loop(
-        unfinished, lambda carry: (carry[0] + 1, problem.advance(carry[1])), (jnp.zeros((), int), now)
-    )[1]
-
-
-def run_bounded(problem: Problem, attempts: int) -> Solve:
-    """The whole solve, in loops that can be differentiated in both modes and that store about √attempts states."""
-
-    def repeated(step: Callable[[Solve], Solve]) -> Callable[[Solve], Solve]:
-        step = jax.checkpoint(step, prevent_cse=False)
-
-        def body(now: Solve, _: None) -> tuple[Solve, None]:
-            return lax.cond(now.status == RUNNING, step, lambda same: same, now), None
-
-        return lambda now: lax.scan(body, now, length=int(np.ceil(np.sqrt(attempts))))[0]
-
-    return repeated(repeated(problem.advance))(problem.start())

@@ -80,7 +80,7 @@ class Loop:
 
             def block(number: Array, carry: Carry) -> Carry:
                 first = node + number * size
-                inputs = self._inputs(first + jnp.arange(size))
+                inputs = self._inputs(first + jnp.arange(size), in_turn=True)
                 length = jnp.minimum(size, target - first)
                 return lax.fori_loop(0, length, lambda place, carry: self._step(carry, row_of(inputs, place)), carry)
 
@@ -118,9 +118,9 @@ class Loop:
         start = Position(first_node, jnp.zeros((), int))
         return lax.while_loop(lambda state: state[0].stop < stops.total, leg, (start, carry))[1]
 
-    def _inputs(self, steps: Array) -> Inputs:
+    def _inputs(self, steps: Array, in_turn: bool = False) -> Inputs:
         ticks = self.stepper.ticks(steps)
-        return Inputs(ticks, self.stepper.digested(ticks, self.stepper.draw(steps)))
+        return Inputs(ticks, self.stepper.digested(ticks, self.stepper.draw(steps, in_turn=in_turn)))
 
     def _turns(self, carry: Carry, steps: Array, live: Array | None = None) -> Callable[[Carry, Array], Carry]:
         """`turn(carry, place)`, which takes one turn's worth of `steps` from that place on, where they are `live`.

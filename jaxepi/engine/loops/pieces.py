@@ -30,7 +30,7 @@ class Piece(NamedTuple):
 
     def at(self, fraction: Array) -> tuple[Array, Array]:
         """The time and the state after a fraction of the step."""
-        return self.start + fraction * self.length, jnp.polyval(self.powers, fraction)
+        return self.start + fraction * self.length, horner(self.powers, fraction)
 
     def cut(self, fraction: Array) -> "Piece":
         """Its first part."""
@@ -41,6 +41,14 @@ class Piece(NamedTuple):
         """(2, n) Bounds below and above: a polynomial lies between its Bernstein coefficients."""
         points = product(jnp.asarray(_TO_BERNSTEIN), self.powers)
         return jnp.stack([points.min(axis=0), points.max(axis=0)])
+
+
+def horner(powers: Array, fraction: Array) -> Array:
+    """The polynomial with these coefficients along the first axis, highest power first. `jnp.polyval` is a loop."""
+    value = powers[0]
+    for power in range(1, COEFFICIENTS):
+        value = value * fraction + powers[power]
+    return value
 
 
 def through(samples: Array, first: Array) -> Array:

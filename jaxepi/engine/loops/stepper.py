@@ -145,17 +145,15 @@ class Stepper:
 
         return jax.vmap(tick)(steps)
 
-    def draw(self, steps: Array, family: int = STEPS) -> State:
-        """Each driver's random numbers for many steps, along a first axis."""
+    def draw(self, steps: Array, family: int = STEPS, in_turn: bool = False) -> State:
+        """Each driver's random numbers for many steps, along a first axis. Steps `in_turn` follow one another."""
         drivers = self.system.drivers
-        families = {False: family, True: UNIFORM_START if family == DRIVER_START else UNIFORMS}
-        drawn = {
-            kind: iter(
-                self.normals.draw(tuple(own.shape for own in drivers if own.takes_uniforms == kind), steps, stream)
-            )
-            for kind, stream in families.items()
-        }
-        return tuple(next(drawn[driver.takes_uniforms]) for driver in drivers)
+        of_normals = tuple(own.shape for own in drivers if not own.takes_uniforms)
+        of_uniforms = tuple(own.shape for own in drivers if own.takes_uniforms)
+        source = self.normals
+        normals = iter(source.draw_in_turn(of_normals, steps) if in_turn else source.draw(of_normals, steps, family))
+        uniforms = iter(source.draw(of_uniforms, steps, UNIFORM_START if family == DRIVER_START else UNIFORMS))
+        return tuple(next(uniforms if driver.takes_uniforms else normals) for driver in drivers)
 
     def digested(self, ticks: Tick, z: State) -> tuple[Any, ...]:
         """What each driver makes of its numbers for those steps."""

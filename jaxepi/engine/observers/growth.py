@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxepi.engine.arrays import State, Vector, across, flatten, product, sum_by_path, take_paths, unflatten
+from jaxepi.engine.arrays import State, Vector, across, flatten, product, row_sums, sum_by_path, take_paths, unflatten
 from jaxepi.engine.delays.history import Ring
 from jaxepi.engine.loops.stepper import Paths, Stepper, Tick
 from jaxepi.engine.observers.observer import Observer, Step, Stop
@@ -152,22 +152,25 @@ class Renormalising(Observer[GrowthNotes]):
 
         top = jnp.where(sound, gain, -jnp.inf).max(axis=1)
         weights = jnp.where(sound, jnp.where(typical, 1, jnp.exp(gain - top[:, None])), 0)
-        total = weights.sum(axis=1)
-        gained = jnp.where(typical, gain.sum(axis=1) / total, top + jnp.log(total / counted.sum(axis=1)))
-        diversity = (total**2 / (weights**2).sum(axis=1)).mean() / sound.shape[1]
+        size = sound.shape[1]
+        gains, total, squares, n_sound, n_counted, n_outpaced = row_sums(
+            gain, weights, weights**2, sound, counted, outpaced
+        )
+        gained = jnp.where(typical, gains / total, top + jnp.log(total / n_counted))
         this_window = jnp.arange(WINDOWS)[:, None] == stop.number // self.rounds
         growth = Growth(
             notes.growth.gained + jnp.where(this_window, gained, 0),
-            notes.growth.lost + (~counted).sum(),
-            notes.growth.outpaced + outpaced.sum(),
-            jnp.minimum(notes.growth.diversity, diversity),
+            notes.growth.lost + (size - n_counted).sum().astype(int),
+            notes.growth.outpaced + n_outpaced.sum().astype(int),
+            jnp.minimum(notes.growth.diversity, (total**2 / squares).mean() / size),
         )
 
         def resampled(items: tuple[Paths, Array]) -> tuple[Paths, Array]:
             offsets = _BELOW_ONE * stepper.normals.offsets(self.islands, stop.node)
             return take_paths(items, systematic_parents(weights, offsets))
 
-        paths, remembered = lax.cond(~typical | ~sound.all(), resampled, lambda items: items, (paths, remembered))
+        unequal = ~typical | (n_sound < size).any()
+        paths, remembered = lax.cond(unequal, resampled, lambda items: items, (paths, remembered))
         return GrowthNotes(remembered, jnp.zeros_like(notes.log_ratio), jnp.zeros_like(notes.decay), growth), paths
 
     def renormalised(self, stepper: Stepper, paths: Paths, node: Array) -> tuple[Paths, Array, Array]:

@@ -20,28 +20,39 @@ _BITS = 32
 
 def is_negative(part: Array, floor: Array, undershoot: float) -> Array:
     """For each path, whether a compartment is below its floor anywhere. `undershoot` is that of the axis."""
-    axes = tuple(range(part.ndim - 1))
-    return part.min(axes) < floor.astype(part.dtype) - (undershoot * jnp.abs(part).max(axes) if undershoot else 0)
+    return _below_floor(part, floor, undershoot).any(tuple(range(part.ndim - 1)))
+
+
+def _below_floor(part: Array, floor: Array, undershoot: float) -> Array:
+    """The same for each cell of each path."""
+    allowed = undershoot * jnp.abs(part).max(tuple(range(part.ndim - 1))) if undershoot else 0
+    return part < floor.astype(part.dtype) - allowed
 
 
 @dataclass(frozen=True)
 class Negative(Watch[list[Array]]):
-    """Which compartments were ever negative, as bits: one array for 32 compartments costs less than a minimum each."""
+    """Which compartments were ever negative, as bits: one array for 32 compartments costs less than a minimum each.
+
+    Each cell has its own bits until the end of the run, since a reduction at every step would take a quarter of it.
+    """
 
     undershoot: float
 
     def start(self, stepper: Stepper, paths: Paths) -> list[Array]:
         floors = stepper.values[FLOORS]
-        words = [jnp.zeros(stepper.normals.width, jnp.uint32)] * -(-len(floors) // _BITS)
+        words = [jnp.zeros(paths.y[0].shape, jnp.uint32)] * -(-len(floors) // _BITS)
         return self._marked(words, paths.y, floors)
 
     def after_step(self, notes: list[Array], stepper: Stepper, step: Step) -> list[Array]:
         return self._marked(list(notes), step.y, stepper.values[FLOORS])
 
+    def reported(self, notes: list[Array]) -> list[Array]:
+        return [jnp.bitwise_or.reduce(word.reshape(-1, word.shape[-1])) for word in notes]
+
     def _marked(self, words: list[Array], y: State, floors: Array) -> list[Array]:
         for index in range(len(floors)):
             word, bit = divmod(index, _BITS)
-            below = is_negative(y[index], floors[index], self.undershoot)
+            below = _below_floor(y[index], floors[index], self.undershoot)
             words[word] |= jnp.where(below, np.uint32(1 << bit), np.uint32(0))
         return words
 

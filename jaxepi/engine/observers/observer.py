@@ -66,6 +66,10 @@ class Observer(ABC, Generic[Notes]):
         """At a stop: the notes, and the paths that are to go on."""
         return notes, paths
 
+    def reported(self, notes: Notes) -> Notes:
+        """What a tile hands back of its last notes."""
+        return notes
+
 
 class Watch(Observer[Notes]):
     """An observer of each step up to the end of a run, with the path as the last axis of its notes.

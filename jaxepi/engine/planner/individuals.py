@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from jaxepi.engine.drivers.driver import Driver
-from jaxepi.engine.planner.steps import aligned, longest_with_memory
+from jaxepi.engine.planner.round_steps import aligned
+from jaxepi.engine.planner.steps import longest_with_memory
 from jaxepi.engine.schemes import COUNTING_SCHEMES, EXACT, LEAP, Scheme
 from jaxepi.engine.system import System
 from jaxepi.errors import InputError

@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxepi.engine.arrays import count
+from jaxepi.engine.delays.pieces import row_length
 from jaxepi.engine.drivers.normals import MOST_STEPS_OF_EVENTS
 from jaxepi.engine.layout import NARROWEST, Layout, Spacing, Tiling, power_above, power_below
 from jaxepi.engine.loops import adaptive
@@ -181,6 +182,13 @@ def adaptive_method(
     return adaptive.Method(system, solver, ring if system.reads else _RING_SPARE, capacity, overlap)
 
 
+def solve_bytes(method: adaptive.Method, times: int) -> int:
+    """The memory of one adaptive solve: its history, its work, and its saved states."""
+    system = method.system
+    history = method.ring * row_length(count(tuple(system.shapes[v] for v in system.delayed)))
+    return _BYTES_A_SCALAR * (history + (_WORKING_STATES + times) * system.size)
+
+
 def path_bytes(system: System, plan: Plan, times: int) -> int:
     """The memory of one path: its history, its normals, its work, and its saved states before and after summarising."""
     history = plan.ring * count(tuple(system.shapes[v] for v in system.delayed)) * (4 if plan.scheme.dense else 1)
@@ -198,9 +206,7 @@ def tiling_for(system: System, plan: Plan, layout: Layout, paths: int, times: in
         )
     widest = power_below(min(layout.widest_tile(system.size), layout.memory // each))
     needed = power_above(max(NARROWEST, paths / len(layout.devices)))
-    return layout.tiling(
-        min(widest, needed) if system.random and plan.scheme.counts is not Counts.MEANS else 1, kept, times
-    )
+    return layout.tiling(min(widest, needed) if system.random and plan.scheme.counts is not Counts.MEANS else 1, kept)
 
 
 def gradient_width(system: System, plan: Plan, layout: Layout, times: int, steps: int) -> int:

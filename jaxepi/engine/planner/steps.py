@@ -1,8 +1,7 @@
 """Chooses the scheme and the step, for every command. The callers measure the model, and the choice is made here."""
 
 import math
-from collections.abc import Iterable, Sequence
-from fractions import Fraction
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +9,12 @@ import numpy as np
 from jaxepi.engine.arrays import count
 from jaxepi.engine.loops.adaptive import EXPLICIT, IMPLICIT, SOLVERS
 from jaxepi.engine.loops.mesh import ON_GRID
+from jaxepi.engine.planner.round_steps import aligned, dividing, rounded_down
 from jaxepi.engine.schemes import EULER, POSITIVE_EULER, POSITIVE_WEAK2, RK4, SCHEMES, TRIALS, WEAK2, Scheme
 from jaxepi.engine.system import System
 from jaxepi.errors import InputError, choose
 
-_TINY = 1e-300
+NO_RATE = 1e-300
 """Stands for a rate of zero in a divisor."""
 
 
@@ -147,7 +147,7 @@ def simulation_step(system: System, pace: Pace, times: np.ndarray, lags: np.ndar
     The first entry of the pace is that of the start.
     """
     variance = max(pace.variance[0], np.median(pace.variance))
-    rate = max(pace.fastest[0], np.median(pace.fastest), _VARIANCE_WEIGHT * variance, _TINY)
+    rate = max(pace.fastest[0], np.median(pace.fastest), _VARIANCE_WEIGHT * variance, NO_RATE)
     scales = _FEWEST_STEPS_IF_TIMED if system.timed else _FEWEST_STEPS
     dt = min(share / rate, share * (times[-1] or 1.0) / scales)
     longest_gaps = np.unique(np.diff(times, prepend=0).round(12))[-3:]
@@ -169,7 +169,7 @@ def for_windows(
 
     A window that is one step at dt and at 2 dt alike would hide its error from a comparison of the two.
     """
-    needed = np.minimum(share / np.maximum(windows.rates, _TINY), windows.lengths / 2).min(initial=dt)
+    needed = np.minimum(share / np.maximum(windows.rates, NO_RATE), windows.lengths / 2).min(initial=dt)
     return dt / 2 ** max(0, math.ceil(math.log2(dt / max(needed, 2 * horizon / most)) - ON_GRID))
 
 
@@ -218,7 +218,7 @@ def survey_steps(
     dt = simulation_step(system, pace, np.array([horizon / saves, horizon]), lags, share)
     dt = for_windows(dt, windows, share, horizon, _MOST_STEPS_FOR_A_WINDOW / 2)
     times = np.linspace(0, horizon if exact_horizon else min(horizon, MOST_SURVEY_STEPS * dt / fineness), saves + 1)
-    return scheme, times, _dividing(times[1], 2 * dt) / 2
+    return scheme, times, dividing(times[1], 2 * dt) / 2
 
 
 _FRONT_SHARE = 0.3
@@ -227,58 +227,6 @@ _FRONT_SHARE = 0.3
 def front_step(rate: float, interval: float) -> float:
     """The step with which a front is followed. It divides the interval between saved times."""
     return interval / np.ceil(interval * rate / _FRONT_SHARE)
-
-
-# Exponents. The first step is coarse, since its error is measured and it is refined where that matters.
-
-_EXPONENT_SHARE = 0.15
-_VARIANCE_A_STEP = 0.04
-"""The variance that one step may add to log |X|, or for a moment p to (p / 2) log |X|."""
-_EULER_ALLOWANCE = 4
-_STEPS_A_WINDOW = 4
-_STEPS_A_PERIOD = 32
-_IDLE_STRETCH = 0.02
-"""One step across a stretch of this share of the fastest time scale is off by about 1e-6."""
-
-
-def exponent_step(
-    scheme: Scheme, rate: float, variance: float, power: float, window: float, period: float | None, lags: np.ndarray
-) -> float:
-    """The finer of the two steps at which an exponent is first measured. The coarser divides the delays if it can."""
-    dt = min(_EXPONENT_SHARE / max(rate, _TINY), _VARIANCE_A_STEP / max(variance * max(1, power**2 / 4), _TINY))
-    if scheme.weak_order < 2:
-        dt /= _EULER_ALLOWANCE
-    dt = min(dt, window / _STEPS_A_WINDOW, (period or math.inf) / _STEPS_A_PERIOD)
-    return aligned(2 * dt, [*lags, period or 0]) / 2
-
-
-def resolved_stretch(lengths: np.ndarray, rate: float) -> float:
-    """The briefest of the stretches between switches in which anything can happen.
-
-    A stretch of one or two steps is cut alike at dt and at 2 dt, and so hides its error from their comparison.
-    """
-    return float(lengths[lengths * rate > _IDLE_STRETCH].min(initial=math.inf))
-
-
-def finer_exponent_step(dt: float, excess: float = 1) -> float:
-    """The next step, where the error of this one is `excess` times what it may be."""
-    return dt / (4 if excess > 2 else 2)
-
-
-def long_run_step(
-    scheme: Scheme,
-    pace: Pace,
-    windows: Windows | None,
-    spacing: float,
-    period: float | None,
-    phases: int,
-    lags: np.ndarray,
-) -> float:
-    """The finer of the two steps of a first long run. The coarser divides each of the `phases` of a period."""
-    rate = max(pace.fastest.max(), 0 if windows is None else windows.rates.max(initial=0))
-    briefest = math.inf if windows is None else windows.lengths.min(initial=math.inf)
-    dt = exponent_step(scheme, rate, pace.variance.max(), 0, min(spacing, 2 * briefest), None, lags)
-    return _dividing(period / phases, 2 * dt) / 2 if period else dt
 
 
 # Claims. Each point has its own step, and all share one program.
@@ -328,7 +276,7 @@ _SPARE_FIT_ATTEMPTS = 2000
 def fit_step(pace: Pace, times: np.ndarray, lags: np.ndarray, asked: float | None) -> float:
     """The step asked for, or one that resolves the rates, the delays and the rows, and divides their spacing."""
     spacing = np.median(np.diff(times, prepend=0)[int(times[0] == 0) :])
-    for_rates = _FIT_SHARE / max(pace.fastest[0], np.median(pace.fastest), _TINY)
+    for_rates = _FIT_SHARE / max(pace.fastest[0], np.median(pace.fastest), NO_RATE)
     for_delays = np.maximum(lags / _STEPS_A_DELAY, spacing / _MOST_STEPS_A_ROW_FOR_A_DELAY)
     step = asked or min(for_rates, spacing / 2, times[-1] / _FEWEST_FIT_STEPS, *for_delays)
     if times[-1] / step > _MOST_FIT_STEPS:
@@ -383,31 +331,3 @@ def longest_claim_steps(horizons: np.ndarray) -> np.ndarray:
 def adaptive_overlaps(lags: np.ndarray, horizon: float) -> bool:
     """Whether steps may pass over a delay, because staying below the shortest would take too many."""
     return bool((lags[lags > 0] < horizon / _MOST_STEPS_FOR_A_DELAY).any())
-
-
-# Round numbers
-
-_LARGEST_DENOMINATOR = 1000
-_SAME_RATIO = 1e-10
-
-
-def aligned(dt: float, lengths: Iterable[float]) -> float:
-    """The longest step up to `dt` that divides as many of `lengths` as it can without falling below dt / 4."""
-    unit = 0.0
-    for length in sorted((length for length in lengths if length > 0), reverse=True):
-        ratio = Fraction(length / unit).limit_denominator(_LARGEST_DENOMINATOR) if unit else Fraction(1)
-        common = unit / ratio.denominator if unit else length
-        if common >= dt / 4 and math.isclose(common * ratio.numerator, length, rel_tol=_SAME_RATIO):
-            unit = common
-    return _dividing(unit, dt) if unit else dt
-
-
-def rounded_down(value: float) -> float:
-    """The largest of 1, 2 and 5 times a power of ten that does not exceed `value`, but for rounding."""
-    value *= 1 + ON_GRID
-    power = math.floor(math.log10(value))
-    return max(step for digit in (1, 2, 5) if (step := float(f"{digit}e{power}")) <= value)
-
-
-def _dividing(length: float, dt: float) -> float:
-    return length / math.ceil(length / dt - ON_GRID)

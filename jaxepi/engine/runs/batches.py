@@ -16,6 +16,7 @@ from jaxepi.engine.loops import adaptive
 from jaxepi.engine.loops.plan import Plan
 from jaxepi.engine.planner import plans
 from jaxepi.engine.runs.rows import RowProgram
+from jaxepi.engine.runs.solves import run_for
 from jaxepi.engine.runs.tile import TileInputs, TileProgram, run_tile
 from jaxepi.engine.system import System
 from jaxepi.engine.values import Sets
@@ -92,7 +93,7 @@ def _streamer(program: TileProgram, layout: Layout) -> RowProgram:
 def _solve_one(method: adaptive.Method, one: Batch, limits: tuple[Array, Array]) -> tuple[Array, ...]:
     rtol, attempts = limits
     problem = adaptive.Problem(method, one.values.named(), one.times, rtol, one.dt)
-    end = adaptive.run_for(problem, problem.start(), attempts)
+    end = run_for(problem, problem.start(), attempts)
     return end.saved, end.peak[: problem.shown], end.bounds
 
 

@@ -88,7 +88,7 @@ def _blank_states(program: TileProgram, inputs: TileInputs, layout: Layout) -> S
 def notes_of(program: TileProgram, inputs: TileInputs, layout: Layout, pairs: np.ndarray) -> tuple[Any, ...]:
     """The notes of each observer on one tile of chosen pairs of paths."""
     one = layout.on_first(1)
-    tiles = compiled_tiles(program, one)(_blank_states(program, inputs, one), (pairs[None], 1, inputs))
+    tiles = compiled_tiles(program, one)(_blank_states(program, inputs, one), (pairs[None], 1, inputs._replace(kept=0)))
     return jax.tree.map(lambda part: np.asarray(part)[0, 0], tiles.notes)
 
 
@@ -110,7 +110,7 @@ def run_ensemble(
     least = stride if cluster.size() == 1 else cluster.agreed(power_above(stride))
     length = _CHUNK if store else max(least, min(_CHUNK, power_above(paths / cluster.size())))
 
-    placed = runtime.placed(inputs, layout.devices, own=False)
+    placed = runtime.placed(inputs._replace(kept=np.int64(keep)), layout.devices, own=False)
     spare: list[State] = []
 
     def launch(firsts: range) -> Tile:
@@ -120,14 +120,18 @@ def run_ensemble(
     def run_chunk(start: int) -> _Part:
         end = min(start + length, paths)
         calls = _calls(range(start, end, stride), keep, turns)
+        wanted = int(np.clip(keep - start, 0, end - start))
+        kept = tuple(np.empty((*like.shape[:-1], wanted), like.dtype) for like in program.series(np.size(inputs.times)))
         parts = []
         for firsts, batch in zip(calls, pipelined(launch, calls, "paths"), strict=True):
-            if firsts[0] >= keep and program.tiling.recycles:
+            if firsts[0] < keep:
+                _copy_states(batch.states, kept, firsts[0] - start, width)
+            if program.tiling.recycles:
                 spare.append(batch.states)
-            found = jax.tree.map(np.asarray, batch if firsts[0] < keep else batch._replace(states=()))
-            for tile, first in enumerate(range(firsts[0], min(firsts[-1] + stride, end), width)):
-                parts.append(_part_of(found, *divmod(tile, devices), keep - first))
-        return _joined(parts)
+            found = jax.device_get(batch._replace(states=()))
+            tiles_run = len(range(firsts[0], min(firsts[-1] + stride, end), width))
+            parts += [_part_of(found, *divmod(tile, devices)) for tile in range(tiles_run)]
+        return _joined(parts)._replace(kept=kept)
 
     def like() -> _Part:
         return _Part(*jax.eval_shape(functools.partial(run_tile, program), pairs[0], inputs))
@@ -166,11 +170,18 @@ def _calls(firsts: range, keep: int, turns: int) -> list[range]:
     return [firsts[begin:end] for begin, end in itertools.pairwise(cuts)]
 
 
-def _part_of(tiles: Any, turn: int, device: int, keep: int) -> _Part:
-    own = jax.tree.map(lambda part: part[device, turn], tiles._replace(states=()))
-    states = [series[device] for series in tiles.states]
-    kept = tuple(series[..., : max(keep, 0)] for series in states or (mean[..., None] for mean in own.mean))
-    return _Part(own.alive, own.mean, own.squares, kept, own.survived, own.notes)
+def _copy_states(states: State, kept: tuple[np.ndarray, ...], first: int, width: int) -> None:
+    """Copies each device's tile straight to its place among the kept paths. The first one starts at `first`."""
+    for series, target in zip(states, kept, strict=True):
+        for shard in series.addressable_shards:
+            begin = first + width * (shard.index[0].start or 0)
+            place = target[..., begin : begin + width]
+            place[...] = np.asarray(shard.data)[0, ..., : place.shape[-1]]
+
+
+def _part_of(tiles: Tile, turn: int, device: int) -> _Part:
+    """One tile of a call, without its states."""
+    return _Part(*jax.tree.map(lambda part: part[device, turn], tiles))
 
 
 def _along(number: np.ndarray, like: np.ndarray) -> np.ndarray:
@@ -179,7 +190,7 @@ def _along(number: np.ndarray, like: np.ndarray) -> np.ndarray:
 
 def _joined(parts: Sequence[_Part]) -> _Part:
     """The sum of squares of the whole is that within the parts plus that between their means."""
-    if len(parts) == 1 and all(series.flags.writeable for series in parts[0].kept):
+    if len(parts) == 1 and all(array.flags.writeable for array in (parts[0].survived, *parts[0].kept)):
         # It has been joined before, and a second copy of the kept states can take a tenth of a run.
         return parts[0]
     counts = np.array([part.alive for part in parts])

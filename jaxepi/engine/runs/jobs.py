@@ -1,13 +1,16 @@
 """Runs the pieces of a long computation: ahead of the host, across processes, and from a checkpoint."""
 
+import functools
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
 from typing import Any, Protocol, TypeVar
 
 import jax
 import numpy as np
 
-from jaxepi import cluster
+from jaxepi import cluster, runtime
 from jaxepi.progress import track
 
 T = TypeVar("T")
@@ -55,6 +58,27 @@ def wait(result: T) -> T:
     return result
 
 
+def beside(work: Callable[[], T]) -> Callable[[], T]:
+    """Starts work in a thread, and gives the call that waits for its result.
+
+    Processes must act in one order, so among several the work waits for that call.
+    """
+    if cluster.size() > 1:
+        return work
+    future: Future[T] = Future()
+
+    @runtime.own_settings()
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    # The threads of an executor are waited for at exit, and Ctrl-C would then wait for this work.
+    threading.Thread(target=run, daemon=True).start()
+    return future.result
+
+
 def accumulate(
     run: Callable[[Any], T],
     jobs: Sequence[Any],
@@ -62,13 +86,28 @@ def accumulate(
     label: str,
     store: Store | None,
     like: Callable[[], T],
+    overlapped: bool = False,
 ) -> T:
-    """Joins the results of all jobs, in order. Each is a tree of arrays with the structure of `like()`."""
+    """Joins the results of all jobs, in order. Each is a tree of arrays with the structure of `like()`.
+
+    If `overlapped`, two jobs run at a time, so that the host can prepare one while the devices compute the other. The
+    first runs alone, since it compiles what the others need.
+    """
     done, arrays = cluster.gather(store.load() if cluster.leads() else None)[0] if store else (0, [])
     parts = [jax.tree.unflatten(jax.tree.structure(like()), arrays)] if done else []
+    overlapped = overlapped and cluster.size() == 1
+    started: dict[int, Callable[[], T]] = {}
+
+    def run_in_turn(places: Sequence[int]) -> list[T]:
+        if not overlapped or places[0] == done:
+            return [run(jobs[place]) for place in places]
+        for place in range(len(jobs))[places[0] : places[0] + 2]:
+            started[place] = started.get(place) or beside(functools.partial(run, jobs[place]))
+        return [started.pop(places[0])()]
+
     for first in track(range(done, len(jobs), cluster.size()), label):
-        turn = jobs[first : first + cluster.size()]
-        parts = [join(parts + cluster.deal(lambda own: list(map(run, own)), turn))]
+        turn = range(len(jobs))[first : first + cluster.size()]
+        parts = [join(parts + cluster.deal(run_in_turn, turn))]
         if store and cluster.leads():
             store.save(first + len(turn), jax.tree.leaves(parts[0]))
     return parts[0]

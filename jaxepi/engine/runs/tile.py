@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from jaxepi.engine.arrays import State, product
+from jaxepi.engine.arrays import State
 from jaxepi.engine.drivers.normals import Normals
 from jaxepi.engine.individuals.stepper import stepper_for
 from jaxepi.engine.layout import Tiling
@@ -51,19 +51,24 @@ class TileProgram:
         """The shape and precision of each series on every path."""
         dtypes = self.system.dtypes(self.plan.dtype)[: len(self.system.shown)]
         series = list(zip(self.system.shown, dtypes, strict=True))
-        series += [((), dtype) for dtype in dtypes] if self.system.cell_sum else []
+        series += [((), dtype) for dtype in dtypes] if self.system.cell_weights is not None else []
         series += [(shape, "float64") for shape in self.gauges.shapes] if self.gauges else []
         return tuple(jax.ShapeDtypeStruct((times, *shape, self.tiling.width), dtype) for shape, dtype in series)
 
 
 class TileInputs(NamedTuple):
-    """The numbers that every tile of a run receives. `values` is a single row, and `paths` counts the whole run's."""
+    """The numbers that every tile of a run receives.
+
+    `values` is a single row, and `paths` counts the whole run's. If only the states of the first `kept` paths are
+    wanted, those that a later tile hands back mean nothing.
+    """
 
     values: Sets
     dt: ArrayLike
     times: ArrayLike
     seed: ArrayLike
     paths: ArrayLike
+    kept: ArrayLike | None = None
 
 
 class Tile(NamedTuple):
@@ -103,29 +108,13 @@ def run_tile(
     normals = normals or Normals(program.plan.sampler, given.seed, pairs, tiling.width)
     stepper = stepper_for(program.system, program.plan, given.values.named(), given.dt, normals)
     counted = ((2 * pairs[:, None] + jnp.arange(2)).ravel() < given.paths)[: tiling.width]
-    saving = Saving(program.series(len(times)), counted, recycled, program.gauges)
+    wanted = given.kept is None or 2 * pairs[0] < given.kept
+    saving = Saving(program.series(len(times)), counted, recycled, program.gauges, tiling.summarises_last, wanted)
     nodes = stepper.mesh.step_at(times)
     stops = Stops(len(times), nodes.__getitem__, times.__getitem__ if program.inside_steps else None, times.__getitem__)
 
     loop = Loop(stepper, (saving, *program.observers))
     saved, *notes = loop.through(stops, loop.start(stepper.start())).notes
-    grouped = saving.grouped(saved)
-
-    def summary(row: tuple[Array, State]) -> tuple[Array, State, State]:
-        return _moments(row[1], row[0] < saved.survived)
-
-    alive, mean, squares = lax.map(summary, (jnp.arange(len(times)), grouped), batch_size=tiling.times_at_once)
-    states = saving.by_series(tuple(part[..., : tiling.returned] for part in grouped))
-    return Tile(alive, saving.by_series(mean), saving.by_series(squares), states, saved.survived, tuple(notes))
-
-
-def _moments(series: State, alive: Array) -> tuple[Array, State, State]:
-    """The number of living paths, and over them each series' mean and sum of squared deviations."""
-
-    def total(part: Array) -> Array:
-        # A product with a vector sums faster than XLA's reduction along the last axis.
-        return product(jnp.where(alive, part.astype(float), 0), jnp.ones(len(alive)))
-
-    number = total(jnp.ones(()))
-    means = tuple(total(part) / jnp.maximum(number, 1) for part in series)
-    return number, means, tuple(total((part - mean[..., None]) ** 2) for part, mean in zip(series, means, strict=True))
+    states = tuple(part[..., : tiling.returned] for part in saving.series(saved))
+    reports = tuple(observer.reported(own) for observer, own in zip(program.observers, notes, strict=True))
+    return Tile(*saving.moments(saved), states, saved.survived, reports)

@@ -91,7 +91,7 @@ def _run_one(program: TileProgram, stint: Stint, seed: Array) -> tuple[Array, Ar
 def _depths(system: System, values: Values, series: State) -> Array:
     """From each variable's (times, *shape, paths) samples."""
     times, *_, paths = series[0].shape
-    if system.cell_sum is None:
+    if system.cell_weights is None:
         return jnp.zeros((times, paths, 0))
     floor = VANISHED * jnp.abs(flatten(system.initial(values)[: len(system.shown)])).max() + jnp.finfo(float).tiny
     entries = (jnp.abs(part).reshape(times, -1, paths) for part in series)
@@ -103,7 +103,7 @@ def _drifts(system: System, values: Values, state: Array) -> Array:
 
     They are known only where the state alone decides them, and no pulse or switch of the state adds to them.
     """
-    by_more = system.reads or system.memories or system.timed or system.cell_sum or system.chances
+    by_more = system.reads or system.memories or system.timed or system.chances or system.cell_weights is not None
     if by_more or system.has_thresholds or system.schedules(values):
         return jnp.zeros(0)
     y = tuple(state)

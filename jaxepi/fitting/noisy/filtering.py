@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.engine.layout import Cpu, Layout, chosen_layout
+from jaxepi.engine.layout import Layout, chosen_layout
 from jaxepi.engine.loops.plan import Plan
 from jaxepi.engine.observers.particles import Filtered, ParticleFilter
 from jaxepi.engine.planner.plans import serves
@@ -45,7 +45,7 @@ def seeds_for(runs: int, rng: np.random.Generator) -> np.ndarray:
 
 def runs_on_each(layout: Layout) -> int:
     """How many runs each device takes in a call."""
-    return (_RUNS_IN_TURN if isinstance(layout, Cpu) else RUNS_A_CALL) // len(layout.devices)
+    return (_RUNS_IN_TURN if layout.rows_in_turn else RUNS_A_CALL) // len(layout.devices)
 
 
 class Filter:
