@@ -131,8 +131,8 @@ def gather(value: Any) -> list[Any]:
 
 def _from_each(own: np.ndarray) -> np.ndarray:
     """An array from each process, along a first axis. JAX's own gather needs as many devices in all of them."""
-    split, spread = _exchange()
-    return np.asarray(spread(jax.make_array_from_process_local_data(split, own[None])).addressable_data(0))
+    split, replicate = _exchange()
+    return np.asarray(replicate(jax.make_array_from_process_local_data(split, own[None])).addressable_data(0))
 
 
 @functools.cache
@@ -140,5 +140,5 @@ def _exchange() -> tuple[NamedSharding, Callable[[jax.Array], jax.Array]]:
     """A sharding with one row on the first device of each process, and the program that gives all rows to each."""
     firsts = [jax.local_devices(process)[0] for process in range(jax.process_count())]
     mesh = Mesh(np.array(firsts), ("process",))
-    spread = jax.jit(lambda rows: rows, out_shardings=NamedSharding(mesh, PartitionSpec()))
-    return NamedSharding(mesh, PartitionSpec("process")), spread
+    replicate = jax.jit(lambda rows: rows, out_shardings=NamedSharding(mesh, PartitionSpec()))
+    return NamedSharding(mesh, PartitionSpec("process")), replicate

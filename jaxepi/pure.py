@@ -84,7 +84,7 @@ def paths(
     grid_steps = plans.steps_to(saved[-1], dt)
     scheme = steps.scheme_for(system, scheme or None, step_given=True)
     plan = plans.make_plan(system, scheme, runs, layout, Spacing(stops=1, gap=grid_steps, differentiated=True))
-    plan = plans.with_room(system, plan, plan.ring if ranges else 2 * plan.ring, plan.overlap)
+    plan = plans.with_history(system, plan, plan.ring if ranges else 2 * plan.ring, plan.overlap)
     widest = plans.gradient_width(system, plan, layout, len(saved), grid_steps)
 
     @runtime.as_guest()
@@ -130,16 +130,16 @@ def solution(
     capacity = plans.capacity_for(system, [(values, horizon) for values in _extremes(model, ranges)], landmarks=True)
     capacity = plans.with_spare_switches(system, capacity)
     solver = choose("scheme", scheme, adaptive.SOLVERS)
-    method = plans.adaptive_method(system, solver, capacity, ring=whole("max_steps", max_steps) + 2)
+    integrator = plans.adaptive_integrator(system, solver, capacity, ring=whole("max_steps", max_steps) + 2)
     longest = steps.longest_adaptive_step(system, horizon, bounded=True)
-    if system.spread is not None:
+    if system.diffuse is not None:
         raise InputError("diffusion needs a fixed step: use jaxepi.pure.paths")
     checks.tolerance(rtol)
 
     def pose(values: Values) -> adaptive.Problem:
-        return adaptive.Problem(method, values, jnp.array(saved.tolist()), rtol, longest)
+        return adaptive.Problem(integrator, values, jnp.array(saved.tolist()), rtol, longest)
 
-    solved = solves.solver(pose, max_steps, chosen_layout(1).solves_at_once(plans.solve_bytes(method, len(saved))))
+    solved = solves.solver(pose, max_steps, chosen_layout(1).solves_at_once(plans.solve_bytes(integrator, len(saved))))
 
     @runtime.as_guest()
     def solve(values: Values | None = None) -> dict[str, Array]:
@@ -165,7 +165,7 @@ def diffrax_terms(model: ModelLike, brownian: Any = None) -> tuple[Any, Array, d
 
     model = load(model)
     system, values = equations_of(model).stepped.system(noise=brownian is not None), _complete(model, None)[0]
-    if system.reads or system.memories or system.spread or system.chances or system.schedules(model.values):
+    if system.reads or system.memories or system.diffuse or system.chances or system.schedules(model.values):
         raise InputError(
             "diffrax terms cannot hold delays, pulses, environments or diffusion: use jaxepi.pure.solution or paths"
         )

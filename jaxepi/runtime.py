@@ -140,20 +140,20 @@ def compiled(
     function: Callable[..., Any],
     device: Device,
     donate: tuple[int, ...] = (),
-    brief: bool = False,
+    unoptimised: bool = False,
     own_core: bool = False,
 ) -> Any:
     """`jax.jit` for devices like this one, on a CPU with the widest vectors.
 
-    JAX takes such options only on an outermost jit. A `brief` program, which does little work in all, compiles two to
-    four times as fast and runs that much slower. One that keeps to its `own_core` does not split a kernel among
-    threads, which would only wait for each other while the other cores run programs of their own.
+    JAX takes such options only on an outermost jit. An `unoptimised` program compiles two to four times as fast and
+    runs that much slower, which suits one that does little work in all. One that keeps to its `own_core` does not split
+    a kernel among threads, which would only wait for each other while the other cores run programs of their own.
     """
     jit = functools.partial(jax.jit, function, donate_argnums=donate)
     if device.platform != "cpu":
         return jit()
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": _VECTOR_BITS}
-    if brief:
+    if unoptimised:
         options = {"xla_backend_optimization_level": 0}
     if jax.__version_info__ < (0, 11):
         # The older emitters, which later versions lack, take a third less time and make code that is as fast.
@@ -180,10 +180,10 @@ def device_index() -> jax.Array:
 
 
 def on_each(
-    function: Callable[[Any, Any], Any], chosen: tuple[Device, ...], donate: bool = False, brief: bool = False
+    function: Callable[[Any, Any], Any], chosen: tuple[Device, ...], donate: bool = False, unoptimised: bool = False
 ) -> Any:
     """`shared_out`, compiled. With `donate` the result may take over the memory of `own`."""
-    return compiled(shared_out(function, chosen), chosen[0], (0,) if donate else (), brief, len(chosen) > 1)
+    return compiled(shared_out(function, chosen), chosen[0], (0,) if donate else (), unoptimised, len(chosen) > 1)
 
 
 def placed(tree: Any, chosen: tuple[Device, ...], own: bool) -> Any:

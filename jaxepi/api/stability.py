@@ -19,12 +19,12 @@ from jaxepi.exponents.counted_fate import fate_of
 from jaxepi.exponents.exponent import INCONCLUSIVE, STABLE, UNSTABLE
 from jaxepi.exponents.invasion import invaded_by
 from jaxepi.exponents.one_model import assessed, base_of, verdict_of, with_discretisation_errors
+from jaxepi.exponents.sample_paths import illustrate
 from jaxepi.exponents.settings import Effort
 from jaxepi.exponents.staying import doubts_about, law_around
 from jaxepi.exponents.verdict import DIES_OUT, Verdict
 from jaxepi.files.models import ModelLike, load
 from jaxepi.model.model import Model, equations_of, without_noise, without_white_noise
-from jaxepi.plots.sample_paths import illustrate
 from jaxepi.results.stability import RESIDENT, Stability
 from jaxepi.simulation.individuals import check_individuals
 from jaxepi.theory.equilibria import DISEASE_FREE

@@ -129,7 +129,7 @@ def run_paths(points: Points, patient: bool = False) -> Runs:
     healthy = np.array([x if point is None else point.state for x, point in pairs])
     horizon, dt = _horizon_and_step(points, start, healthy)
     # On a single cell nothing diffuses.
-    solver = steps.solver_for(system if local.cells > 1 else replace(system, spread=None))
+    solver = steps.solver_for(system if local.cells > 1 else replace(system, diffuse=None))
     horizon = horizon if solver else np.minimum(horizon, _STEPS * 2**points.level * dt[0])
     horizon, capacity = _within_capacity(points, system, horizon, landmarks=solver is not None)
     if patient:
@@ -149,8 +149,8 @@ def run_paths(points: Points, patient: bool = False) -> Runs:
         if patient:
             found = _solved_patiently(points, batch, scale[rows], limits)
         else:
-            method = replace(plans.adaptive_method(system, solver, capacity, steps.CLAIM_RING), encloses=True)
-            found = solve_sets(method, batch, *limits, points.memory.devices)
+            integrator = replace(plans.adaptive_integrator(system, solver, capacity, steps.CLAIM_RING), encloses=True)
+            found = solve_sets(integrator, batch, *limits, points.memory.devices)
         return (
             totals(points, found.states)[:, :, None],
             totals(points, found.peaks)[:, None],
@@ -181,8 +181,8 @@ def _solved_patiently(points: Points, batch: Batch, scale: np.ndarray, limits: t
     batch = batch._replace(values=Sets.of({}, batch.values.named() | {UNIT: scale}))
 
     def solved(batch: Batch, stiff: bool) -> Solved:
-        method = plans.adaptive_method(logarithms.system, steps.adaptive_solver(stiff=stiff), Capacity((), 0))
-        return solve_sets(replace(method, encloses=True), batch, *limits, points.memory.devices)
+        integrator = plans.adaptive_integrator(logarithms.system, steps.adaptive_solver(stiff=stiff), Capacity((), 0))
+        return solve_sets(replace(integrator, encloses=True), batch, *limits, points.memory.devices)
 
     found = solved(batch, stiff=False)
     if len(unfinished := np.flatnonzero(np.isnan(found.states[:, -1]).any(axis=1))):

@@ -71,7 +71,7 @@ class Layout(ABC):
         tile_paths: The most paths in a tile.
         tile_scalars: The most scalars in a tile's state.
         gradient_paths: The most paths in a tile that is differentiated in reverse.
-        compiles_briefly: Whether a program that does little work may trade its speed for a shorter compilation.
+        may_skip_optimisation: Whether a program that does little work may trade its speed for a shorter compilation.
         rows_in_turn: Whether a device runs the rows of a call one after another, and not side by side.
     """
 
@@ -80,7 +80,7 @@ class Layout(ABC):
     tile_paths: ClassVar[int]
     tile_scalars: ClassVar[int]
     gradient_paths: ClassVar[int]
-    compiles_briefly: ClassVar[bool]
+    may_skip_optimisation: ClassVar[bool]
     rows_in_turn: ClassVar[bool]
 
     @abstractmethod
@@ -139,7 +139,7 @@ class Cpu(Layout):
     tile_paths = 1024
     tile_scalars = 2**14
     gradient_paths = 1024
-    compiles_briefly = True
+    may_skip_optimisation = True
     rows_in_turn = True
     block: ClassVar[int] = 10
     """The steps, give or take a half, whose normals still fit in the cache beside a tile."""
@@ -191,7 +191,7 @@ class Accelerator(Layout):
     tile_paths = 2**18
     tile_scalars = 2**24
     gradient_paths = 2**18
-    compiles_briefly = False
+    may_skip_optimisation = False
     rows_in_turn = False
     longest_turn: ClassVar[int] = 12
     """Longer turns save few more launches, and take much longer to compile."""

@@ -69,7 +69,7 @@ class System:
         timing: How they do, and where they or their history switch. None if there is nothing to say.
         kinked: Whether they may have a kink or a jump in the state.
         has_thresholds: Whether the drift compares the state with something, and so may jump with it.
-        spread: `(y, h, values) -> y`, the effect of diffusion over a time h, or None.
+        diffuse: `(y, h, values) -> y`, the effect of diffusion over a time h, or None.
         cell_weights: What each cell counts for in a variable's total, or None if variables are single numbers.
         totals: How many of the last `shown` variables are running totals, which stay in the widest precision.
         recalls: The environments that are read with a delay.
@@ -94,7 +94,7 @@ class System:
     timing: Timing | None = None
     kinked: bool = False
     has_thresholds: bool = False
-    spread: Callable[[State, Array, Values], State] | None = None
+    diffuse: Callable[[State, Array, Values], State] | None = None
     cell_weights: np.ndarray | None = None
     totals: int = 0
     recalls: tuple[Recall, ...] = ()

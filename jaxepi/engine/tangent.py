@@ -83,10 +83,10 @@ def _system(tangent: Tangent) -> System:
         every = tuple(given.get(j, 0.0) for j in range(len(parent.brownians)))
         return linearised(lambda y, lagged: parent.noise(t, y, lagged, values, every), y, lagged, values)
 
-    def spread(y: State, h: Array, values: Values) -> State:
-        assert parent.spread is not None
-        diffuse = parent.spread
-        return linearised(lambda y, _: diffuse(y, h, values), y, (), values)
+    def diffuse(y: State, h: Array, values: Values) -> State:
+        assert parent.diffuse is not None
+        of_parent = parent.diffuse
+        return linearised(lambda y, _: of_parent(y, h, values), y, (), values)
 
     def with_ones(base: State | Mapping[int, Array]) -> State:
         return tuple(jnp.asarray(base[v]) for v in moving) + tuple(jnp.ones(parent.shapes[v]) for v in perturbed)
@@ -133,6 +133,6 @@ def _system(tangent: Tangent) -> System:
         timed=parent.timed,
         timing=parent.timing,
         recalls=tuple(own._replace(delay=delays.index(own.delay)) for own in recalls),
-        spread=None if parent.spread is None else spread,
+        diffuse=None if parent.diffuse is None else diffuse,
     )
     return traced_once(system)

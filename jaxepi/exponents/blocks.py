@@ -138,7 +138,7 @@ class Block:
     def runs_as_matrices(self) -> bool:
         """Whether its first linearisation says all about it, and is small enough to be written out."""
         system = self.local.equations.system()
-        smooth = not (self.chances or self.local.declared.pulses or system.kinked or system.spread)
+        smooth = not (self.chances or self.local.declared.pulses or system.kinked or system.diffuse)
         return self.constant and smooth and len(self.index) <= LARGEST_DENSE
 
     @cached_property

@@ -43,7 +43,7 @@ def summarise(fine: np.ndarray, coarse: np.ndarray, window: float, moment: bool,
     return Exponent(value, (value - half, value + half), "ensemble", errors=errors, history=history)
 
 
-def without_luck(result: Exponent, patches: int, variance: float, until: float) -> Exponent:
+def without_patch_bias(result: Exponent, patches: int, variance: float, until: float) -> Exponent:
     """Allows for the lead of the luckiest among patches that do not all act on each other.
 
     By the time t it is at most √(2 variance t log patches), which fades too slowly for the drift to show it.

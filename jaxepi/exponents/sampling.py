@@ -16,7 +16,7 @@ from jaxepi.engine.runs.lanes import Lane, LaneProgram, run_lanes
 from jaxepi.engine.values import Sets
 from jaxepi.exponents.base import Motion
 from jaxepi.exponents.exponent import INCONCLUSIVE, Exponent
-from jaxepi.exponents.intervals import rounding_error, summarise, with_outpaced, with_rounding, without_luck
+from jaxepi.exponents.intervals import rounding_error, summarise, with_outpaced, with_rounding, without_patch_bias
 from jaxepi.exponents.settings import ISLANDS, SHORTEST_SPAN, Attempt, Effort
 
 _ROUNDS = 8
@@ -189,7 +189,7 @@ def _exponent(attempt: Attempt, growth: Growth[np.ndarray]) -> Exponent:
     result = with_outpaced(result, outpaced / (attempt.paths * attempt.window * WINDOWS))
     if attempt.power == 0 and attempt.block.noisy:
         variance = attempt.scales.variance + attempt.scales.wander
-        result = without_luck(result, len(attempt.block.patches), variance, attempt.window * WINDOWS)
+        result = without_patch_bias(result, len(attempt.block.patches), variance, attempt.window * WINDOWS)
     run = {"scheme": attempt.scheme.name, "paths": attempt.paths, "island": attempt.size, "dt": attempt.dt}
     run |= {"until": attempt.window * WINDOWS, "lost": lost, "outpaced": outpaced}
     run["diversity"] = float(growth.diversity[::2].mean())

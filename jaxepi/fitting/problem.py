@@ -112,8 +112,8 @@ class Problem:
         if plan.scheme.counts is Counts.EVENTS:
             plan = replace(plan, cadence=layout.with_events(plan.cadence, self.events * self.dt / times[-1]))
         if system.random and not self._moves_a_delay(system):
-            return plans.with_room(system, plan, plan.ring, plan.overlap)
-        return plans.with_room(
+            return plans.with_history(system, plan, plan.ring, plan.overlap)
+        return plans.with_history(
             system, plan, min(_DELAY_ROOM * plan.ring, plan.ring + int(times[-1] / self.dt)), self.overlap
         )
 
@@ -126,7 +126,7 @@ class Problem:
         data = self.observations
         system = data.equations.stepped.system(noise=False, totals=data.flows)
         values = system.untied(values)
-        if system.has_thresholds and system.spread is None:
+        if system.has_thresholds and system.diffuse is None:
             states, valid = self._adaptive_states(system, values, dt)
         else:
             plan = replace(self.plan(system, layout), dtype=str(jnp.result_type(float)))
@@ -147,9 +147,9 @@ class Problem:
         capacity = plans.capacity_for(system, [(self.values, 2 * times[-1])], landmarks=True)
         capacity = plans.with_spare_switches(system, capacity)
         rtol, attempts = adaptive_fit(dt / self.dt, plans.steps_to(times[-1], self.dt), len(times))
-        method = plans.adaptive_method(system, adaptive_solver(), capacity, attempts + 2, self.overlap)
+        integrator = plans.adaptive_integrator(system, adaptive_solver(), capacity, attempts + 2, self.overlap)
         longest = longest_adaptive_step(system, times[-1], bounded=True)
-        saved = run_bounded(adaptive.Problem(method, values, jnp.array(times.tolist()), rtol, longest), attempts)
+        saved = run_bounded(adaptive.Problem(integrator, values, jnp.array(times.tolist()), rtol, longest), attempts)
         return unflatten(saved, system.shown), plans.foresees(system, capacity, values, times[-1], landmarks=True)
 
     def _states(self, system: System, plan: Plan, values: Values, dt: ArrayLike) -> State:

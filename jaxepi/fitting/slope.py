@@ -15,7 +15,7 @@ from jaxepi.engine.runs.rows import RowProgram
 from jaxepi.engine.values import Values
 from jaxepi.fitting.problem import SMALLEST_MEAN, Form, Problem
 
-_BRIEF_WORK = 1e7
+_UNOPTIMISED_WORK = 1e7
 """Below this many steps of single scalars, derivatives included, a fit spends longer compiling than running."""
 _SOLVES_A_START = 25
 _SOLVES_AN_UNKNOWN = 60
@@ -53,9 +53,9 @@ def _program(form: Form, layout: Layout) -> RowProgram:
     data = problem.observations
     solves = _SOLVES_A_START * problem.batch + _SOLVES_AN_UNKNOWN * problem.free
     work = solves * (1 + problem.free) * data.equations.stepped.system(noise=False).size * data.times[-1] / problem.dt
-    unoptimised = layout.compiles_briefly and work < _BRIEF_WORK
+    unoptimised = layout.may_skip_optimisation and work < _UNOPTIMISED_WORK
     slope = functools.partial(_slope, problem, layout, _column_by_column if unoptimised else _all_columns)
-    return RowProgram(slope, layout, brief=unoptimised)
+    return RowProgram(slope, layout, unoptimised=unoptimised)
 
 
 def _all_columns(function: Callable[[Array], Array], at: Array) -> tuple[Array, Array]:

@@ -153,7 +153,7 @@ def fingerprint(model: Model) -> str:
         drawn = [*map(key_of, equations.declared.environment), SIZE]
         values = model.values | dict.fromkeys(drawn, jnp.floor(jnp.log2(1 + t)))
         fires = jnp.ones(len(system.schedules(values)), bool)
-        rest = system.jump(t, y, values, fires), system.spread and system.spread(y, t, values)
+        rest = system.jump(t, y, values, fires), system.diffuse and system.diffuse(y, t, values)
         start = system.initial(values), system.past(-t, values), system.lags(values), system.schedules(values)
         shocks = [effect(t, y, values) for effect in system.shocks.values()]
         laws = equations.chances.numbers(values)

@@ -183,7 +183,7 @@ class Builder:
             timing=self._timing,
             kinked=self._evaluation.structure.kinked,
             has_thresholds=bool(self._evaluation.structure.in_thresholds),
-            spread=diffused if axis.diffuses else None,
+            diffuse=diffused if axis.diffuses else None,
             cell_weights=axis.weights if axis.shape else None,
             totals=len(totals),
             recalls=self._evaluation.delayed.recalls if noise and not declared.at_mean else (),

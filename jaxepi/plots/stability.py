@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxepi.exponents.assessment import ALMOST_SURE, MEAN_SQUARE
 from jaxepi.exponents.exponent import INCONCLUSIVE
+from jaxepi.exponents.sample_paths import Illustration, SamplePaths
 from jaxepi.plots.figure import (
     BLUE,
     RED,
@@ -21,7 +22,6 @@ from jaxepi.plots.figure import (
     thin_lines,
     zero_line,
 )
-from jaxepi.plots.sample_paths import Illustration, SamplePaths
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxepi.exponents.assessment import ALMOST_SURE, MEAN_SQUARE, Assessment
 from jaxepi.exponents.exponent import INCONCLUSIVE, STABLE, UNSTABLE, Exponent
-from jaxepi.plots.sample_paths import Illustration
+from jaxepi.exponents.sample_paths import Illustration
 from jaxepi.plots.stability import Density, draw_stability
 from jaxepi.results import text
 from jaxepi.results.display import Section, Tabulated

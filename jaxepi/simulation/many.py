@@ -32,7 +32,7 @@ from jaxepi.simulation.programs import FixedRuns
 from jaxepi.simulation.quadrature import run_resolved
 from jaxepi.simulation.request import Outcome, Request
 from jaxepi.simulation.run import run_simulation
-from jaxepi.simulation.solved import floors_for, method_for
+from jaxepi.simulation.solved import floors_for, integrator_for
 from jaxepi.theory.local import Local, local_of
 from jaxepi.theory.r0 import r0_of
 
@@ -148,7 +148,7 @@ def run_sets(
     assert watch is not None
     local = local_of(equations_of(runner.model))
     length = _SOLVES_A_PIECE if runner.solver or not watch.finals else _ENSEMBLES_A_PIECE
-    method = method_for(local, sets, request, runner.solver) if runner.solver and watch.finals else None
+    integrator = integrator_for(local, sets, request, runner.solver) if runner.solver and watch.finals else None
 
     def measured(own: Sets, reached: Reached, remarks: Sequence[str]) -> Measured:
         r0 = r0_of(plain, own) if watch.reads_r0 else np.full(len(own), np.nan)
@@ -164,9 +164,9 @@ def run_sets(
         piece = sets.take(rows)
         if not watch.finals:
             return measured(piece, Reached.nothing(len(piece), request.paths), [""] * len(piece))
-        if method is None or method.is_implicit:
+        if integrator is None or integrator.is_implicit:
             return _joined([alone(row) for row in track(rows, _LABEL)])
-        reached, done, negative = _solve_together(local, method, piece, request)
+        reached, done, negative = _solve_together(local, integrator, piece, request)
         found = measured(piece, reached, [_NEGATIVE * own for own in negative.tolist()])
         for place in track(np.flatnonzero(~done).tolist(), _LABEL):
             for whole, part in zip(*map(jax.tree.leaves, (found, alone(first + place))), strict=True):
@@ -226,27 +226,29 @@ def _run_one(local: Local, one: Sets, request: Request) -> tuple[Reached, str]:
 
 
 def _solve_together(
-    local: Local, method: adaptive.Method, sets: Sets, request: Request
+    local: Local, integrator: adaptive.Integrator, sets: Sets, request: Request
 ) -> tuple[Reached, np.ndarray, np.ndarray]:
     """What each solve reached, as (..., sets, 1), whether it came to its end, and whether it went negative."""
     rows = Sets.of({}, sets.named() | {FLOORS: floors_for(local, local.start(sets), request.rtol)})
-    longest = steps.longest_adaptive_step(method.system, request.times[-1])
+    longest = steps.longest_adaptive_step(integrator.system, request.times[-1])
     shared = request.times[-1:], np.float64(request.rtol), np.float64(longest)
-    reached, done, negative = _solver(method, host_layout(request.devices))(rows, shared, _SOLVES_A_CALL)
+    reached, done, negative = _solver(integrator, host_layout(request.devices))(rows, shared, _SOLVES_A_CALL)
     return jax.tree.map(lambda part: part.swapaxes(0, 1), reached), done, negative
 
 
 @functools.lru_cache(maxsize=64)
-def _solver(method: adaptive.Method, layout: Layout) -> RowProgram:
-    return RowProgram(functools.partial(_solve_one, method), layout, remember=True)
+def _solver(integrator: adaptive.Integrator, layout: Layout) -> RowProgram:
+    return RowProgram(functools.partial(_solve_one, integrator), layout, remember=True)
 
 
-def _solve_one(method: adaptive.Method, one: Sets, shared: tuple[Array, Array, Array]) -> tuple[Reached, Array, Array]:
-    assert isinstance(method.follower, Following)
-    problem = adaptive.Problem(method, one.named(), *shared)
+def _solve_one(
+    integrator: adaptive.Integrator, one: Sets, shared: tuple[Array, Array, Array]
+) -> tuple[Reached, Array, Array]:
+    assert isinstance(integrator.follower, Following)
+    problem = adaptive.Problem(integrator, one.named(), *shared)
     end = run_for(problem, problem.start(), _ATTEMPTS)
     return (
-        method.follower.reached(problem, end.notes),
+        integrator.follower.reached(problem, end.notes),
         end.status == adaptive.DONE,
         jnp.isfinite(end.marked.start).any(),
     )

@@ -98,7 +98,7 @@ class FixedRuns:
         """The order at which the error of a mean is sure to fall. Diffusion is split off at order 2."""
         if self.system.random and not self.system.counting:
             return order_note(self.local, self.sets, self.scheme, 2 * dt)[1]
-        return min(self.scheme.weak_order, 1 if self.system.kinked else 2 if self.system.spread else np.inf)
+        return min(self.scheme.weak_order, 1 if self.system.kinked else 2 if self.system.diffuse else np.inf)
 
     def _whole(self, dt: float) -> Summary:
         request = self.request

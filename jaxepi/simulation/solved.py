@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxepi.engine.arrays import State, unflatten
 from jaxepi.engine.loops import adaptive
-from jaxepi.engine.loops.adaptive import Method, Problem, Solve
+from jaxepi.engine.loops.adaptive import Integrator, Problem, Solve
 from jaxepi.engine.observers.extremes import Reached
 from jaxepi.engine.observers.following import Followed, Following
 from jaxepi.engine.observers.negative import FLOORS, Crossing, is_negative
@@ -59,14 +59,14 @@ class _Marks:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _start(method: Method, given: tuple[Any, ...]) -> Solve:
-    return Problem(method, *given).start()
+def _start(integrator: Integrator, given: tuple[Any, ...]) -> Solve:
+    return Problem(integrator, *given).start()
 
 
 @functools.lru_cache(maxsize=64)
-def _program(method: Method) -> Any:
+def _program(integrator: Integrator) -> Any:
     def go_on(now: Solve, fresh: Array, given: tuple[Any, ...]) -> tuple[Solve, tuple[Array, Array]]:
-        problem = Problem(method, *given)
+        problem = Problem(integrator, *given)
         now = run_for(problem, lax.cond(fresh, problem.start, lambda: now), _STEPS_A_CALL)
         return now, problem.instants(now)
 
@@ -74,23 +74,23 @@ def _program(method: Method) -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _gauged(method: Method, notes: Followed, given: tuple[Any, ...]) -> tuple[State, Reached]:
-    assert isinstance(method.follower, Following)
-    problem = Problem(method, *given)
-    return method.follower.shown(problem, notes), method.follower.reached(problem, notes)
+def _gauged(integrator: Integrator, notes: Followed, given: tuple[Any, ...]) -> tuple[State, Reached]:
+    assert isinstance(integrator.follower, Following)
+    problem = Problem(integrator, *given)
+    return integrator.follower.shown(problem, notes), integrator.follower.reached(problem, notes)
 
 
-def method_for(local: Local, sets: Sets, request: Request, solver: str) -> Method:
+def integrator_for(local: Local, sets: Sets, request: Request, solver: str) -> Integrator:
     """What serves the solve of each of these sets."""
     system = local.equations.stepped.system(noise=False, totals=request.totals)
     horizon = max(request.times[-1], request.planned_until) or 1.0
     overlap = bool(system.reads) and steps.adaptive_overlaps(local.lengths(sets).lags, horizon)
     rows = range(len(sets) if system.timing or local.declared.pulses else 1)
     capacity = plans.capacity_for(system, [(sets.values(row), horizon) for row in rows], landmarks=True)
-    method = plans.adaptive_method(system, solver, plans.rounded_up(capacity), overlap=overlap)
+    integrator = plans.adaptive_integrator(system, solver, plans.rounded_up(capacity), overlap=overlap)
     watch = request.watch
     follower = Following(gauges_of(local.equations, watch, request.totals), len(watch.signals)) if watch else None
-    return replace(method, marks=_Marks(local.declared.axis.undershoot, request.passage), follower=follower)
+    return replace(integrator, marks=_Marks(local.declared.axis.undershoot, request.passage), follower=follower)
 
 
 def floors_for(local: Local, starts: np.ndarray, rtol: float) -> np.ndarray:
@@ -101,8 +101,8 @@ def floors_for(local: Local, starts: np.ndarray, rtol: float) -> np.ndarray:
 
 def run_adaptive(local: Local, sets: Sets, request: Request, solver: str) -> Outcome:
     """Unless the user named the solver, a model that proves stiff starts again with an implicit one."""
-    method = method_for(local, sets, request, solver)
-    system = method.system
+    integrator = integrator_for(local, sets, request, solver)
+    system = integrator.system
     declared = local.declared
     values = sets.values(0)
     times = request.times
@@ -112,7 +112,7 @@ def run_adaptive(local: Local, sets: Sets, request: Request, solver: str) -> Out
     floors = floors_for(local, start, request.rtol)
     longest = steps.longest_adaptive_step(system, horizon)
     given = values | {FLOORS: floors}, times, np.float64(request.rtol), np.float64(longest)
-    method, end, (instants, states) = _solve(local, sets, method, given, request.scheme is None)
+    integrator, end, (instants, states) = _solve(local, sets, integrator, given, request.scheme is None)
 
     sound = end.status == adaptive.DONE
     if (
@@ -126,7 +126,7 @@ def run_adaptive(local: Local, sets: Sets, request: Request, solver: str) -> Out
     series = tuple(part[..., None] for part in unflatten(end.saved, system.shown))
     if (weights := system.cell_weights) is not None:
         series += tuple(weights.ravel() @ part.reshape(len(times), -1, 1) if part.ndim > 2 else part for part in series)
-    shown, reached = jax.device_get(_gauged(method, end.notes, given)) if request.watch else ((), None)
+    shown, reached = jax.device_get(_gauged(integrator, end.notes, given)) if request.watch else ((), None)
     series += tuple(np.where(np.arange(len(times)) < end.saves, part.T, np.nan).T[..., None] for part in shown)
     alive, mean = (np.arange(len(times)) < end.saves).astype(int), tuple(part[..., 0] for part in series)
     summary = Summary(alive, mean, tuple(0 * np.abs(part) for part in mean), series, np.array([end.saves]), (reached,))
@@ -139,30 +139,30 @@ def run_adaptive(local: Local, sets: Sets, request: Request, solver: str) -> Out
         crossing = jax.tree.map(lambda part: part[..., None], Crossing(instants[index], y, lagged, y, {}))
         found = explain(local, sets, index, crossing, floors[index], noise=False)
         negativity[declared.names[index]] = found
-    settings = {"scheme": method.solver, "rtol": request.rtol, "steps": int(end.past.steps)}
+    settings = {"scheme": integrator.solver, "rtol": request.rtol, "steps": int(end.past.steps)}
     warnings = () if sound else (f"The solution blew up at t = {end.t:.6g}.",)
     passage = instants[-1:] if request.passage else None
     return Outcome(summary, negative[:, None], passage, settings, negativity, warnings)
 
 
 def _solve(
-    local: Local, sets: Sets, method: Method, given: tuple[Any, ...], may_switch: bool
-) -> tuple[Method, Any, Any]:
-    shapes = _start.eval_shape(method, given)
+    local: Local, sets: Sets, integrator: Integrator, given: tuple[Any, ...], may_switch: bool
+) -> tuple[Integrator, Any, Any]:
+    shapes = _start.eval_shape(integrator, given)
     now, horizon = jax.tree.map(lambda part: np.zeros(part.shape, part.dtype), shapes), given[1][-1]
     for call in range(MOST_STEPS // _STEPS_A_CALL):
-        now, instants = jax.device_get(wait(_program(method)(now, call == 0, given)))
+        now, instants = jax.device_get(wait(_program(integrator)(now, call == 0, given)))
         forgot = now.status == adaptive.FORGOT
         if not forgot and now.status != adaptive.RUNNING:
-            return method, now, instants
-        if forgot and method.ring >= _LARGEST_RING:
-            raise ComputationError(f"one delay spans more than {method.ring:,} steps. Raise --rtol, or give --dt")
+            return integrator, now, instants
+        if forgot and integrator.ring >= _LARGEST_RING:
+            raise ComputationError(f"one delay spans more than {integrator.ring:,} steps. Raise --rtol, or give --dt")
         if may_switch and (forgot or (horizon - now.t) / now.h > _SLOW_STEPS):
             decay = pace_at(local, sets, now.t, now.y[None, : local.size]).decay[0]
             if solver := steps.stiff_solver(decay, now.h):
-                return _solve(local, sets, replace(method, solver=solver), given, False)
+                return _solve(local, sets, replace(integrator, solver=solver), given, False)
         if forgot:
-            return _solve(local, sets, replace(method, ring=_RING_GROWTH * method.ring), given, may_switch)
+            return _solve(local, sets, replace(integrator, ring=_RING_GROWTH * integrator.ring), given, may_switch)
         if call >= _CALLS_BEFORE_GIVING_UP and horizon * call * _STEPS_A_CALL > _HOPELESS * MOST_STEPS * now.t:
             break
     raise ComputationError(

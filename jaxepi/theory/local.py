@@ -172,7 +172,7 @@ class Local(Pointwise):
         if function not in self._programs:
             device = runtime.host_devices()[0]
             each = cache.remembered(functools.partial(_each_row, self, function), device)
-            self._programs[function] = runtime.compiled(each, device, brief=small)
+            self._programs[function] = runtime.compiled(each, device, unoptimised=small)
         program = self._programs[function]
         batch = next(rows for size, rows in _BATCHES if self.size <= size)
         inputs = [np.broadcast_to(np.asarray(t, float), len(sets)), *arrays]

@@ -53,7 +53,7 @@ def past_the_delays(local: Local, sets: Sets, start: np.ndarray, free: np.ndarra
 
     The history and the delays can decide which attractor a start leads to, and `run_to_rest` knows neither.
     """
-    if not local.delay_count or local.system.timed or local.declared.pulses or local.system.spread is not None:
+    if not local.delay_count or local.system.timed or local.declared.pulses or local.system.diffuse is not None:
         return start
     anywhere = sample_states(local, start, free, 1)[:, 0]
     slopes = np.nan_to_num(local.by_delay(local.drift(sets, 0.0, local.steady(anywhere)).jacobian))
@@ -67,10 +67,10 @@ def past_the_delays(local: Local, sets: Sets, start: np.ndarray, free: np.ndarra
     horizons = np.minimum(_DELAYS_TO_COMMIT * (delays[rows] + 1 / slowest), _MOST_DELAYS * delays[rows])
     system = local.equations.without_past_infection.stepped.system(noise=False)
     capacity = Capacity((), _SWITCHES * (system.timing is not None))
-    method = plans.adaptive_method(system, steps.adaptive_solver(), capacity)
+    integrator = plans.adaptive_integrator(system, steps.adaptive_solver(), capacity)
     values = Sets.joined([starting_from(local, sets.take([row]), start[row]) for row in rows])
     batch = Batch(values, horizons[:, None] * (1 + PHASES) / 2, steps.longest_claim_steps(horizons))
-    means = solve_sets(method, batch, _RUN_TOLERANCE, _ATTEMPTS_A_ROUND, None).states.mean(axis=1)
+    means = solve_sets(integrator, batch, _RUN_TOLERANCE, _ATTEMPTS_A_ROUND, None).states.mean(axis=1)
     later = start.copy()
     later[rows] = np.where(np.isfinite(means).all(axis=1, keepdims=True) & free, means, start[rows])
     return later
@@ -142,9 +142,9 @@ def late_periods(local: Local, sets: Sets, start: np.ndarray, period: float) -> 
     for equations in (local.equations.without_past_infection, *[local.equations.without_history] * (_ROUNDS - 1)):
         system = equations.stepped.system(noise=False)
         capacity = plans.rounded_up(plans.capacity_for(system, [(values, times[-1])], landmarks=True))
-        method = plans.adaptive_method(system, steps.adaptive_solver(), capacity)
+        integrator = plans.adaptive_integrator(system, steps.adaptive_solver(), capacity)
         batch = Batch(starting_from(local, sets, start), times[None], longest)
-        (states,) = solve_sets(method, batch, _RUN_TOLERANCE, _ATTEMPTS_A_ROUND, 1).states
+        (states,) = solve_sets(integrator, batch, _RUN_TOLERANCE, _ATTEMPTS_A_ROUND, 1).states
         if not np.isfinite(states).all():
             return
         yield states

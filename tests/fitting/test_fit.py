@@ -43,9 +43,9 @@ def test_a_delay_is_recovered_from_uneven_rows_with_a_gap():
     assert je.simulate(fit, times=[1]).mean["x"][0] == approx(0.02, abs=1e-5)
 
 
-@pytest.mark.parametrize("brief_work", [0, np.inf])
-def test_a_long_and_a_brief_fit_are_those_of_least_squares(monkeypatch, brief_work):
-    monkeypatch.setattr(slope, "_BRIEF_WORK", brief_work)
+@pytest.mark.parametrize("unoptimised_work", [0, np.inf])
+def test_a_long_and_a_brief_fit_are_those_of_least_squares(monkeypatch, unoptimised_work):
+    monkeypatch.setattr(slope, "_UNOPTIMISED_WORK", unoptimised_work)
     slope._program.cache_clear()
     best, covariance = curve_fit(lambda t, k, start: start * np.exp(-k * t), TIMES, decay()["E"], (0.2, 100))
     found = je.fit(model(ONSET), decay(), free="k,E", starts=1).estimates

@@ -65,8 +65,8 @@ class Follower(ABC):
 
 
 @dataclass(frozen=True)
-class Method:
-    """What a solve is compiled for.
+class Integrator:
+    """An adaptive solver for one system, with all that is fixed at compilation. It keys the compiled programs.
 
     Attributes:
         system: The equations.
@@ -149,19 +149,21 @@ def kink_levels(delays: int) -> int:
 class Problem:
     """One solve. Build it inside the traced function."""
 
-    def __init__(self, method: Method, values: Values, times: ArrayLike, rtol: ArrayLike, longest: ArrayLike) -> None:
-        self.method = method
-        self.system = system = method.system
+    def __init__(
+        self, integrator: Integrator, values: Values, times: ArrayLike, rtol: ArrayLike, longest: ArrayLike
+    ) -> None:
+        self.integrator = integrator
+        self.system = system = integrator.system
         self.values = values = system.with_coefficients(values)
         self.shown = count(system.shown)
         self.times = jnp.asarray(times)
         self.rtol = jnp.asarray(rtol)
-        self.history = PiecewiseHistory(system, values, method.ring, method.overlap)
+        self.history = PiecewiseHistory(system, values, integrator.ring, integrator.overlap)
         self._read = jax.jit(self.history.read)
         delays = self.history.delays
-        self.events = find_events(system, values, method.capacity, kink_levels(len(delays)), landmarks=True)
+        self.events = find_events(system, values, integrator.capacity, kink_levels(len(delays)), landmarks=True)
         shortest = jnp.min(jnp.where(delays > 0, delays, jnp.inf), initial=jnp.inf)
-        self.longest = lax.stop_gradient(jnp.minimum(longest, jnp.inf if method.overlap else shortest))
+        self.longest = lax.stop_gradient(jnp.minimum(longest, jnp.inf if integrator.overlap else shortest))
         self.thresholds = None
         if system.has_thresholds:
             y = tuple(map(jnp.zeros, system.shapes))
@@ -188,10 +190,10 @@ class Problem:
             sides=Sides.free(self.thresholds.size if self.thresholds else 0),
             saves=zero,
             saved=jnp.full((len(self.times), self.shown), jnp.nan),
-            bounds=jnp.broadcast_to(nothing_seen, (len(self.times) * self.method.encloses, 2, self.shown)),
+            bounds=jnp.broadcast_to(nothing_seen, (len(self.times) * self.integrator.encloses, 2, self.shown)),
             marked=Piece(jnp.where(held, 0.0, jnp.inf), jnp.zeros(len(held)), constant),
             lagged=jnp.zeros((len(held), count(tuple(system.shapes[read.variable] for read in system.reads)))),
-            notes=self.method.follower and self.method.follower.start(self),
+            notes=self.integrator.follower and self.integrator.follower.start(self),
         )
 
     def advance(self, now: Solve) -> Solve:
@@ -234,7 +236,7 @@ class Problem:
         saves = keep & lands & ~event_first
         t = jnp.where(keep, jnp.where(lands, stop, now.t + piece.length), now.t)
         y = jnp.where(keep, y, now.y)
-        if self.method.capacity.pulses:
+        if self.integrator.capacity.pulses:
             fires = events.fires[now.passed] & arrives
             y += flatten(self.system.jump(t, unflatten(y, self.system.shapes), self.values, fires))
 
@@ -262,7 +264,8 @@ class Problem:
             bounds=self._widened(now, keep, piece),
             marked=marked,
             lagged=marked_lagged,
-            notes=self.method.follower and self.method.follower.after_step(self, now, piece, keep, saves & sound, y),
+            notes=self.integrator.follower
+            and self.integrator.follower.after_step(self, now, piece, keep, saves & sound, y),
         )
 
     def instants(self, now: Solve) -> tuple[Array, Array]:
@@ -282,9 +285,9 @@ class Problem:
         return lax.cond(jnp.isfinite(marked.start).any(), located, lambda: (marked.start, marked.powers[:, -1]))
 
     def _marks(self, t: Array, y: Array) -> Array:
-        if self.method.marks is None:
+        if self.integrator.marks is None:
             return jnp.zeros(0, bool)
-        return self.method.marks(t, unflatten(y, self.system.shapes), self.values)
+        return self.integrator.marks(t, unflatten(y, self.system.shapes), self.values)
 
     def _marked(self, now: Solve, keep: Array, piece: Piece, lagged: Array, t: Array, y: Array) -> tuple[Piece, Array]:
         """`marked` and `lagged` after a step that ended in y."""
@@ -296,7 +299,7 @@ class Problem:
         )
 
     def _widened(self, now: Solve, keep: Array, piece: Piece) -> Array:
-        if not self.method.encloses:
+        if not self.integrator.encloses:
             return now.bounds
         known = now.bounds[now.saves]
         low, high = jnp.where(keep, piece.bounds()[:, : self.shown], known)
@@ -339,7 +342,7 @@ class Problem:
                     return constant.length * replace(sliding, arguments=arguments).drift(t, y)
                 return constant.length * flatten(self.system.drift(*arguments(t, y), self.values))
 
-            if not self.method.is_implicit:
+            if not self.integrator.is_implicit:
                 return tsit5(change, now.y)
             floor = lax.stop_gradient(_NEWTON_FLOOR * now.peak.max())
             return kvaerno5(change, now.y, self.rtol, self.rtol * floor + jnp.finfo(floor.dtype).tiny)
@@ -348,7 +351,7 @@ class Problem:
             y, error, powers = step(guess)
             return powers, (y, error)
 
-        if self.method.overlap:
+        if self.integrator.overlap:
             powers, (ys, errors) = lax.scan(again, constant.powers, length=_PASSES)
             y = ys[-1]
             error = jnp.abs(errors[-1]) + jnp.abs(ys[-1] - ys[-2])

@@ -315,13 +315,13 @@ class Stepper:
             stages = zip(readings, pasts, strict=True)
             lags = {stage: self.lag(past, readings[stage].present) for stage, past in stages}
             field = Field(system, self.values | environment, t, h, lags, between, self.plan.cadence.turn is None)
-            if system.spread is None:
+            if system.diffuse is None:
                 return Record((y, *scheme.step(field, y, dw)), lags[0](y), environment)
             # Strang splitting. What diffusion adds is spread evenly over the step's polynomial.
-            inner = system.spread(y, h / 2, self.values)
+            inner = system.diffuse(y, h / 2, self.values)
             change = scheme.step(field, inner, dw)
             reacted = evaluate((inner, *change), 1)
-            diffused = weighted((1, system.spread(reacted, h / 2, self.values)), (-1, reacted), (1, inner), (-1, y))
+            diffused = weighted((1, system.diffuse(reacted, h / 2, self.values)), (-1, reacted), (1, inner), (-1, y))
             return Record((y, combine(change[0], (1, diffused)), *change[1:]), lags[0](y), environment)
 
         return across(one_path)(y, [reading.past for reading in readings.values()], dw, environment)

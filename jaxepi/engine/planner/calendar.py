@@ -76,7 +76,9 @@ def _next_switches(timing: Timing, landmarks: bool, row: Sets, after: Array) -> 
 def on_host(function: Callable[..., Array], *settings: Any) -> Callable[..., np.ndarray]:
     """`function(*settings, ...)` as a small program that runs at once, even while a caller is being traced."""
     device = runtime.host_devices()[0]
-    program = runtime.compiled(cache.remembered(functools.partial(function, *settings), device), device, brief=True)
+    program = runtime.compiled(
+        cache.remembered(functools.partial(function, *settings), device), device, unoptimised=True
+    )
 
     def call(*arguments: Any) -> np.ndarray:
         with runtime.own_settings(), jax.core.eval_context():

@@ -97,7 +97,7 @@ def open_plan(system: System, scheme: Scheme, ring: int, capacity: Capacity, lay
     )
 
 
-def with_room(system: System, plan: Plan, ring: int, overlap: bool = False) -> Plan:
+def with_history(system: System, plan: Plan, ring: int, overlap: bool = False) -> Plan:
     """The plan for values that will move. Delays may go from one step, or with `overlap` from zero, up to `ring`."""
     capacity = with_spare_switches(system, plan.capacity)
     return replace(plan, ring=ring, capacity=capacity, overlap=overlap, reads_own_turn=True)
@@ -158,10 +158,10 @@ def capacity_for(system: System, runs: Sequence[tuple[Values, float]], landmarks
 def rounded_up(capacity: Capacity) -> Capacity:
     """Room for a power of two of each kind of event, so that other horizons share the program."""
 
-    def room(number: int) -> int:
+    def padded(number: int) -> int:
         return number if number > _MOST_ROUNDED else power_above(number)
 
-    return Capacity(tuple(map(room, capacity.pulses)), capacity.switches and room(capacity.switches))
+    return Capacity(tuple(map(padded, capacity.pulses)), capacity.switches and padded(capacity.switches))
 
 
 def _checked_events(lags: int, capacity: Capacity, levels: int) -> int:
@@ -173,19 +173,19 @@ def _checked_events(lags: int, capacity: Capacity, levels: int) -> int:
     return events
 
 
-def adaptive_method(
+def adaptive_integrator(
     system: System, solver: str, capacity: Capacity, ring: int = _FIRST_ADAPTIVE_RING, overlap: bool = False
-) -> adaptive.Method:
+) -> adaptive.Integrator:
     """What an adaptive solve is compiled for. Its switches include the landmarks. Without delays it keeps no past."""
     lags = sum(delay.points for delay in system.delays)
     _checked_events(lags, capacity, adaptive.kink_levels(lags))
-    return adaptive.Method(system, solver, ring if system.reads else _RING_SPARE, capacity, overlap)
+    return adaptive.Integrator(system, solver, ring if system.reads else _RING_SPARE, capacity, overlap)
 
 
-def solve_bytes(method: adaptive.Method, times: int) -> int:
+def solve_bytes(integrator: adaptive.Integrator, times: int) -> int:
     """The memory of one adaptive solve: its history, its work, and its saved states."""
-    system = method.system
-    history = method.ring * row_length(count(tuple(system.shapes[v] for v in system.delayed)))
+    system = integrator.system
+    history = integrator.ring * row_length(count(tuple(system.shapes[v] for v in system.delayed)))
     return _BYTES_A_SCALAR * (history + (_WORKING_STATES + times) * system.size)
 
 

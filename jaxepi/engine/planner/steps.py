@@ -97,7 +97,7 @@ def schemes_in_turn(system: System, scheme: Scheme) -> list[Scheme]:
 
 def solver_for(system: System, asked: str | Scheme | None = None, *, fixed: bool = False) -> str | None:
     """The adaptive solver, or None if the run takes a fixed step. `fixed` says that the user's settings need one."""
-    if fixed or system.random or system.spread is not None:
+    if fixed or system.random or system.diffuse is not None:
         if asked in SOLVERS:
             raise InputError(f"{asked} is adaptive. It goes with no noise, no dt, no diffusion and float64")
         return None

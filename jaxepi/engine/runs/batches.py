@@ -36,7 +36,7 @@ class Solved(NamedTuple):
     Attributes:
         states: (times, n) The states, with NaN where the solve did not get that far.
         peaks: (n,) The largest size of each scalar.
-        bounds: (times, 2, n) If the method encloses, bounds below and above on the way to each time.
+        bounds: (times, 2, n) If the integrator encloses, bounds below and above on the way to each time.
     """
 
     states: np.ndarray
@@ -44,18 +44,20 @@ class Solved(NamedTuple):
     bounds: np.ndarray
 
 
-def solve_sets(method: adaptive.Method, batch: Batch, rtol: float, attempts: int, devices: int | None) -> Solved:
+def solve_sets(
+    integrator: adaptive.Integrator, batch: Batch, rtol: float, attempts: int, devices: int | None
+) -> Solved:
     """Solves adaptively. Each solve is thousands of small steps in sequence, so they run on the CPU."""
     layout = host_layout(devices)
     limits = np.float64(rtol), np.int64(attempts)
-    if method.is_implicit:
-        return _solve_in_threads(method, batch, limits, layout)
-    return Solved(*_solver(method, layout)(batch, limits, layout.rows_a_call(len(batch.values), 1, 1)))
+    if integrator.is_implicit:
+        return _solve_in_threads(integrator, batch, limits, layout)
+    return Solved(*_solver(integrator, layout)(batch, limits, layout.rows_a_call(len(batch.values), 1, 1)))
 
 
-def _solve_in_threads(method: adaptive.Method, batch: Batch, limits: tuple[Any, Any], layout: Layout) -> Solved:
+def _solve_in_threads(integrator: adaptive.Integrator, batch: Batch, limits: tuple[Any, Any], layout: Layout) -> Solved:
     """The implicit solver's linear algebra cannot be traced in a program that devices share."""
-    program = _single_solver(method, layout.devices[0])
+    program = _single_solver(integrator, layout.devices[0])
 
     @runtime.own_settings()
     def solve(row: int) -> list[np.ndarray]:
@@ -69,8 +71,8 @@ def _solve_in_threads(method: adaptive.Method, batch: Batch, limits: tuple[Any, 
 
 
 @functools.lru_cache(maxsize=64)
-def _single_solver(method: adaptive.Method, device: jax.Device) -> Any:
-    return runtime.compiled(functools.partial(_solve_one, method), device)
+def _single_solver(integrator: adaptive.Integrator, device: jax.Device) -> Any:
+    return runtime.compiled(functools.partial(_solve_one, integrator), device)
 
 
 def stream_sets(system: System, plan: Plan, batch: Batch, paths: int, seed: int, layout: Layout) -> State:
@@ -81,8 +83,8 @@ def stream_sets(system: System, plan: Plan, batch: Batch, paths: int, seed: int,
 
 
 @functools.lru_cache(maxsize=64)
-def _solver(method: adaptive.Method, layout: Layout) -> RowProgram:
-    return RowProgram(functools.partial(_solve_one, method), layout)
+def _solver(integrator: adaptive.Integrator, layout: Layout) -> RowProgram:
+    return RowProgram(functools.partial(_solve_one, integrator), layout)
 
 
 @functools.lru_cache(maxsize=64)
@@ -90,9 +92,9 @@ def _streamer(program: TileProgram, layout: Layout) -> RowProgram:
     return RowProgram(functools.partial(_stream_one, program), layout)
 
 
-def _solve_one(method: adaptive.Method, one: Batch, limits: tuple[Array, Array]) -> tuple[Array, ...]:
+def _solve_one(integrator: adaptive.Integrator, one: Batch, limits: tuple[Array, Array]) -> tuple[Array, ...]:
     rtol, attempts = limits
-    problem = adaptive.Problem(method, one.values.named(), one.times, rtol, one.dt)
+    problem = adaptive.Problem(integrator, one.values.named(), one.times, rtol, one.dt)
     end = run_for(problem, problem.start(), attempts)
     return end.saved, end.peak[: problem.shown], end.bounds
 
