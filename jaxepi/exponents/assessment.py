@@ -1,9 +1,8 @@
 """The exponents of groups of compartments, each block by the best method that applies to it."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -29,7 +28,10 @@ Assessment = dict[str, dict[float, Exponent] | None]
 """For each group its exponents by power, or None where it has none."""
 
 _SECOND_MOMENT_ACCURACY = 1e-5
+"""The exponent from the second-moment equation is trusted to this share of the rates."""
 _AT_A_SADDLE = "rare paths that linger at an unstable equilibrium"
+_DISAGREEMENT = 1.5
+"""An ensemble contradicts the exact mean square if it misses by this many half-widths, or three standard errors."""
 
 
 def assess(
@@ -39,10 +41,11 @@ def assess(
     exact = Exact()
     exponents: dict[tuple[Block, float], Exponent | None] = {}
     wanted: list[tuple[Block, float]] = []
-    feeding: list[Any] = []
+    feeding: list[dict[str, list[Block]] | ComputationError] = []
+    found: dict[str, list[Block]] | ComputationError
     for base in track(bases, "linear theory"):
         try:
-            found: Any = _feeding(local, base, groups)
+            found = _feeding(local, base, groups)
             for block in dict.fromkeys(block for parts in found.values() for block in parts):
                 for power in powers:
                     try:
@@ -53,9 +56,10 @@ def assess(
             found = error
         feeding.append(found)
 
+    # What is left is sampled all at once, so that like blocks share a compiled program.
     wanted = list(dict.fromkeys(wanted))
     mixing = mixing_of(local, [block for block, _ in wanted], effort)
-    times = {block: own.time for block, own in mixing.items() if own.settled}
+    times = {block: of_base.time for block, of_base in mixing.items() if of_base.settled}
     lingering = with_saddles(local, [block for block, power in wanted if power != ALMOST_SURE])
     attempts = [first_attempt(block, power, effort, times.get(block, 0)) for block, power in wanted]
     sampled = dict(zip(wanted, sample(attempts, effort), strict=True))
@@ -101,6 +105,7 @@ def _at_least(typical: Exponent, power: float, block: Block) -> Exponent:
 
 
 def _feeding(local: Local, base: Found, groups: Mapping[str, Sequence[int]]) -> dict[str, list[Block]]:
+    """For each group, the blocks that act on it. It has none if one of them has no derivative at the base."""
     if isinstance(base, ComputationError):
         raise base
     blocks = [] if base.obstacle else blocks_of(local, base)
@@ -108,8 +113,8 @@ def _feeding(local: Local, base: Found, groups: Mapping[str, Sequence[int]]) -> 
     feeding: dict[str, list[Block]] = {group: [] for group in groups}
     for group, variables in groups.items():
         if _measurable(local, base, variables):
-            own = [block for block in blocks if block.feeds[list(variables)].any()]
-            feeding[group] = [] if any(rough[block.index].any() for block in own) else own
+            upstream = [block for block in blocks if block.feeds[list(variables)].any()]
+            feeding[group] = [] if any(rough[block.index].any() for block in upstream) else upstream
     return feeding
 
 
@@ -117,14 +122,18 @@ def _measurable(local: Local, base: Base, variables: Sequence[int]) -> bool:
     return base.motion is not Motion.PROCESS or bool(local.infected[local.entries(variables)].all())
 
 
-def _of_group(blocks: list[Block], powers: Sequence[float], exponent: Any) -> dict[float, Exponent] | None:
+def _of_group(
+    blocks: list[Block], powers: Sequence[float], exponent: Callable[[Block, float], Exponent | None]
+) -> dict[float, Exponent] | None:
+    """A group's exponent for each power, which is the largest among the blocks that feed it."""
     found = {power: largest([part for block in blocks if (part := exponent(block, power))]) for power in powers}
     return {power: result for power, result in found.items() if result} or None
 
 
 def _scaled(result: Exponent, power: float) -> Exponent:
     """Without noise, the moment p grows at p times the rate of the path."""
-    factor, (low, high) = power or 1, result.interval
+    factor = power or 1
+    low, high = result.interval
     return replace(
         result,
         value=factor * result.value,
@@ -136,7 +145,8 @@ def _scaled(result: Exponent, power: float) -> Exponent:
 
 
 def _beside_exact(result: Exponent, exact: float | None, block: Block) -> Exponent:
-    if exact is None or abs(result.value - exact) <= 1.5 * result.half_width:
+    """A sampled mean square with the exact value beside it, and a caution if the two disagree."""
+    if exact is None or abs(result.value - exact) <= _DISAGREEMENT * result.half_width:
         return replace(result, exact=exact)
     caution = (
         f"The ensemble's mean-square exponent of {block.names}, {result.value:.4g} ± {result.half_width:.2g}, "
@@ -146,11 +156,11 @@ def _beside_exact(result: Exponent, exact: float | None, block: Block) -> Expone
 
 
 class _NeedsSampling(Exception):
-    pass
+    """No exact method applies to this block and power."""
 
 
 def _without_sampling(exact: Exact, block: Block, power: float, effort: Effort) -> Exponent | None:
-    """None if the block has only neutral directions."""
+    """The exponent by the first exact method that applies. None if the block has only neutral directions."""
     if block.conserved.shape[1] == len(block.index):
         return None
     if not block.noisy and (block.constant or block.base.orbit is not None):

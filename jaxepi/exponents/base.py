@@ -29,10 +29,17 @@ from jaxepi.theory.roughness import Roughness, roughness_at
 
 TRAJECTORY = "trajectory"
 _SAMPLES = 8
+"""A base that moves is linearised at its start, and at this many random states of about its size."""
 _LATE_TIMES = np.geomspace(1e-2, 1e4, 37)
+"""Where rates that have no period are looked at: six times in each decade."""
 _STILL_CHANGING = 1e-3
 """Smooth rates have settled once they are within this share of their values at the last of those times."""
 _MARGIN = 1.5
+"""About the ratio of two of those times, so that the settling time is the next one after the last change."""
+_EMPTY_SIZE = 1e-3
+"""In the random states, a compartment that starts empty has about this share of the base's size."""
+_SAMPLE_SCALE = 1.5
+"""The random states are scaled up by this, so that they lie on both sides of the start."""
 _UNSETTLED = (
     "Without infection the start leads to no disease-free {} that attracts, so the infection is measured along the run."
 )
@@ -177,6 +184,7 @@ def _endemic(local: Local, points: list[Equilibrium]) -> tuple[Equilibrium | Non
 
 
 def _forced(local: Local, one: Sets, forcing: Forcing, at: str) -> Base:
+    """The base of a model that depends on time: its periodic orbit if one attracts, and otherwise a run."""
     start = healthy_start(local, one)[0]
     if at == ENDEMIC:
         raise NoSteadyState("a model with pulses or changing rates has no endemic equilibrium")
@@ -199,7 +207,8 @@ def _forced(local: Local, one: Sets, forcing: Forcing, at: str) -> Base:
         state=orbit.pieces.evaluate(orbit.states, np.zeros(()), -1 if pulsed_at_zero else 1),
         linears=[linear for seen in inspected for linear in seen.linears],
         family=orbit.conserved.shape[1],
-        jumps=[jump for jump in orbit.linear.jumps if jump.any()] + [own for seen in inspected for own in seen.jumps],
+        jumps=[jump for jump in orbit.linear.jumps if jump.any()]
+        + [shock for seen in inspected for shock in seen.jumps],
         forcing=forcing,
         orbit=orbit,
         roughness=orbit.roughness,
@@ -227,9 +236,10 @@ def _under_noise(local: Local, base: Base, inspected: list[Inspected]) -> Base:
 def _moving(local: Local, base: Base) -> Base:
     """The base, with linearisations at its start and at states of that size, over time if that matters."""
     free = ~local.infected if base.motion is Motion.PROCESS else np.ones(local.size, bool)
-    period, one = base.forcing.period, base.sets
+    period = base.forcing.period
+    one = base.sets
     shares = sample_states(local, np.ones((1, local.size)), free, _SAMPLES)[0]
-    states = np.where(base.state != 0, base.state, 1e-3 * scale_of(base.state)) * 1.5 * shares
+    states = np.where(base.state != 0, base.state, _EMPTY_SIZE * scale_of(base.state)) * _SAMPLE_SCALE * shares
     states = np.concatenate([base.state[None], states])
     times = np.linspace(0, period or 0, len(states))
     settled = 0.0

@@ -1,7 +1,8 @@
 """Splits a linearisation into blocks that can be measured one at a time.
 
-Ordered by who feeds whom, the blocks make a triangular system, whose exponent is the largest of theirs. So a fast
-compartment is measured on the subsystem that feeds it, and two blocks with nearly equal rates cause no slow transient.
+The blocks are the strongly connected components of the graph of who acts on whom. In their order the system is block
+triangular, and its exponent is the largest of theirs. So a fast compartment is measured on the subsystem that feeds it,
+and two blocks with nearly equal rates cause no slow transient.
 """
 
 from dataclasses import dataclass
@@ -25,6 +26,10 @@ from jaxepi.theory.linear import Linear, blocks, reach
 from jaxepi.theory.local import Local
 
 _LARGEST_PATCH = 32
+"""A block is split only if no patch has more scalars than this, since a patch's matrices are written out entry by
+entry."""
+_STEADY_ORBIT = 1e-12
+"""An orbit that varies by less than this share of its size is a point, and need not be stepped."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +85,7 @@ class Block:
 
     @cached_property
     def ancestors(self) -> Variables:
-        """Those, and all that act on them."""
+        """The variables that it reads, and all that act on those."""
         return self.coupling.ancestors(self.zero, self.reads)
 
     @cached_property
@@ -93,12 +98,12 @@ class Block:
 
     @property
     def environments(self) -> list[Environment]:
-        """The environments among those."""
+        """The environments that act on it."""
         return [driver for driver in self.chances if isinstance(driver, Environment)]
 
     @cached_property
     def environments_of_ancestors(self) -> list[Environment]:
-        """Those that act on what it reads."""
+        """The environments that act on the variables that it reads."""
         names = chances_in(self.coupling.terms(self.zero).of(self.ancestors))
         return [driver for driver in self.environments if driver.name in names]
 
@@ -155,7 +160,9 @@ class Block:
         base = self.base
         parent = local.equations.system()
         orbit = base.orbit
-        steady = orbit is not None and np.ptp(orbit.states, axis=(0, 1)).max() <= 1e-12 * np.abs(orbit.states).max()
+        steady = (
+            orbit is not None and np.ptp(orbit.states, axis=(0, 1)).max() <= _STEADY_ORBIT * np.abs(orbit.states).max()
+        )
         carried = ~local.infected_compartments | (base.motion is Motion.FREE)
         moving = () if self.constant or steady else tuple(map(int, np.flatnonzero(carried)))
         owners = np.repeat(np.arange(len(parent.brownians)), [np.prod(shape, dtype=int) for shape in parent.brownians])
@@ -177,7 +184,7 @@ class Block:
 
     @property
     def values(self) -> Values:
-        """The values with which that system runs."""
+        """The values with which the `tangent` system runs."""
         if self.runs_as_matrices:
             return self._matrices[1]
         state = unflatten(self.base.state, self.local.system.shapes)
@@ -188,7 +195,7 @@ class Block:
         """The groups of its scalars that all act on each other. Over an axis there may be many."""
         if self.local.cells == 1:
             return [self.index]
-        return [self.index[own] for own in blocks(links_of(self.linears, self.jumps))]
+        return [self.index[members] for members in blocks(links_of(self.linears, self.jumps))]
 
     @property
     def names(self) -> str:
@@ -253,5 +260,5 @@ def _split(block: Block) -> list[Block]:
         return [block]
     if max(map(len, block.patches)) > _LARGEST_PATCH:
         return [block]
-    patches = (Patch(block.local, block.base, block.variables, block.feeds, own) for own in block.patches)
+    patches = (Patch(block.local, block.base, block.variables, block.feeds, scalars) for scalars in block.patches)
     return list({patch.linears[0].key: patch for patch in patches}.values())

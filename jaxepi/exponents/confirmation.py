@@ -21,14 +21,17 @@ from jaxepi.theory.local import Local, local_of, scale_of, starting_from
 _PERTURBATION = 1e-9
 """As a share of the base's size. It can grow e^12 times and still be small."""
 _SMALLEST_PERTURBATION = 1e-200
+"""A perturbation that would have to start below this is too near underflow, and the run is not made."""
 _CHANGE = 12
+"""The run lasts until the exponent predicts this change of log |X|."""
 _LEAST_CHANGE = 6
-"""The run lasts until the exponent predicts the first change of log |X|. If steps allow only less than the second,
-a transient could pass for a contradiction, and the run is not made."""
+"""If the steps allow less change than this, a transient could pass for a contradiction, and the run is not made."""
 _FAR = math.log(100)
 """A path contradicts a verdict once it has gone this far the other way, and is not coming back."""
 _COMING_BACK = 1.0
+"""A path is coming back if log |X| moves this far the predicted way in the second half of the run."""
 _MOST_PATHS = 0.75
+"""A verdict is withdrawn if more than this share of the paths contradict it."""
 
 
 def confirmed(
@@ -39,10 +42,10 @@ def confirmed(
     The runs are `like` another in their paths and step, so that they share its compiled program.
     """
     judged = "infected" if base.kind == DISEASE_FREE else "all"
-    own = found.get(judged)
-    if not own or (verdict := own[ALMOST_SURE].verdict) not in (STABLE, UNSTABLE):
+    of_group = found.get(judged)
+    if not of_group or (verdict := of_group[ALMOST_SURE].verdict) not in (STABLE, UNSTABLE):
         return found
-    trial = _Trial(local, base, local.entries(groups[judged]), own[ALMOST_SURE], like)
+    trial = _Trial(local, base, local.entries(groups[judged]), of_group[ALMOST_SURE], like)
     if not (trial.contradicts(fineness=1) and trial.contradicts(fineness=2)):
         return found
     caution = (
@@ -65,6 +68,8 @@ def confirmed(
 
 
 class _Trial:
+    """Runs of the full model from the base, with the scalars `index` perturbed."""
+
     def __init__(self, local: Local, base: Base, index: np.ndarray, exponent: Exponent, like: Request) -> None:
         self.local = local if base.kind == TRAJECTORY else local_of(local.equations.without_history)
         self.base = base

@@ -21,7 +21,9 @@ from jaxepi.theory.local import Local
 MAPPED = ("extinction", "extinction_time", "quasi_stationary_mean", "quasi_stationary_time")
 """What a sweep gives for each set."""
 _PATHS = 8192
+"""This many give the chance of extinction to about half a percent."""
 _PATHS_IN_A_SWEEP = 2048
+"""This many give it to about one percent for each set."""
 _LARGE = (
     "The exponents and the verdict are those of a large population. A finite one can lose an infection that persists "
     "there."
@@ -45,7 +47,7 @@ def _request(until: float, paths: int, scheme: Scheme | str | None, effort: Effo
 def fate_of(
     local: Local, one: Sets, variables: tuple[int, ...], level: float, scheme: Scheme | str | None, effort: Effort
 ) -> Counted:
-    """From the given start."""
+    """The chance and time of extinction from the given start, and the quasi-stationary law if there is one."""
     request = _request(effort.until or default_horizon(local, one), effort.paths or _PATHS, scheme, effort)
     found = extinction.of_individuals(local, one, variables, level, request)
     notes = [_LARGE]
@@ -78,15 +80,17 @@ class Mapper(NamedTuple):
 
     def __call__(self, sets: Sets, effort: Effort) -> np.ndarray:
         """(sets, MAPPED, 3) Each value and its interval, or NaN. The mean is that of the variables' total."""
-        local, variables = self.local, self.variables
+        local = self.local
+        variables = self.variables
         found = np.full((len(sets), len(MAPPED), 3), np.nan)
         request = _request(self.until, effort.paths or _PATHS_IN_A_SWEEP, self.scheme, effort)
         for row, seed in enumerate(split(effort.seed, len(sets))):
-            one, own = sets.take([row]), replace(request, seed=int(seed))
-            fall = extinction.of_individuals(local, one, variables, 0, own)
+            one = sets.take([row])
+            seeded = replace(request, seed=int(seed))
+            fall = extinction.of_individuals(local, one, variables, 0, seeded)
             parts = [fall["probability"], fall["time"]]
             with contextlib.suppress(NoLaw, ComputationError):
-                if self.laws and (law := quasi_stationary_law(local, one, variables, own))["settled"]:
+                if self.laws and (law := quasi_stationary_law(local, one, variables, seeded))["settled"]:
                     parts += [law["total"], law["time_to_extinction"]]
             for place, part in enumerate(parts):
                 found[row, place] = (part["value"], *part["interval"]) if part else np.nan

@@ -1,4 +1,9 @@
-"""The exponents that need no sampling."""
+"""The exponents that need no sampling.
+
+Without noise, that is the real part of the rightmost characteristic root, or log |Floquet multiplier| / period. With
+noise and constant coefficients, the mean square follows a closed linear equation. A single infected compartment with
+affine coefficients has its almost-sure exponent from Itô's formula.
+"""
 
 import math
 from collections.abc import Callable
@@ -100,6 +105,7 @@ def wiped_out(block: Block) -> Exponent | None:
 
 
 def _floquet(block: Block, orbit: Orbit) -> Exponent | None:
+    """log |multiplier| / period, for the largest Floquet multiplier that belongs to no conserved total."""
     multiplier = settled_multiplier(orbit, block.index, block.conserved)
     if multiplier is None:
         return None
@@ -124,7 +130,7 @@ def from_the_mean(block: Block) -> Exponent | None:
         block.environments
         or _has_rough_sizes(block)
         or linear.size > 1
-        or any(len(own.delays) > 1 for own in block.linears)
+        or any(len(sample.delays) > 1 for sample in block.linears)
     ):
         return None
     (variable,) = block.variables
@@ -148,7 +154,7 @@ def from_the_mean(block: Block) -> Exponent | None:
     of_jumps = sum(rates @ np.log(1 + jumps[:, 0, 0]) for rates, jumps in block.shocks.values())
     if not math.isfinite(value := float(linear.drift.sum() - (linear.noise**2).sum() / 2 + of_jumps)):
         return None
-    return known(value, _ACCURACY * (max(own.rate for own in block.linears) + linear.variance), "mean")
+    return known(value, _ACCURACY * (max(sample.rate for sample in block.linears) + linear.variance), "mean")
 
 
 def _mean_is_forgotten(block: Block) -> bool:

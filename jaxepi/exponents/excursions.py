@@ -1,4 +1,4 @@
-"""The rare stays of an environment and the rare bursts of jumps that carry a moment, and how to make them common.
+"""Importance sampling for moments: the tilts that make common the rare stays and bursts which carry E|X|^p.
 
 Each environment is frozen in turn, with the others at their mean, and the block then has a rate r for its moment.
 
@@ -43,20 +43,25 @@ _QUADRATIC = (1.9, 2.1)
 _VISITED = 3
 """Paths stay within this many standard deviations of where they are shifted to."""
 _SHIFTS_A_GAP = 8
+"""The best shift is sought among this many points from each point of the ray to the next."""
 _PHASES = 4
+"""Under periodic forcing, a frozen rate is the mean over this many phases, and over the stretches between switches."""
 _LEAST_TILT = 1e-8
 """No regime is made rarer than by this factor."""
 _FIRING_TILTS = (0.05, 1e3)
 """No firing is made rarer or commoner than by these factors."""
 _DRAWN = 4.5
+"""A run hardly ever draws a size beyond this many standard deviations."""
 _UNSEEN = 0.01
-"""A run hardly draws a size beyond the first number of standard deviations. Those may carry the second share."""
+"""Such sizes may carry this share of a moment. If they carry more, it has only a bound below."""
 _BEYOND_THE_NODES = 1e-6
 """The outermost node of a size may carry this share of a moment, for that to count as exact."""
 _FEWEST_VISITS = 30
+"""A run measures a state of an environment only if its paths together enter it this often."""
 _RESOLVED = 0.6
-"""A run measures a state that its paths enter this often, if a step is at most this share of its time scale."""
+"""It also needs a step of at most this share of that state's time scale."""
 _NEGLIGIBLE = 1e-8
+"""A rate of growth below this share of the coefficients is rounding."""
 
 
 @dataclass
@@ -105,7 +110,7 @@ def excursions_of(block: Block, power: float) -> Excursions:
 
 
 def rested(block: Block, sets: Sets) -> np.ndarray:
-    """The base, with what the block reads at rest in each of some frozen environments. NaN where it does not rest."""
+    """The base's state for each set of frozen environments, with what the block reads at its equilibrium, or NaN."""
     local = block.local
     base = block.base
     states = np.tile(base.state, (len(sets), 1))
@@ -116,7 +121,12 @@ def rested(block: Block, sets: Sets) -> np.ndarray:
 
 
 def frozen(block: Block, power: float, columns: Mapping[str, np.ndarray], states: np.ndarray | None = None) -> Frozen:
-    """By default at the states where the base would rest. Where the rates change, the mean over some times."""
+    """The block's rate for the moment p, with the environments held at the values in `columns`.
+
+    That is p (λ + (p − 1) σ² / 2), for the growth λ of the drift and, in a block of one scalar, the variance σ² of its
+    noise. It is taken at `states`, or else where the base would rest. Under periodic forcing it is a mean over some
+    times.
+    """
     local = block.local
     base = block.base
     index = block.index
@@ -181,6 +191,7 @@ def log_squared(factors: np.ndarray) -> np.ndarray:
 
 
 def _of_regime(found: Excursions, block: Block, power: float, regime: Regime) -> None:
+    """Doob's transform of a chain, by the top eigenvector of its generator plus the frozen rates."""
     values = block.base.sets.values(0)
     found.tilts[regime.tilt_key] = tilt = np.ones(len(regime.rates(values)))
     states, generator = regimes_of(regime, values)
@@ -191,6 +202,7 @@ def _of_regime(found: Excursions, block: Block, power: float, regime: Regime) ->
 
 
 def _of_process(found: Excursions, block: Block, power: float, process: OrnsteinUhlenbeck) -> None:
+    """Shifts an Ornstein-Uhlenbeck process to the z that maximises the frozen rate less reversion · z² / 4."""
     given = process.coefficients(block.base.sets.values(0))
     found.tilts[process.tilt_key] = np.zeros(())
     if not power or not (sd := float(given.sd)):
@@ -226,6 +238,7 @@ def _outgrows(z: np.ndarray, growth: np.ndarray, size: np.ndarray, cost: float) 
 
 
 def _of_clock(found: Excursions, block: Block, power: float, clock: PoissonClock) -> None:
+    """Multiplies the rate of each band of sizes by |1 + jump|^p, which is what such a firing does to the moment."""
     found.tilts[clock.tilt_key] = np.ones(len(BANDS) - 1)
     rates, jumps = block.shocks[clock.name]
     if not power or not rates.any():

@@ -14,6 +14,14 @@ _ROUNDING = 1e-10
 """A change below this share of the terms that make it is none."""
 _MIXTURES = 2
 """This many random mixtures of a clock's jumps have the links and the conserved totals of all of them."""
+_LEAST_SIZE = 1e-3
+"""A state counts as having at least this share of the start's size, so that an empty one can be nudged."""
+_NUDGES = (1e-5, 1e-9)
+"""The difference quotient of the noise is taken over these two shares of the state's size."""
+_STEEPENING = 1.3
+"""Between them that of x^a grows 10^(4 − 4a) times, so this factor finds every power up to 0.97."""
+_QUOTIENT_ROUNDING = 1e-5
+"""Rounding may add this share of the noise itself to the quotient over the smaller nudge."""
 
 
 class Inspected(NamedTuple):
@@ -44,14 +52,15 @@ def inspect(local: Local, sets: Sets, t: np.ndarray | float, z: np.ndarray, ende
     found = [Inspected([linear], []) for linear in local.linears(sets, t, z, noise=True)]
     if not local.equations.random:
         return found
-    size = np.maximum(scale_of(z), 1e-3 * scale_of(local.start(sets)))
+    size = np.maximum(scale_of(z), _LEAST_SIZE * scale_of(local.start(sets)))
     frozen, number = in_typical_states(local.equations.system(), sets)
     times, points, size = (np.repeat(part, number, axis=0) for part in (np.broadcast_to(t, len(z)), z, size))
     pushes = _pushes(local, frozen, times, points)
     moves = (np.abs(pushes.value) > _ROUNDING * np.nan_to_num(pushes.slope, posinf=0) * size[..., None]).any(axis=1)
     if frozen is not sets:
-        mean, own = local.drift(sets, t, z), local.drift(frozen, times, points)
-        moves |= np.abs(own.value - mean.value.repeat(number, axis=0)) > _ROUNDING * own.gross
+        mean = local.drift(sets, t, z)
+        held = local.drift(frozen, times, points)
+        moves |= np.abs(held.value - mean.value.repeat(number, axis=0)) > _ROUNDING * held.gross
         for place, linear in enumerate(local.linears(frozen, times, points, noise=True)):
             found[place // number].linears.append(linear)
     if local.firings:
@@ -65,22 +74,22 @@ def inspect(local: Local, sets: Sets, t: np.ndarray | float, z: np.ndarray, ende
     moves, rough = (part.reshape(len(z), number, -1).any(axis=1) for part in (moves, rough))
     seeded = moves & local.infected & (not endemic)
     return [
-        own._replace(moves=bool(moves[row].any()), obstacle=_obstacle(local, rough[row], seeded[row]))
-        for row, own in enumerate(found)
+        seen._replace(moves=bool(moves[row].any()), obstacle=_obstacle(local, rough[row], seeded[row]))
+        for row, seen in enumerate(found)
     ]
 
 
 def _pushes(local: Local, sets: Sets, t: np.ndarray, z: np.ndarray) -> _Pushes:
     noise = local.noise(sets, t, z)
     shocks = local.shocks(sets, t, z)
-    slopes = [np.abs(own.jacobian).sum(axis=3) for own in (noise, shocks)]
+    slopes = [np.abs(source.jacobian).sum(axis=3) for source in (noise, shocks)]
     return _Pushes(np.hstack([noise.value, shocks.value * (shocks.rates > 0)[..., None]]), np.hstack(slopes))
 
 
 def _rough(local: Local, sets: Sets, t: np.ndarray, z: np.ndarray, at_z: _Pushes, nudge: np.ndarray) -> np.ndarray:
     """The scalars on which the noise has no derivative: its difference quotient grows as the nudge shrinks."""
-    near, nearer = (np.abs(_pushes(local, sets, t, z + e * nudge).value - at_z.value) / e for e in (1e-5, 1e-9))
-    smooth = (nearer <= 1.3 * near + 1e-5 * np.abs(at_z.value)) & np.isfinite(at_z.slope)
+    near, nearer = (np.abs(_pushes(local, sets, t, z + e * nudge).value - at_z.value) / e for e in _NUDGES)
+    smooth = (nearer <= _STEEPENING * near + _QUOTIENT_ROUNDING * np.abs(at_z.value)) & np.isfinite(at_z.slope)
     return ~smooth.all(axis=1)
 
 

@@ -1,4 +1,7 @@
-"""From the growth of islands at two steps to an exponent with an honest interval."""
+"""From the growth of islands at two steps to an exponent with its 95% interval.
+
+The islands are independent replicates, and the two steps give a Richardson extrapolation.
+"""
 
 from dataclasses import replace
 
@@ -9,6 +12,7 @@ from jaxepi.exponents.exponent import Exponent
 from jaxepi.statistics import EXTRAPOLATION, student
 
 BURN_IN = WINDOWS // 3
+"""The first windows, which are left out while the perturbations turn towards the fastest direction."""
 
 
 def summarise(fine: np.ndarray, coarse: np.ndarray, window: float, moment: bool, floor: float) -> Exponent:
@@ -20,7 +24,8 @@ def summarise(fine: np.ndarray, coarse: np.ndarray, window: float, moment: bool,
     - transient: how far the summed growth strays from a straight line, or twice the drift between its halves.
     - population: the log of an unbiased mean is too low by half its variance. That is added back, and allowed for.
     """
-    rates, duration = fine[BURN_IN:] / window, (WINDOWS - BURN_IN) * window
+    rates = fine[BURN_IN:] / window
+    duration = (WINDOWS - BURN_IN) * window
     plain = rates.mean(axis=0)
     correction = EXTRAPOLATION * (plain - coarse[BURN_IN:].mean(axis=0) / window)
     t = student(len(plain) - 1)
@@ -29,31 +34,35 @@ def summarise(fine: np.ndarray, coarse: np.ndarray, window: float, moment: bool,
     stray = np.ptp(np.cumsum(series - series.mean())) / len(series)
     drift = rates[len(rates) // 2 :].mean(axis=0) - rates[: len(rates) // 2].mean(axis=0)
     errors = {
-        "sampling": t * _error(plain + correction) + floor,
+        "sampling": t * _standard_error(plain + correction) + floor,
         "step": abs(correction.mean()),
-        "transient": max(stray, 2 * (abs(drift.mean()) - t * _error(drift))),
+        "transient": max(stray, 2 * (abs(drift.mean()) - t * _standard_error(drift))),
         "population": duration * plain.var(ddof=1) / 2 if moment else 0.0,
     }
-    value, half = float((plain + correction).mean() + errors["population"]), float(sum(errors.values()))
+    value = float((plain + correction).mean() + errors["population"])
+    half = float(sum(errors.values()))
 
     # The history is the estimate as it would have stood at each time, with the same share of burn-in.
     so_far = np.array([fine[end // 3 : end].mean(axis=0) / window for end in range(1, WINDOWS + 1)]) + correction
-    history = np.column_stack([window * np.arange(1, WINDOWS + 1), so_far.mean(axis=1), t * _error(so_far)])
+    history = np.column_stack([window * np.arange(1, WINDOWS + 1), so_far.mean(axis=1), t * _standard_error(so_far)])
     errors = {name: float(error) for name, error in errors.items()}
     return Exponent(value, (value - half, value + half), "ensemble", errors=errors, history=history)
 
 
 def without_patch_bias(result: Exponent, patches: int, variance: float, until: float) -> Exponent:
-    """Allows for the lead of the luckiest among patches that do not all act on each other.
+    """Allows for the upward bias of a norm over several patches that do not all act on each other.
 
-    By the time t it is at most √(2 variance t log patches), which fades too slowly for the drift to show it.
+    The norm follows the largest patch. The maximum of n random walks leads their mean by at most √(2 variance t log n)
+    at the time t, which fades too slowly for the transient error to show it. The value is lowered by half of what that
+    adds to the rate, and the interval's lower end by all of it.
     """
     if patches == 1:
         return result
     start = BURN_IN / WINDOWS * until
-    most = float(np.sqrt(2 * variance * np.log(patches)) * (np.sqrt(until) - np.sqrt(start)) / (until - start))
-    (low, high), errors = result.interval, {**result.errors, "transient": result.errors["transient"] + most / 2}
-    return replace(result, value=result.value - most / 2, interval=(low - most, high), errors=errors)
+    bias = float(np.sqrt(2 * variance * np.log(patches)) * (np.sqrt(until) - np.sqrt(start)) / (until - start))
+    low, high = result.interval
+    errors = {**result.errors, "transient": result.errors["transient"] + bias / 2}
+    return replace(result, value=result.value - bias / 2, interval=(low - bias, high), errors=errors)
 
 
 def with_outpaced(result: Exponent, rate: float) -> Exponent:
@@ -81,5 +90,5 @@ def with_rounding(result: Exponent, error: float, names: str) -> Exponent:
     return replace(result, interval=(low - error, high + error), errors=errors, cautions=cautions)
 
 
-def _error(samples: np.ndarray) -> np.ndarray:
+def _standard_error(samples: np.ndarray) -> np.ndarray:
     return samples.std(axis=-1, ddof=1) / np.sqrt(samples.shape[-1])

@@ -1,6 +1,6 @@
-"""How long a noisy base takes to forget its start. Near a threshold that is far longer than its rates suggest.
+"""Two checks on a noisy base: its mixing time, and the saddles at which its rare paths may linger.
 
-And where its rare paths may linger, which no run sees.
+The mixing time is the autocorrelation time of a long run. Near a threshold it is far longer than the rates suggest.
 """
 
 import math
@@ -65,20 +65,20 @@ def with_saddles(local: Local, blocks: Sequence[Block]) -> set[Block]:
     Paths linger at one with the chance exp(−λ t), however weak the noise, and their perturbations grow like exp(λ t).
     So they can carry a moment, and are far too rare to be sampled.
     """
-    wanted = [own for own in blocks if own.base.motion is Motion.FREE and own.base.noisy and own.reads]
-    bases = list({id(own.base): own.base for own in wanted if not own.base.forcing.varies}.values())
+    wanted = [block for block in blocks if block.base.motion is Motion.FREE and block.base.noisy and block.reads]
+    bases = list({id(block.base): block.base for block in wanted if not block.base.forcing.varies}.values())
     found = all_equilibria(local, Sets.joined([base.sets for base in bases])) if bases else []
 
     def is_saddle(point: Equilibrium, base: Base) -> bool:
         inside = not local.declared.nonnegative or (point.state > EMPTY * np.abs(base.state))[base.state > 0].all()
         return bool(inside and (point.root or 0).real > point.accuracy)
 
-    lingering = {id(base) for base, own in zip(bases, found, strict=True) if any(is_saddle(p, base) for p in own)}
+    lingering = {id(base) for base, points in zip(bases, found, strict=True) if any(is_saddle(p, base) for p in points)}
     return {block for block in wanted if id(block.base) in lingering}
 
 
 def open_above(result: Exponent, block: Block, cause: str) -> Exponent:
-    """A moment that paths may carry which are too rare for any run."""
+    """The exponent of a moment with no upper bound, since paths too rare for any run may carry it."""
     caution = f"{cause[0].upper()}{cause[1:]} may carry the moments of {block.names}, so these have only bounds below."
     return replace(result, interval=(result.interval[0], math.inf), cautions=(*result.cautions, caution))
 

@@ -27,7 +27,8 @@ Groups = Mapping[str, Sequence[int]]
 
 def base_of(model: Model, at: str) -> Base:
     """The solution that `at` asks for."""
-    local, sets = local_of(equations_of(model)), Sets.of(model.values)
+    local = local_of(equations_of(model))
+    sets = Sets.of(model.values)
     local.check_size()
     start_of(local, sets)
     (base,) = find_bases(local, sets, at)
@@ -61,16 +62,18 @@ def _with_axis_error(model: Model, at: str, groups: Groups, found: Assessment) -
         model = without_noise(model)
         return assessed(local_of(equations_of(model)), base_of(model, at), groups, (ALMOST_SURE,), Effort())
 
-    fine, coarse = quiet(model) if equations_of(model).random else found, quiet(rough)
+    fine = quiet(model) if equations_of(model).random else found
+    coarse = quiet(rough)
 
     def with_error(group: str, power: float, exponent: Exponent) -> Exponent:
-        one, other = fine[group], coarse[group]
+        one = fine[group]
+        other = coarse[group]
         error = (power or 1) * abs(one[ALMOST_SURE].value - other[ALMOST_SURE].value) if one and other else np.inf
         return widened(exponent, "axis", error)
 
     return {
-        group: own and {power: with_error(group, power, part) for power, part in own.items()}
-        for group, own in found.items()
+        group: by_power and {power: with_error(group, power, part) for power, part in by_power.items()}
+        for group, by_power in found.items()
     }
 
 

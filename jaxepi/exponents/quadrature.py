@@ -15,6 +15,7 @@ from jaxepi.theory.local import local_of
 _CHANGES = 2
 """The error is at most this many times the change to twice the nodes, even if it falls only like 1 / nodes."""
 _BUDGET = 2e6
+"""In steps of single paths. It is small, since only the exact mean squares of that assessment are read."""
 
 Found = Assessment | ComputationError
 
@@ -30,30 +31,32 @@ def with_quadrature_error(
         local = local_of(equations_of(model))
         return assess(local, find_bases(local, sets, at), groups, (power,), effort)
 
-    def exponent(own: Found, group: str, power: float) -> Exponent | None:
-        return None if isinstance(own, ComputationError) else (own[group] or {}).get(power)
+    def exponent(of_set: Found, group: str, power: float) -> Exponent | None:
+        return None if isinstance(of_set, ComputationError) else (of_set[group] or {}).get(power)
 
     random = equations_of(model).random
     quiet = assessed(without_noise(model), ALMOST_SURE, Effort()) if random else found
     quiet_finer = assessed(without_noise(better), ALMOST_SURE, Effort())
-    squares = (exponent(own, group, MEAN_SQUARE) for own in found for group in groups)
-    has_exact = random and any(own and own.exact is not None for own in squares)
+    squares = (exponent(of_set, group, MEAN_SQUARE) for of_set in found for group in groups)
+    has_exact = random and any(square and square.exact is not None for square in squares)
     noisy_finer = assessed(better, MEAN_SQUARE, Effort().for_verdicts(_BUDGET)) if has_exact else found
 
     def change(row: int, group: str) -> float:
         """For each unit of the moment's power."""
-        one, other = (exponent(own[row], group, ALMOST_SURE) for own in (quiet, quiet_finer))
+        one, other = (exponent(rows[row], group, ALMOST_SURE) for rows in (quiet, quiet_finer))
         if one is None or other is None:
             return math.inf
-        square, finer_square = (exponent(own[row], group, MEAN_SQUARE) for own in (found, noisy_finer))
-        exact = [own.exact for own in (square, finer_square) if own and own.exact is not None]
+        square, finer_square = (exponent(rows[row], group, MEAN_SQUARE) for rows in (found, noisy_finer))
+        exact = [part.exact for part in (square, finer_square) if part and part.exact is not None]
         return max(abs(one.value - other.value), (max(exact) - min(exact)) / MEAN_SQUARE if exact else 0)
 
-    def with_errors(row: int, own: Assessment) -> Assessment:
+    def with_errors(row: int, of_set: Assessment) -> Assessment:
         return {
             group: each
             and {p: widened(part, "quadrature", _CHANGES * (p or 1) * change(row, group)) for p, part in each.items()}
-            for group, each in own.items()
+            for group, each in of_set.items()
         }
 
-    return [own if isinstance(own, ComputationError) else with_errors(row, own) for row, own in enumerate(found)]
+    return [
+        of_set if isinstance(of_set, ComputationError) else with_errors(row, of_set) for row, of_set in enumerate(found)
+    ]

@@ -26,6 +26,7 @@ from jaxepi.theory.local import scale_of
 from jaxepi.theory.switched_moment import Subsystem, switched_mean_square
 
 _FAR = np.array([1e6, 1e12])
+"""The two multiples of the population at which the block's rate of growth is compared."""
 _UNBOUNDED = 1.5
 """A rate that grows by this factor between the two multiples of the population has no bound. A logarithm doubles."""
 _GROWS = 1e-9
@@ -38,14 +39,14 @@ def runaway(block: Block) -> str | None:
     """What makes every moment of the block grow faster than any exponential, or None if nothing here does."""
     if not _reads_a_linear_process(block):
         return None
-    return next((cause for cause, way in _ways_out(block) if _trend(block, way) > 0), None)
+    return next((cause for cause, direction in _growing_directions(block) if _trend(block, direction) > 0), None)
 
 
 def with_runaway_tail(block: Block, result: Exponent) -> Exponent:
     """An almost-sure exponent from an ensemble, whose interval is opened on any side where a heavy tail lies."""
     if not _reads_a_linear_process(block):
         return result
-    trends = {_trend(block, way): cause for cause, way in _ways_out(block)}
+    trends = {_trend(block, direction): cause for cause, direction in _growing_directions(block)}
     if not trends.keys() - {0}:
         return result
     index = block.local.entries(sorted(block.ancestors))
@@ -68,7 +69,7 @@ def _reads_a_linear_process(block: Block) -> bool:
     return all(term.degree <= 1 for term in block.coupling.terms(block.zero).of(block.ancestors))
 
 
-def _ways_out(block: Block) -> Iterator[tuple[str, np.ndarray]]:
+def _growing_directions(block: Block) -> Iterator[tuple[str, np.ndarray]]:
     """Each cause of growth in what the block reads, with the direction of that growth."""
     local = block.local
     base = block.base
@@ -77,21 +78,22 @@ def _ways_out(block: Block) -> Iterator[tuple[str, np.ndarray]]:
     z = local.steady(base.state[None])
 
     def leading(matrix: np.ndarray, least: float) -> Iterator[np.ndarray]:
-        own = matrix[np.ix_(index, index)]
-        if np.isfinite(own).all():
-            roots, vectors = np.linalg.eig(own)
-            if roots.real.max() > least * np.abs(own).max():
+        """The eigenvector of the rightmost eigenvalue, if that exceeds the share `least` of the matrix."""
+        submatrix = matrix[np.ix_(index, index)]
+        if np.isfinite(submatrix).all():
+            roots, vectors = np.linalg.eig(submatrix)
+            if roots.real.max() > least * np.abs(submatrix).max():
                 yield np.abs(vectors[:, roots.real.argmax()])
 
     shocks = local.shocks(base.sets, base.settled, z)
     for clock, nodes in local.firings.items():
         for jump in shocks.jacobian[0, nodes][shocks.rates[0, nodes] > 0]:
-            yield from ((f"bursts of firings of {clock}", way) for way in leading(jump, _GROWS))
+            yield from ((f"bursts of firings of {clock}", direction) for direction in leading(jump, _GROWS))
     if base.forcing.varies:
         return
     if local.firings:
         slope = local.summed(local.noise(base.sets, 0.0, z).drift)[0]
-        yield from (("long calms between firings", way) for way in leading(slope, _GROWS))
+        yield from (("long calms between firings", direction) for direction in leading(slope, _GROWS))
     for environment in block.environments_of_ancestors:
         if isinstance(environment, OrnsteinUhlenbeck):
             given = environment.coefficients(values)
@@ -104,13 +106,13 @@ def _ways_out(block: Block) -> Iterator[tuple[str, np.ndarray]]:
         # What gains and never loses in some regime grows along a straight line, and has no state of rest.
         restless = np.isnan(rested(block, sets)).any(axis=1) & isinstance(environment, Regime)
         for slope, drifts in zip(slopes, restless, strict=True):
-            ways = leading(slope + drifts * np.eye(len(slope)) * 2 * _GROWS * (np.abs(slope).max() or 1), _GROWS)
-            yield from ((f"long stays of {environment.name}", way) for way in ways)
+            directions = leading(slope + drifts * np.eye(len(slope)) * 2 * _GROWS * (np.abs(slope).max() or 1), _GROWS)
+            yield from ((f"long stays of {environment.name}", direction) for direction in directions)
 
 
-def _trend(block: Block, way: np.ndarray) -> int:
+def _trend(block: Block, direction: np.ndarray) -> int:
     """1 if the block's rate of growth rises without bound along a direction, -1 if it falls so, and else 0."""
     states = np.tile(block.base.state, (len(_FAR), 1))
-    states[:, block.local.entries(sorted(block.ancestors))] += np.outer(_FAR, way) * scale_of(block.base.state)
+    states[:, block.local.entries(sorted(block.ancestors))] += np.outer(_FAR, direction) * scale_of(block.base.state)
     near, far = frozen(block, 1, {}, states).growth
     return int(np.sign(far)) if abs(far) > _UNBOUNDED * abs(near) else 0

@@ -21,7 +21,9 @@ from jaxepi.theory.equilibria import DISEASE_FREE
 from jaxepi.theory.local import Local, local_of, scale_of, starting_from
 
 _PATHS = 48
+"""Enough to show the scatter, and few enough to tell apart."""
 _SAVES = 160
+"""The saved times after the start, which make a smooth curve at the width of a panel."""
 _CHANGE = 10
 """A perturbation is followed until the almost-sure exponent predicts this change of its logarithm."""
 _PERTURBATION = 1e-8

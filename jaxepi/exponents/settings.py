@@ -1,4 +1,9 @@
-"""The size and the horizon with which an ensemble starts. The measured errors then refine them."""
+"""The size, the step and the horizon with which the ensemble of an exponent starts.
+
+Every number here is a first guess from the rates of the linearisation. `intervals` measures the errors that it leaves,
+and `sampling` repeats the run with more of what is lacking, within its budget. So these numbers mostly decide the cost.
+The exception is the horizon: a transient far slower than the run cannot be seen in it.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -21,7 +26,7 @@ from jaxepi.theory.roots import rightmost_roots
 from jaxepi.theory.timescales import slowest_rate
 
 ISLANDS = 8
-"""The islands in a lane. They are independent, and their spread gives the sampling error."""
+"""The islands in a lane. They are independent, and their scatter gives the sampling error."""
 SHORTEST_SPAN = 16
 """The fewest steps between renormalisations, where the rates allow as many. Without resampling it is twice that."""
 _MOST_GROWTH_IN_A_SPAN = 30
@@ -31,11 +36,42 @@ _MOST_VARIANCE_IN_A_SPAN = 3
 _SMALL_ISLAND = 32
 """The paths of an island in a first attempt that is dear. Its measured errors show whether more are needed."""
 _MOST_SWITCHES = 1024
+"""Only this many switches are searched for the shortest stretch that the step must resolve."""
 _FEWEST_EVENTS = 400
+"""The horizon lets the paths together meet each kind of event about this often."""
 _RAREST = 1e-4
-"""The paths together meet each kind of event about this often, unless its rate is below this share of the block's."""
+"""An event whose rate is below this share of the block's lengthens the horizon no further."""
 _MIXING_TIMES = 24
 """The horizon spans this many autocorrelation times of the base, and so the burn-in a third as many."""
+_TIME_SCALES = 30
+"""The horizon spans this many time scales: of the block, of its noise, and of the base's slowest motion."""
+_DELAY_SPANS = 15
+"""It spans the longest delay this many times, so that the burn-in forgets the history."""
+_RELAXATION_TIMES = 9
+"""It spans this many times 1 / (spectral gap). The burn-in then leaves e^-3 of the second mode."""
+_WEAKEST_NOISE = 10
+"""For the horizon, the variance of the noise counts as at least this many times the tolerance."""
+
+# The half-width that an interval aims for. `Attempt.tolerance` combines these.
+_RELATIVE_TOLERANCE = 0.02
+"""Away from zero, this share of the exponent."""
+_TOLERANCE_WITH_NOISE = 0.01
+"""Near zero, this share of the block's rate plus its variance."""
+_TOLERANCE_WITHOUT_NOISE = 0.0005
+"""The same without noise, where there is little sampling error to pay for."""
+_LOOSEST_NEAR_ZERO = 0.015
+"""Neither exceeds this rate, in the model's own unit of time."""
+
+_USUAL_ISLAND = 128
+"""The paths of an island in any first attempt with noise that is not dear."""
+_LARGE_SYSTEM = 8
+"""A system of more scalars than this starts with small islands."""
+_COST_OF_BOTH_STEPS = 1.5
+"""Each path runs at dt, and again with half as many steps at 2 dt."""
+_RATE_QUANTILE = 0.9
+"""Along a moving base the rate is this quantile over the sampled states, so that no outlier sets the step."""
+_WHOLE_UNITS = 1e-9
+"""A window that exceeds a whole number of units by less than this does so by rounding."""
 
 
 @dataclass(frozen=True)
@@ -114,12 +150,12 @@ class Attempt:
     def window(self) -> float:
         """The length of a window: a whole number of periods, or of coarse steps."""
         unit = self.block.base.forcing.period or 2 * self.dt
-        return unit * math.ceil(self.until / WINDOWS / unit - 1e-9)
+        return unit * math.ceil(self.until / WINDOWS / unit - _WHOLE_UNITS)
 
     @property
     def cost(self) -> float:
         """The steps of single paths that it takes, with large systems counting for more."""
-        return 1.5 * self.paths * self.until / self.dt * max(1, self.block.tangent.system.size / 3)
+        return _COST_OF_BOTH_STEPS * self.paths * self.until / self.dt * max(1, self.block.tangent.system.size / 3)
 
     @property
     def span(self) -> int:
@@ -134,22 +170,23 @@ class Attempt:
 
     def tolerance(self, value: float) -> float:
         """The half-width to aim for. A slow model gets a tighter one, in proportion to its rates."""
-        share = 0.01 if self.block.noisy else 0.0005
-        near_zero = min(0.015, share * (self.scales.rate + self.scales.variance)) * max(1, self.power / 2)
-        return max(near_zero, 0.02 * abs(value))
+        share = _TOLERANCE_WITH_NOISE if self.block.noisy else _TOLERANCE_WITHOUT_NOISE
+        near_zero = min(_LOOSEST_NEAR_ZERO, share * (self.scales.rate + self.scales.variance)) * max(1, self.power / 2)
+        return max(near_zero, _RELATIVE_TOLERANCE * abs(value))
 
 
 def first_attempt(block: Block, power: float, effort: Effort, mixing_time: float = 0.0) -> Attempt:
     """Settings from the rates of the linearisation, and from the autocorrelation time of a noisy base."""
-    tangent, base = block.tangent, block.base
+    tangent = block.tangent
+    base = block.base
     moving = block.local.entries(tangent.moving)
-    around = [linear.block(moving) for linear in base.linears] if len(moving) else []
-    linears = (block.linears[:1] if block.constant and not block.chances else block.linears) + around
+    base_linears = [linear.block(moving) for linear in base.linears] if len(moving) else []
+    linears = (block.linears[:1] if block.constant and not block.chances else block.linears) + base_linears
     rates = [linear.rate for linear in linears]
     excursions = excursions_of(block, power)
     tempo = tempo_of(tangent.system, {**block.values, **excursions.tilts})
     of_jumps = [(shares, np.abs(1 + np.linalg.eigvals(jumps))) for shares, jumps in block.shocks.values()]
-    rate = float(np.quantile(rates, 0.9)) if around and not block.local.system.switched else max(rates)
+    rate = float(np.quantile(rates, _RATE_QUANTILE)) if base_linears and not block.local.system.switched else max(rates)
     delays = np.unique(np.concatenate([linear.delays for linear in linears]))
     scales = Scales(
         rate=rate + sum(shares @ np.abs(factors - 1).max(axis=1) for shares, factors in of_jumps),
@@ -161,21 +198,30 @@ def first_attempt(block: Block, power: float, effort: Effort, mixing_time: float
     speed = scales.rate + scales.variance or 1 / (base.forcing.period or 1)
     fastest = float(with_chance(max(scales.rate, excursions.rate), scales.variance, tempo.changes, tempo.firings))
     scheme = exponent_scheme(tangent.system, fastest, scales.variance, power)
-    large = effort.verdicts_only or tangent.system.size > 8
+    large = effort.verdicts_only or tangent.system.size > _LARGE_SYSTEM
     # Without noise, paths differ only in their starts, and a few of them will do.
-    size = 4 if not block.noisy else _SMALL_ISLAND if large else 128
+    size = 4 if not block.noisy else _SMALL_ISLAND if large else _USUAL_ISLAND
     attempt = Attempt(block, power, scales, scheme, dt=1.0, until=1.0, lanes=effort.lanes, size=size)
 
-    unresolved = attempt.tolerance(0) or speed
-    waits = [30 / speed, 15 * scales.span, WINDOWS * (base.forcing.period or 0), 3 * base.settled]
-    waits.append(_MIXING_TIMES * max(mixing_time, tempo.forgetting))
-    waits.append(_FEWEST_EVENTS / (attempt.paths * max(tempo.rarest, _RAREST * speed)))
+    # The horizon is the longest of the times that any one cause of a transient needs.
+    tolerance = attempt.tolerance(0) or speed
+    horizons = [
+        _TIME_SCALES / speed,
+        _DELAY_SPANS * scales.span,
+        WINDOWS * (base.forcing.period or 0),
+        3 * base.settled,
+    ]
+    horizons.append(_MIXING_TIMES * max(mixing_time, tempo.forgetting))
+    horizons.append(_FEWEST_EVENTS / (attempt.paths * max(tempo.rarest, _RAREST * speed)))
     if len(block.index) > 1:
         # Whatever relaxes more slowly than the tolerance cannot cause an error larger than the tolerance.
-        waits += [9 / max(_gap(block.linears[0]), 2 * unresolved), 30 / max(scales.variance, 10 * unresolved)]
-    if around and base.orbit is None:
-        waits.append(30 / max(slowest_rate(around[0]) or speed, unresolved))
-    until = effort.until or max(waits)
+        horizons += [
+            _RELAXATION_TIMES / max(_gap(block.linears[0]), 2 * tolerance),
+            _TIME_SCALES / max(scales.variance, _WEAKEST_NOISE * tolerance),
+        ]
+    if base_linears and base.orbit is None:
+        horizons.append(_TIME_SCALES / max(slowest_rate(base_linears[0]) or speed, tolerance))
+    until = effort.until or max(horizons)
     if effort.dt and not effort.until:
         limits.check_given_step(until, effort.dt)
 
@@ -187,8 +233,10 @@ def first_attempt(block: Block, power: float, effort: Effort, mixing_time: float
     limits.check_measurement(effort.paths, effort.until, dt)
     attempt = replace(attempt, dt=dt, until=until)
     if effort.paths is not None:
+        # An island holds a multiple of four paths: pairs, and their mirror images.
         size = min(attempt.size, 4 * math.ceil(effort.paths / ISLANDS / 4))
         return replace(attempt, size=size, lanes=math.ceil(effort.paths / ISLANDS / size))
+    # The first attempt should leave most of the budget to those that refine it.
     if attempt.cost > effort.budget / 4:
         attempt = replace(attempt, lanes=1)
     return replace(attempt, size=min(size, _SMALL_ISLAND)) if attempt.cost > effort.budget / 4 else attempt
@@ -201,6 +249,6 @@ def _between_switches(block: Block, until: float) -> np.ndarray:
 
 
 def _gap(linear: Linear) -> float:
-    """How far the second root lies to the left of the first, with and without the noise's drag on log |x|."""
-    pairs = (rightmost_roots(own, number=2) for own in (linear, linear.dragged()))
+    """The spectral gap: how far the second root lies left of the first, with or without Itô's drag on log |x|."""
+    pairs = (rightmost_roots(variant, number=2) for variant in (linear, linear.dragged()))
     return min(roots[0].real - roots[-1].real if len(roots) > 1 else math.inf for roots in pairs)

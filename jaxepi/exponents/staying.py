@@ -71,5 +71,5 @@ def doubts_about(law: dict[str, Any]) -> Iterator[str]:
             f"The paths had not settled by t = {law['until']:.4g}, so the stationary moments have no intervals. There "
             "may be no stationary distribution, or the model is close to a threshold. Raise --until."
         )
-    elif heavy := [name for name, own in law["variance"].items() if math.isinf(own["interval"][1])]:
+    elif heavy := [name for name, variance in law["variance"].items() if math.isinf(variance["interval"][1])]:
         yield f"The law of {', '.join(heavy)} has a heavy tail, and its moments may not be finite."

@@ -24,6 +24,9 @@ from jaxepi.theory.r0 import r0_of
 VERDICTS = (STABLE, UNSTABLE, INCONCLUSIVE)
 REGIONS = ("mean-square stable", "almost surely stable only", "unstable", "inconclusive")
 _PIECES = 16
+"""A sweep is cut into about this many pieces, each with its own seed. So a change here changes the random numbers."""
+_LONGEST_PIECE = 256
+"""The most sets in a piece, and so between two checkpoints."""
 
 
 class Cells(NamedTuple):
@@ -42,7 +45,8 @@ class Cells(NamedTuple):
 def regions_of(verdicts: np.ndarray) -> np.ndarray:
     """The index in REGIONS for each pair of verdicts. Stability in mean square implies the almost-sure kind."""
     almost_sure, mean_square = verdicts.T
-    stable, unstable = VERDICTS.index(STABLE), VERDICTS.index(UNSTABLE)
+    stable = VERDICTS.index(STABLE)
+    unstable = VERDICTS.index(UNSTABLE)
     conditions = [
         (mean_square == stable) & (almost_sure != unstable),
         (almost_sure == stable) & (mean_square == unstable),
@@ -60,16 +64,16 @@ def sweep_sets(
     fates: Mapper | None,
 ) -> Cells:
     """Runs the sets in pieces, each with its own seed, so that neither processes nor resuming change the result."""
-    length = min(max(4, -(-len(sets) // _PIECES)), 256)
+    length = min(max(4, -(-len(sets) // _PIECES)), _LONGEST_PIECE)
     seeds = split(effort.seed, -(-len(sets) // length))
 
     def run(first: int) -> Cells:
         piece = sets.take(slice(first, first + length))
-        own = replace(effort, seed=int(seeds[first // length]))
+        seeded = replace(effort, seed=int(seeds[first // length]))
         if fates is None:
-            return _cells(model, piece, at, variables, own)
-        cells = _cells(model, piece, at, variables, replace(own, paths=None, until=None, dt=None))
-        return cells._replace(fates=fates(piece, own))
+            return _cells(model, piece, at, variables, seeded)
+        cells = _cells(model, piece, at, variables, replace(seeded, paths=None, until=None, dt=None))
+        return cells._replace(fates=fates(piece, seeded))
 
     def join(parts: Sequence[Cells]) -> Cells:
         return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
@@ -81,11 +85,13 @@ def sweep_sets(
 
 
 def _cells(model: Model, sets: Sets, at: str, variables: Sequence[int], effort: Effort) -> Cells:
+    """R0, both exponents and their verdicts for one piece. A set that fails gets a remark, and the others go on."""
     local = local_of(equations_of(model))
     bases = find_bases(local, sets, at)
     groups = {"of": variables}
     assessed = assess(local, bases, groups, (ALMOST_SURE, MEAN_SQUARE), effort)
-    exponents, verdicts = np.full((len(sets), 2, 3), np.nan), np.full((len(sets), 2), VERDICTS.index(INCONCLUSIVE))
+    exponents = np.full((len(sets), 2, 3), np.nan)
+    verdicts = np.full((len(sets), 2), VERDICTS.index(INCONCLUSIVE))
     remarks = []
     for index, found in enumerate(with_quadrature_error(model, sets, at, groups, assessed)):
         if isinstance(found, ComputationError):

@@ -26,11 +26,13 @@ from jaxepi.theory.newton import solve_steady
 _RAY = np.geomspace(1, 1e12, 25)
 """How far out the ray is sampled, in units of the variable's size. A rate such as exp(x) overflows on the way."""
 _FEWEST_POINTS = 4
+"""A ray that overflows before this many points shows no trend, and is dropped."""
 _UNBOUNDED = 1.5
 """What grows this many times from the middle of the ray to its end has no bound. A logarithm doubles."""
 _OUTWEIGHS = 10
 """Where the rates change with time, growth must outweigh the cost this many times to be sure of it at every phase."""
 _FINITE_VARIANCE = 2
+"""A rate that grows like x^a has a variance only if the tail index of x exceeds this times a."""
 _FLAT = 0.01
 """A rate that grows like a smaller power of x than this is bounded."""
 _TRANSFER = 1e-9
@@ -46,7 +48,7 @@ class Ray(NamedTuple):
         pull: Its drift, outwards.
         noise: (points, motions) Its noise, outwards.
         growth: The rate at which the block's drift grows.
-        own_noise: (points, motions) If the block is one number, its noise. Otherwise zeros.
+        block_noise: (points, motions) If the block is one number, its noise. Otherwise zeros.
     """
 
     name: str
@@ -54,18 +56,18 @@ class Ray(NamedTuple):
     pull: np.ndarray
     noise: np.ndarray
     growth: np.ndarray
-    own_noise: np.ndarray
+    block_noise: np.ndarray
 
     def rate(self, power: float) -> np.ndarray:
         """The rate of the moment, divided by its power. For the power 0 that is the rate of a typical path."""
-        return self.growth + (power - 1) / 2 * (self.own_noise**2).sum(axis=1)
+        return self.growth + (power - 1) / 2 * (self.block_noise**2).sum(axis=1)
 
 
 def infinite_moment(block: Block, power: float) -> Exponent | None:
     """The exponent of a moment that grows faster than any exponential, or None if this one need not."""
     for ray in _rays(block):
         # The block's own noise tilts the Brownian motions that it shares with x.
-        pull = ray.pull + power * (ray.noise * ray.own_noise).sum(axis=1)
+        pull = ray.pull + power * (ray.noise * ray.block_noise).sum(axis=1)
         cost = pull**2 / (2 * (ray.noise**2).sum(axis=1))
         excess = power * ray.rate(power) - (_OUTWEIGHS if block.base.forcing.varies else 1) * cost
         if excess[-1] > _UNBOUNDED * max(excess[len(excess) // 2], 0):
@@ -80,12 +82,12 @@ def with_heavy_tail(block: Block, result: Exponent) -> Exponent:
         variance = (ray.noise**2).sum(axis=1)
         span = np.log(ray.x[-1] / ray.x[-2])
         order = np.log(abs(rate[-1] / rate[-2])) / span
-        index = np.log(variance[-1] / variance[-2]) / span - 2 * ray.pull[-1] * ray.x[-1] / variance[-1] - 1
-        if order > _FLAT and index <= _FINITE_VARIANCE * order:
+        tail_index = np.log(variance[-1] / variance[-2]) / span - 2 * ray.pull[-1] * ray.x[-1] / variance[-1] - 1
+        if order > _FLAT and tail_index <= _FINITE_VARIANCE * order:
             low, high = result.interval
             caution = (
-                f"{ray.name} has a heavy tail, of index {index:.2g}, so the rate at which {block.names} grows has no "
-                f"variance. An average over paths then bounds the almost-sure exponent only from "
+                f"{ray.name} has a heavy tail, of index {tail_index:.2g}, so the rate at which {block.names} grows has "
+                f"no variance. An average over paths then bounds the almost-sure exponent only from "
                 f"{'below' if rate[-1] > 0 else 'above'}."
             )
             interval = (low, math.inf) if rate[-1] > 0 else (-math.inf, high)
@@ -94,6 +96,7 @@ def with_heavy_tail(block: Block, result: Exponent) -> Exponent:
 
 
 def _rays(block: Block) -> Iterator[Ray]:
+    """A ray for each noisy variable that the block reads, in each direction that the variable can take."""
     local = block.local
     base = block.base
     if base.motion is not Motion.PROCESS or not base.noisy:
@@ -106,35 +109,36 @@ def _rays(block: Block) -> Iterator[Ray]:
 
 
 def _ray(block: Block, variable: int, sign: int) -> Ray | None:
+    """The ray along which one variable goes to `sign` · ∞, or None if a boundary or an overflow ends it early."""
     local = block.local
     base = block.base
-    own = local.entries([variable])
+    entries = local.entries([variable])
     sets = base.sets.repeat(len(_RAY))
-    x = _RAY * (np.abs(base.state[own]).max() or scale_of(base.state)[0])
+    x = _RAY * (np.abs(base.state[entries]).max() or scale_of(base.state)[0])
     points = np.tile(base.state, (len(_RAY), 1))
-    points[:, own] = sign * x[:, None]
+    points[:, entries] = sign * x[:, None]
     others = np.isin(np.arange(local.size), local.entries(sorted(block.ancestors - {variable})))
     rested = solve_steady(local, sets, points, others, Surface.unconstrained(points, local.delay_count))
     z = local.steady(np.where(np.isfinite(rested), rested, points))
 
     noise = local.noise(sets, base.settled, z)
-    columns = noise.value[..., own[0]]
+    columns = noise.value[..., entries[0]]
     if local.declared.nonnegative:
         columns = columns * (np.abs(noise.value.sum(axis=2)) > _TRANSFER * np.abs(noise.value).sum(axis=2))
-    pull = local.drift(sets, base.settled, z).value[:, own[0]]
+    pull = local.drift(sets, base.settled, z).value[:, entries[0]]
     if local.declared.calculus == "stratonovich":
-        pull = pull + (columns * local.summed(noise.jacobian)[:, :, own[0], own].sum(axis=2)).sum(axis=1) / 2
+        pull = pull + (columns * local.summed(noise.jacobian)[:, :, entries[0], entries].sum(axis=2)).sum(axis=1) / 2
     drift = local.by_delay(noise.drift)[..., block.index, :][..., block.index]
     scalar = len(block.index) == 1
-    own_noise = noise.jacobian[:, :, block.index[0], block.index[0]] * scalar
+    block_noise = noise.jacobian[:, :, block.index[0], block.index[0]] * scalar
     # The ray ends where the rates overflow, and where the noise vanishes or turns round, which is a boundary.
-    sound = np.isfinite(drift.sum(axis=(1, 2, 3)) + pull**2 + (own_noise**2).sum(axis=1)) & (columns @ columns[0] > 0)
+    sound = np.isfinite(drift.sum(axis=(1, 2, 3)) + pull**2 + (block_noise**2).sum(axis=1)) & (columns @ columns[0] > 0)
     number = int(np.cumprod(sound).sum())
     if number < _FEWEST_POINTS or (columns[number : number + 1] @ columns[0] <= 0).any():
         return None
     growth = frozen_growth(np.append(0, local.delays(base.sets)[0]), drift[:number])
     name = local.declared.names[variable]
-    return Ray(name, x[:number], sign * pull[:number], sign * columns[:number], growth, own_noise[:number])
+    return Ray(name, x[:number], sign * pull[:number], sign * columns[:number], growth, block_noise[:number])
 
 
 def grows_at_most_linearly(block: Block) -> bool:

@@ -19,9 +19,11 @@ from jaxepi.theory.local import Local
 
 DIES_OUT, PERSISTS = "dies out", "persists"
 _MOST_PATHS = 0.9
+"""The infection is on its way out once this share of the survey's paths has gone."""
 _GONE = 1e-6
-"""The infection is on its way out once this share of the paths has fallen below this share of its start."""
+"""A path's infection has gone once it is below this share of its start, and is not rising."""
 _MOST_FAILED = 0.01
+"""If more than this share of the full model's paths blow up, there is no verdict."""
 _ROUGH = 0.02
 """A rate that is known no better than to this share of itself is given with its error."""
 
