@@ -20,6 +20,8 @@ import numpy as np
 
 from jaxepi.shelf import Programs, Shelf
 
+_DIGEST_BYTES = 32
+"""A stored trace begins with the SHA-256 digest of the rest, by which a damaged one is known."""
 _BOUND = 10**9
 """The most bytes in the cache, which is room for some thousands of programs."""
 
@@ -117,9 +119,9 @@ def _own_code() -> str:
 def _load(path: Path) -> tuple[Any, Any] | None:
     """Like JAX's compiled programs beside it, a stored trace is code, and is trusted as far as its folder is."""
     content = _shelf.read(path)
-    if content is None or hashlib.sha256(content[32:]).digest() != content[:32]:
+    if content is None or hashlib.sha256(content[_DIGEST_BYTES:]).digest() != content[:_DIGEST_BYTES]:
         return None
-    serialised, returned = pickle.loads(content[32:])
+    serialised, returned = pickle.loads(content[_DIGEST_BYTES:])
     return jax.export.deserialize(serialised), returned
 
 
@@ -129,8 +131,8 @@ def _trace(
     returned = []
 
     def flat(*leaves: Any) -> list[Any]:
-        results, own = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))
-        returned.append(own)
+        results, of_results = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))
+        returned.append(of_results)
         return results
 
     # The function is that of one device, even where the caller is shared out.

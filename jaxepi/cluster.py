@@ -100,10 +100,10 @@ def deal(run: Callable[[Sequence[T]], list[R]], jobs: Sequence[T]) -> list[R]:
         return run(jobs)
     _dealing = True
     try:
-        own = run(jobs[jax.process_index() :: number])
+        results = run(jobs[jax.process_index() :: number])
     finally:
         _dealing = False
-    shares = gather(own)
+    shares = gather(results)
     return [shares[index % number][index // number] for index in range(len(jobs))]
 
 
@@ -129,10 +129,10 @@ def gather(value: Any) -> list[Any]:
     return [pickle.loads(row[:length].tobytes()) for row, length in zip(messages, lengths, strict=True)]
 
 
-def _from_each(own: np.ndarray) -> np.ndarray:
+def _from_each(array: np.ndarray) -> np.ndarray:
     """An array from each process, along a first axis. JAX's own gather needs as many devices in all of them."""
     split, replicate = _exchange()
-    return np.asarray(replicate(jax.make_array_from_process_local_data(split, own[None])).addressable_data(0))
+    return np.asarray(replicate(jax.make_array_from_process_local_data(split, array[None])).addressable_data(0))
 
 
 @functools.cache

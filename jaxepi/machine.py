@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 _UNKNOWN_MEMORY = 8 * 2**30
+"""What is assumed where the system does not say, as on Windows."""
 _OWN = Path("/proc/self")
 
 
@@ -55,12 +56,14 @@ def _groups(controller: str) -> Iterator[Path]:
     for line in _text(_OWN / "mountinfo").splitlines():
         _, _, _, root, mounted, *_, options = line.split(" ")
         if " - cgroup2 " in line:
-            own = places.get("")
+            group = places.get("")
         else:
-            own = places.get(controller) if " - cgroup " in line and controller in options.split(",") else None
-        if own is not None:
+            group = places.get(controller) if " - cgroup " in line and controller in options.split(",") else None
+        if group is not None:
             # A container may be told its group's name on the host, while it has only that group mounted.
-            inner = PurePosixPath(own).relative_to(root) if PurePosixPath(own).is_relative_to(root) else PurePosixPath()
+            inner = (
+                PurePosixPath(group).relative_to(root) if PurePosixPath(group).is_relative_to(root) else PurePosixPath()
+            )
             yield from (Path(mounted, part) for part in (inner, *inner.parents))
 
 

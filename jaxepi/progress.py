@@ -8,14 +8,20 @@ from typing import TypeVar
 T = TypeVar("T")
 
 _QUIET_SECONDS = 3.0
+"""A loop that ends sooner than this shows nothing."""
 _LOG_SECONDS = 10.0
+"""The time between two lines of a log."""
+_TERMINAL_SECONDS = 0.2
+"""The same on a terminal."""
 
 
 class _Meter:
     """A terminal gets one line that rewrites itself, and a log a line every ten seconds."""
 
     def __init__(self, label: str) -> None:
-        self.label, self.terminal, self.shown = label, sys.stderr.isatty(), False
+        self.label = label
+        self.terminal = sys.stderr.isatty()
+        self.shown = False
         self.start = time.monotonic()
         self.due = self.start + _QUIET_SECONDS
         self.item = 0.0, 1.0
@@ -26,7 +32,8 @@ class _Meter:
         if now >= self.due and done:
             line = f"{self.label}: {done:.0%}, about {(now - self.start) * (1 / done - 1):.0f} s left"
             print(f"\r{line}\033[K" if self.terminal else f"{line}\n", end="", file=sys.stderr, flush=True)
-            self.due, self.shown = now + (0.2 if self.terminal else _LOG_SECONDS), True
+            self.due = now + (_TERMINAL_SECONDS if self.terminal else _LOG_SECONDS)
+            self.shown = True
 
     def close(self) -> None:
         if self.shown and self.terminal:
@@ -54,6 +61,7 @@ def track(items: Sequence[T], label: str) -> Iterator[T]:
             meter.show(meter.item[0])
             yield item
     finally:
-        _meter, meter.item = outer, (before, length)
+        _meter = outer
+        meter.item = before, length
         if outer is None:
             meter.close()

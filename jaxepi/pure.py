@@ -33,6 +33,7 @@ __all__ = ["Field", "Likelihood", "Scheme", "diffrax_terms", "paths", "solution"
 
 
 def _complete(model: Model, values: Values | None) -> tuple[dict[str, Array], Any]:
+    """The model's values with these in their place, all in the precision of those given, and that precision."""
     given = {settable(model, name): value for name, value in (values or {}).items()}
     dtype = jnp.result_type(float, *given.values())
     return {name: jnp.asarray(value, dtype) for name, value in (model.values | given).items()}, dtype
@@ -69,7 +70,7 @@ def paths(
         scheme: By default "euler", or "rk4" without noise.
         noise: Whether to keep the noise.
         ranges: `(low, high)` for each parameter that sets a delay, a pulse or a period and will vary. Without it
-            there is room for delays from one step to twice the model's own. Values beyond the room give NaN.
+            delays may go from one step to twice the model's own. Values beyond that give NaN.
         devices: How many devices share the paths. With more than one, the results are sharded over them. If JAX has
             not started yet, that asks it for one CPU device a core, as the other calls do.
     """
@@ -164,7 +165,8 @@ def diffrax_terms(model: ModelLike, brownian: Any = None) -> tuple[Any, Array, d
     import diffrax
 
     model = load(model)
-    system, values = equations_of(model).stepped.system(noise=brownian is not None), _complete(model, None)[0]
+    system = equations_of(model).stepped.system(noise=brownian is not None)
+    values = _complete(model, None)[0]
     if system.reads or system.memories or system.diffuse or system.chances or system.schedules(model.values):
         raise InputError(
             "diffrax terms cannot hold delays, pulses, environments or diffusion: use jaxepi.pure.solution or paths"

@@ -19,6 +19,7 @@ from jaxepi.machine import cores
 _SMALL_LOOP_BYTES = 2**22
 """A loop whose arrays are smaller than this is compiled as one kernel."""
 _VECTOR_BITS = 512
+"""The widest vectors that XLA may use on a CPU that has them."""
 
 _is_guest = ContextVar("is_guest", default=False)
 

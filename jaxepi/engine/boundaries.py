@@ -87,9 +87,9 @@ def moves_of(
 ) -> Iterator[Move]:
     """The parts of an Euler step that could overdraw a variable with a boundary."""
     for place, flow in enumerate(flows):
-        if guarded := frozenset(own.variable for own in boundaries if place in own.rates):
+        if guarded := frozenset(boundary.variable for boundary in boundaries if place in boundary.rates):
             yield Move(flow.route, h * flow.rate(*arguments), guarded)
-        guarded = frozenset(own.variable for own in boundaries if own.variable in flow.route.ends)
+        guarded = frozenset(boundary.variable for boundary in boundaries if boundary.variable in flow.route.ends)
         if guarded and flow.amplitude is not None:
             yield Move(flow.route, flow.amplitude(*arguments) * dw[flow.motion], guarded)
 

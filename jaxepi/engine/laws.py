@@ -32,6 +32,10 @@ _INSIDE = 2.0**-24
 Nodes = tuple[Array, Array]
 """Values of a random number, and their probabilities."""
 
+_SERIES_GRID = (0.001, 5.4, 400)
+"""The normal quantile is fitted from the first z to the second, which lies beyond `_INSIDE`, at so many points."""
+_SERIES_DEGREE = 10
+
 
 class Law(ABC):
     """The distribution of one random number."""
@@ -179,13 +183,13 @@ def _normal_series() -> list[float]:
 
     That costs half as much as the inverse error function, which would be the dearest part of a step.
     """
-    z = np.linspace(0.001, 5.4, 400)
+    z = np.linspace(*_SERIES_GRID)
     above = _share_above(z)
-    return np.polyfit(np.sqrt(-np.log(4 * above * (1 - above))) - 2, z / (1 - 2 * above), 10).tolist()
+    return np.polyfit(np.sqrt(-np.log(4 * above * (1 - above))) - 2, z / (1 - 2 * above), _SERIES_DEGREE).tolist()
 
 
 def _share_above(z: np.ndarray) -> np.ndarray:
-    return np.array([math.erfc(own / math.sqrt(2)) / 2 for own in z])
+    return np.array([math.erfc(point / math.sqrt(2)) / 2 for point in z])
 
 
 def mean_over(laws: Mapping[str, tuple[Law, int]], function: Callable[[Values], Array], values: Values) -> Array:

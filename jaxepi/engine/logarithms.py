@@ -42,7 +42,8 @@ class Logarithms:
 
 @functools.lru_cache(maxsize=64)
 def _system(logarithms: Logarithms) -> System:
-    parent, infected = logarithms.parent, logarithms.infected
+    parent = logarithms.parent
+    infected = logarithms.infected
 
     def times(factor: Array, y: State) -> State:
         return tuple(factor * part if variable in infected else part for variable, part in enumerate(y))
@@ -59,7 +60,7 @@ def _system(logarithms: Logarithms) -> System:
         share = jnp.exp(jnp.maximum(y[-1] / values[UNIT], _LINEAR_BELOW))
         change = times(1 / share, parent.drift(t, times(share, y[:-1]), lagged, values))
         rate = total(change) / (total(y) + _TINY)
-        parts = (own - rate * y[variable] if variable in infected else own for variable, own in enumerate(change))
+        parts = (slope - rate * y[variable] if variable in infected else slope for variable, slope in enumerate(change))
         return (*parts, values[UNIT] * rate)
 
     return replace(parent, shapes=(*parent.shapes, ()), initial=initial, history=None, drift=drift, flows=())

@@ -135,8 +135,8 @@ def _weak2(field: Field, y: State, dw: State) -> tuple[State, ...]:
     push_ahead = field.noise(1, ahead, dw)
 
     def correction(unit: Increments) -> State:
-        own = sum(jnp.sum(e * w) for e, w in zip(unit, dw, strict=True))
-        iterated = tuple((w * own - h * e) * inverse for e, w in zip(unit, dw, strict=True))
+        increment = sum(jnp.sum(e * w) for e, w in zip(unit, dw, strict=True))
+        iterated = tuple((w * increment - h * e) * inverse for e, w in zip(unit, dw, strict=True))
         column = field.noise(0, y, unit)
         above, below = (
             field.noise(1, combine(ahead, (sign * root, column)), combine(dw, (sign, iterated))) for sign in (1, -1)
@@ -202,7 +202,9 @@ def _kept_positive(step: StepFunction, field: Field, y: State, dw: State) -> tup
         arguments = field.time(0), y, field.lags[0](y), field.values
         moves = list(moves_of(system.flows, system.boundaries, arguments, field.h, dw))
         end = held_back(system.boundaries, moves, y, by_euler)
-        return tuple(jnp.where(overdrawn, last - first, own) for first, last, own in zip(y, end, change, strict=True))
+        return tuple(
+            jnp.where(overdrawn, last - first, usual) for first, last, usual in zip(y, end, change, strict=True)
+        )
 
     return (lax.cond(on_any_path(overdrawn), mended, lambda: change) if field.may_branch else mended(),)
 

@@ -58,8 +58,8 @@ def _system(tangent: Tangent) -> System:
     perturbed = tangent.perturbed
     places = [{v: i for i, v in enumerate(moving)}, {v: len(moving) + i for i, v in enumerate(perturbed)}]
     wanted = [Read(delay, place[v]) for place in places for delay, v in tangent.reads if v in place]
-    recalls = [own for own in parent.recalls if own.environment in tangent.chances]
-    delays = sorted({read.delay for read in wanted} | {own.delay for own in recalls})
+    recalls = [recall for recall in parent.recalls if recall.environment in tangent.chances]
+    delays = sorted({read.delay for read in wanted} | {recall.delay for recall in recalls})
 
     jvp: Callable[..., tuple[State, State]] = one_sided_jvp if parent.kinked else jax.jvp
 
@@ -95,11 +95,11 @@ def _system(tangent: Tangent) -> System:
         return PointDelay(lambda values: parent.lags(values)[lag])
 
     def on_the_base(term: Term) -> Term:
-        def own(t: Array, y: State, lagged: State, values: Values) -> Array:
+        def restricted(t: Array, y: State, lagged: State, values: Values) -> Array:
             fixed = [jnp.asarray(values[base_key(v)]) for v in range(len(parent.shapes))]
             return term(t, *widened(y, lagged, places[0], fixed), values)
 
-        return own
+        return restricted
 
     def of_the_base(flow: Transition) -> Transition:
         source, target = (None if end is None else places[0].get(end) for end in flow.route.ends)
@@ -115,7 +115,7 @@ def _system(tangent: Tangent) -> System:
 
     motions = tuple(BrownianMotion(parent.brownians[j]) for j in tangent.brownians)
     drivers = motions + tuple(driver for driver in parent.chances if driver.name in tangent.chances)
-    kept = [own for own in parent.boundaries if own.variable in moving and drivers]
+    kept = [boundary for boundary in parent.boundaries if boundary.variable in moving and drivers]
     system = System(
         shapes=tuple(parent.shapes[v] for v in moving + perturbed),
         drivers=drivers,
@@ -129,10 +129,12 @@ def _system(tangent: Tangent) -> System:
         jump=lambda t, y, values, fires: linearised(lambda y, _: parent.jump(t, y, values, fires), y, (), values),
         shocks={name: shock(effect) for name, effect in parent.shocks.items() if name in tangent.chances},
         flows=tuple(map(of_the_base, parent.flows)) if kept else (),
-        boundaries=tuple(Boundary(places[0][own.variable], own.attainable, own.rates) for own in kept),
+        boundaries=tuple(
+            Boundary(places[0][boundary.variable], boundary.attainable, boundary.rates) for boundary in kept
+        ),
         timed=parent.timed,
         timing=parent.timing,
-        recalls=tuple(own._replace(delay=delays.index(own.delay)) for own in recalls),
+        recalls=tuple(recall._replace(delay=delays.index(recall.delay)) for recall in recalls),
         diffuse=None if parent.diffuse is None else diffuse,
     )
     return traced_once(system)

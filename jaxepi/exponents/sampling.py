@@ -68,11 +68,11 @@ def sample(attempts: Sequence[Attempt], effort: Effort) -> list[Exponent]:
     results: dict[int, Exponent] = {}
     pending = dict(enumerate(attempts))
     serials = _Serials()
-    for turn in range(_ROUNDS):
+    for _ in range(_ROUNDS):
         results |= dict(zip(pending, _run(list(pending.values()), effort, serials), strict=True))
         improved = {key: _improved(attempt, results[key], effort) for key, attempt in pending.items()}
         pending = {key: attempt for key, attempt in improved.items() if attempt is not None}
-        if not pending or turn == _ROUNDS - 1:
+        if not pending:
             break
     exponents = [results[key] for key in range(len(attempts))]
     return [_with_population_check(*pair, effort, serials) for pair in zip(attempts, exponents, strict=True)]

@@ -25,14 +25,19 @@ from jaxepi.simulation.undefined import refuse_undefined_start
 from jaxepi.theory.local import Local
 
 _ATTEMPTS = 3
+"""The most runs of the whole ensemble, when its paths turn out to decay faster than the step allows."""
 _REFINEMENTS = 3
+"""The most times that a pilot shortens the step. Each can divide it by up to eight."""
 _SANE_GROWTH = 30
 """A mean that is this many times the start's total has blown up, and says nothing of the model's rates."""
 _FEW_PATHS = 10
+"""A mean rests on fewer than this many paths if its standard error exceeds 1 / √this of itself."""
 _MANY_PATHS = 100
-"""Of at least the second number of paths, fewer than the first carry a mean if its error is as large as theirs."""
+"""That is worth a warning only in a run of at least this many."""
 _PACE_SAMPLES = 15
+"""The states along the mean at which the fastest decay is measured."""
 _PACE_SAMPLES_OVER_AN_AXIS = 3
+"""Fewer, since each takes the eigenvalues of a larger Jacobian."""
 
 
 def run_fixed(local: Local, sets: Sets, request: Request) -> Outcome:
@@ -84,17 +89,20 @@ def run_fixed(local: Local, sets: Sets, request: Request) -> Outcome:
         _causes(local, sets, *runs.prepared(dt), runs.layout, negative) if request.explain and negative.any() else {}
     )
     passage = summary.notes[-1] if request.passage else None
-    bounds = None if error is None else dict(zip(local.declared.names, map(float, error.bounds), strict=False))
-    if bounds is not None and error is not None and error.passage is not None:
-        bounds[PASSAGE] = error.passage
-    if bounds is not None and error is not None:
+    bounds = None
+    if error is not None:
+        bounds = dict(zip(local.declared.names, map(float, error.bounds), strict=False))
+        if error.passage is not None:
+            bounds[PASSAGE] = error.passage
         bounds |= error.outcomes
     return Outcome(summary, negative, passage, settings, negativity, tuple(warnings), (note,) if note else (), bounds)
 
 
 def _chosen_step(runs: FixedRuns, share: float) -> tuple[float, StepError]:
     """The step, and its error. A checkpoint goes on with its own, which in format 1 may be the first guess."""
-    local, sets, request = runs.local, runs.sets, runs.request
+    local = runs.local
+    sets = runs.sets
+    request = runs.request
     horizon = request.times[-1] or 1.0
     store = request.store
     dt = steps.simulation_step(runs.system, first_pace(local, sets), request.times, local.lengths(sets).lags[0], share)
@@ -140,13 +148,13 @@ def _causes(
     local: Local, sets: Sets, program: TileProgram, inputs: TileInputs, layout: Layout, negative: np.ndarray
 ) -> dict[str, Negativity]:
     """Runs again a few of the paths that went negative, this time noting the step in which they did."""
-    guilty = tuple(map(int, np.flatnonzero(negative.any(axis=1))))
+    went_negative = tuple(map(int, np.flatnonzero(negative.any(axis=1))))
     tiling = layout.tiling(min(program.tiling.width, NARROWEST), 0)
     replay = replace(
-        program, observers=(Crossings(guilty, local.declared.axis.undershoot),), tiling=tiling, gauges=None
+        program, observers=(Crossings(went_negative, local.declared.axis.undershoot),), tiling=tiling, gauges=None
     )
     found = {}
-    for place, index in enumerate(guilty):
+    for place, index in enumerate(went_negative):
         pairs = np.resize(np.unique(np.flatnonzero(negative[index])[:NARROWEST] // 2), replay.pairs)
         crossing = jax.tree.map(lambda part: np.asarray(part, float), notes_of(replay, inputs, layout, pairs)[0][place])
         if (seen := np.isfinite(crossing.time)).any():

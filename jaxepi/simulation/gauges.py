@@ -38,7 +38,7 @@ class WatchGauges(Gauges):
     @property
     def shapes(self) -> tuple[Shape, ...]:
         axis = self.equations.declared.axis.shape
-        each = (((),) if own.pooling is Pooling.NONE else (axis, ()) for _, own in self.watch.shows)
+        each = (((),) if quantity.pooling is Pooling.NONE else (axis, ()) for _, quantity in self.watch.shows)
         return tuple(shape for shapes in each for shape in shapes)
 
     @property
@@ -47,9 +47,9 @@ class WatchGauges(Gauges):
 
     def shown(self, t: Array, y: State, lagged: State, values: Values, before: State) -> State:
         series: list[Array] = []
-        for _, own in self.watch.shows:
-            value = self._value(own, t, y, lagged, values, before)
-            series += [value] if own.pooling is Pooling.NONE else [value, self._pooled(own, value, y)]
+        for _, quantity in self.watch.shows:
+            value = self._value(quantity, t, y, lagged, values, before)
+            series += [value] if quantity.pooling is Pooling.NONE else [value, self._pooled(quantity, value, y)]
         return tuple(series)
 
     def signals(self, t: Array, y: State, lagged: State, values: Values, which: slice = slice(None)) -> Array:
@@ -60,10 +60,11 @@ class WatchGauges(Gauges):
 
     def _numbers(self, quantities: Iterable[Quantity], t: Array, y: State, lagged: State, values: Values) -> Array:
         return jnp.array(
-            [self._pooled(own, self._value(own, t, y, lagged, values, ()), y) for own in quantities], float
+            [self._pooled(quantity, self._value(quantity, t, y, lagged, values, ()), y) for quantity in quantities],
+            float,
         )
 
-    def _value(self, own: Quantity, t: Array, y: State, lagged: State, values: Values, before: State) -> Array:
+    def _value(self, quantity: Quantity, t: Array, y: State, lagged: State, values: Values, before: State) -> Array:
         equations = self.equations
         declared = equations.declared
         size = len(declared.names)
@@ -84,14 +85,16 @@ class WatchGauges(Gauges):
                 return jnp.broadcast_to(rate, () if declared.flows[node.text].newborn else declared.axis.shape)
             return None
 
-        found = equations.observe(lambda x, p: scope_of(declared).evaluate(own.tree, x, p, special), t, y, values)
-        value = jnp.broadcast_to(jnp.asarray(found, float), () if own.pooling is Pooling.NONE else declared.axis.shape)
-        return -value if own.negated else value
+        found = equations.observe(lambda x, p: scope_of(declared).evaluate(quantity.tree, x, p, special), t, y, values)
+        value = jnp.broadcast_to(
+            jnp.asarray(found, float), () if quantity.pooling is Pooling.NONE else declared.axis.shape
+        )
+        return -value if quantity.negated else value
 
-    def _pooled(self, own: Quantity, value: Array, y: State) -> Array:
+    def _pooled(self, quantity: Quantity, value: Array, y: State) -> Array:
         declared = self.equations.declared
-        if own.pooling is not Pooling.MEAN:
-            return value if own.pooling is Pooling.NONE else declared.axis.total(value)
+        if quantity.pooling is not Pooling.MEAN:
+            return value if quantity.pooling is Pooling.NONE else declared.axis.total(value)
         population = functools.reduce(jnp.add, y[: len(declared.names)]).astype(float)
         # A share of nobody is 0 / 0, and has no weight.
         return declared.axis.total(jnp.where(population == 0, 0, population * value)) / declared.axis.total(population)

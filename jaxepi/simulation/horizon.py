@@ -24,11 +24,13 @@ from jaxepi.theory.forcing import forcing_of, last_switch
 from jaxepi.theory.local import Local
 
 _GROWTH = 4
+"""Each preview is this many times as long as the last."""
 _FIRST_PREVIEW = 10
 """The first preview spans at least this many of the fastest time scale."""
 _BEYOND = 4**2
+"""Previews may go this many times beyond the bound."""
 _FAR_BEYOND = 4**6
-"""Previews may go this many times beyond the bound. The second is for steps that can grow with the horizon."""
+"""The same for adaptive steps that can grow with the horizon, where a longer preview costs little more."""
 _PREVIEW_PATHS = 4096
 """These fill the widest tiles of two cores, so that a larger ensemble has the same program."""
 _UNBOUNDED = 1e6
@@ -47,18 +49,23 @@ _LATE = 0.75
 _CONFIRMED = 2
 """A model counts as settled at a time if it stays so until this multiple of that time."""
 _MARGIN = 1.2
+"""The horizon lies this factor beyond the last thing that it shows."""
 _MARGIN_WITH_NOISE = 1.5
-"""The horizon lies this factor beyond the last thing that it shows. The run has more paths than a preview, and so shows
-smaller changes and later paths."""
+"""Larger, since the run has more paths than a preview, and so shows smaller changes and later paths."""
 _MOST_SWINGS = 16
+"""A horizon shows at most this many half cycles, which leaves a dozen saved times to each cycle."""
 _MOST_WIDTHS = 20
-"""Eight cycles leave a dozen saved times to each, and twenty widths of an outbreak leave five to its upper half."""
+"""And at most this many widths of an outbreak, which leaves five saved times to its upper half."""
 _HIGH_PEAK = 0.75
 """A peak counts if it reaches this share of the range of the infected."""
 _FEWEST_PERIODS = 3
+"""A horizon shows this many periods of any forcing, if the model does not settle."""
 _MOST_PERIODS = 10
-"""The periods of any forcing that a horizon shows if the model does not settle, and that the bound holds."""
+"""The bound holds this many."""
 _ROUND_NUMBERS = (1, 1.5, 2, 3, 4, 5, 6, 8, 10)
+"""A horizon is one of these times a power of ten."""
+_WHOLE_DECIMALS = 6
+"""A number of steps that is whole to this many decimals is not rounded up."""
 
 
 class Horizon(NamedTuple):
@@ -100,7 +107,7 @@ def chosen_horizon(local: Local, sets: Sets, request: Request) -> Horizon:
     if request.noise and request.dt:
         # Saved times inside the steps would take another program than the previews'.
         unit = request.dt * (len(request.times) - 1)
-        until = float(f"{unit * math.ceil(round(until / unit, 6)):.12g}")
+        until = float(f"{unit * math.ceil(round(until / unit, _WHOLE_DECIMALS)):.12g}")
     note = f"No horizon was given, so it is t = {until:g}{reason}. --until sets another."
     return Horizon(until, note, max(search.bound, until))
 

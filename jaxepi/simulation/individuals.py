@@ -28,16 +28,21 @@ from jaxepi.theory.conservation import sample_states
 from jaxepi.theory.local import Local
 
 _WHOLE = 1e-9
+"""A start may miss a whole number by this share of the population, as 0.07 * 100 does by rounding."""
 _LARGEST_MISS = 0.01
-"""A start may miss a whole number by the first share of the population, as 0.07 * 100 does, up to the second."""
+"""But never by more than this part of one individual."""
 _LARGEST_COUNT = 2.0**53
+"""Beyond this, a double cannot hold every whole number."""
 _SAMPLES = 128
 """The expected path is looked at this many times."""
 _REFINEMENTS = 3
+"""The most times that a pilot shortens the step."""
 _OF_A_MEMORY = (
     "A distributed delay is followed by a filter, which may dip below zero after a single case. A rate that reads it "
     "is then taken as zero. A gamma delay with a whole shape has no such dip."
 )
+_ANY_TIMES = (0.3, 7.1)
+"""A noise is looked for at these times. They are not round, so that a seasonal one is unlikely to vanish at both."""
 
 
 class Choice(NamedTuple):
@@ -68,7 +73,7 @@ def check_individuals(local: Local, one: Sets) -> None:
     noisy = [place for place, flow in enumerate(declared.flows.values()) if callable(flow.noise)]
     if noisy:
         states = sample_states(local, start[None], np.ones(local.size, bool), 2)[0]
-        amplitudes = rates_at(local, one.repeat(2), np.array([0.3, 7.1]), local.steady(states), of_noise=True)
+        amplitudes = rates_at(local, one.repeat(2), np.array(_ANY_TIMES), local.steady(states), of_noise=True)
         for place in (place for place in noisy if amplitudes[:, place].any()):
             raise InputError(
                 f"{declared.flow_titles[place]} has white noise, which would make its rate negative, and so has no "

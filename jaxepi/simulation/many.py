@@ -1,4 +1,8 @@
-"""The outcomes of many sets of values."""
+"""The outcomes of many sets of values.
+
+A few sets, the probes, are run as `simulate` would run them, and the shortest step that any needs serves all. Adaptive
+solves run many to a call, and ensembles one set at a time.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -37,6 +41,7 @@ from jaxepi.theory.local import Local, local_of
 from jaxepi.theory.r0 import r0_of
 
 _MOST_PROBES = 12
+"""Each costs a whole run with its pilots."""
 _SOLVES_A_PIECE = 2048
 _ENSEMBLES_A_PIECE = 32
 """A checkpoint is written after each piece."""
@@ -44,6 +49,7 @@ _SOLVES_A_CALL = 64
 _ATTEMPTS = 20_000
 """A solve that needs more steps is made again by itself, where it may turn to the implicit solver."""
 _SHORTENINGS = 100, 50, 20, 10, 5, 2
+"""What a default horizon may be divided by. The first that leaves the outcomes as they are is taken."""
 _SETTLED = 1e-5
 """A horizon is long enough if, at half of it, the outcomes are within this share of those at the default."""
 _LABEL = "sweep"
@@ -97,7 +103,7 @@ def runner_for(model: Model, sets: Sets, varied: Sequence[str], request: Request
     if request.individuals and len(schemes) > 1:
         found = _probed(model, sets, varied, rows, replace(request, scheme=LEAP))
     runs = [run for _, run in found]
-    model = max((own for own, _ in found), key=lambda own: equations_of(own).declared.order)
+    model = max((refined for refined, _ in found), key=lambda refined: equations_of(refined).declared.order)
     warnings = tuple(dict.fromkeys(warning for run in runs for warning in run.warnings[:1]))[:1]
     if solver:
         return Runner(model, request, solver, None, warnings)
@@ -108,11 +114,16 @@ def runner_for(model: Model, sets: Sets, varied: Sequence[str], request: Request
         events = max(run.settings["expected_events"] for run in runs)
         chosen = replace(chosen, scheme=COUNTING_SCHEMES[runs[0].settings["scheme"]], events=events)
     bounds = [run.step_error for run in runs if run.step_error]
-    errors = {name: np.fmax.reduce([own.get(name, np.nan) for own in bounds]) for name in request.watch.names if bounds}
-    return Runner(model, chosen, None, {name: float(own) for name, own in errors.items() if own >= 0} or None, warnings)
+    errors = {
+        name: np.fmax.reduce([bound.get(name, np.nan) for bound in bounds]) for name in request.watch.names if bounds
+    }
+    return Runner(
+        model, chosen, None, {name: float(error) for name, error in errors.items() if error >= 0} or None, warnings
+    )
 
 
 def _probes(local: Local, sets: Sets, varied: Sequence[str]) -> list[int]:
+    """The rows of the fastest set, of the last one, and of both ends of each varied name."""
     named = sets.named()
     ends = [int(end(named[name])) for name in varied for end in (np.argmax, np.argmin)]
     some = np.unique([*ends, *np.linspace(0, len(sets) - 1, _SOLVES_A_CALL).astype(int)])
@@ -150,9 +161,9 @@ def run_sets(
     length = _SOLVES_A_PIECE if runner.solver or not watch.finals else _ENSEMBLES_A_PIECE
     integrator = integrator_for(local, sets, request, runner.solver) if runner.solver and watch.finals else None
 
-    def measured(own: Sets, reached: Reached, remarks: Sequence[str]) -> Measured:
-        r0 = r0_of(plain, own) if watch.reads_r0 else np.full(len(own), np.nan)
-        return Measured(distributions_of(watch, reached, own.named(), r0), np.array(remarks, object))
+    def measured(piece: Sets, reached: Reached, remarks: Sequence[str]) -> Measured:
+        r0 = r0_of(plain, piece) if watch.reads_r0 else np.full(len(piece), np.nan)
+        return Measured(distributions_of(watch, reached, piece.named(), r0), np.array(remarks, object))
 
     def alone(row: int) -> Measured:
         with located(_place(sets, row, varied)):
@@ -167,7 +178,7 @@ def run_sets(
         if integrator is None or integrator.is_implicit:
             return _joined([alone(row) for row in track(rows, _LABEL)])
         reached, done, negative = _solve_together(local, integrator, piece, request)
-        found = measured(piece, reached, [_NEGATIVE * own for own in negative.tolist()])
+        found = measured(piece, reached, [_NEGATIVE * went_negative for went_negative in negative.tolist()])
         for place in track(np.flatnonzero(~done).tolist(), _LABEL):
             for whole, part in zip(*map(jax.tree.leaves, (found, alone(first + place))), strict=True):
                 whole[place] = part[0]
@@ -190,8 +201,8 @@ def with_shorter_horizon(runner: Runner, plain: Local, sets: Sets, varied: Seque
     def until(horizon: float) -> Runner:
         return replace(runner, request=replace(request, times=np.linspace(0, horizon, len(request.times))))
 
-    def means(own: Runner) -> np.ndarray:
-        return run_sets(own, plain, some, varied, np.zeros(len(some)), None).outcomes.mean
+    def means(trial: Runner) -> np.ndarray:
+        return run_sets(trial, plain, some, varied, np.zeros(len(some)), None).outcomes.mean
 
     whole = means(runner)
     for divisor in _SHORTENINGS:
@@ -215,7 +226,8 @@ def _run_one(local: Local, one: Sets, request: Request) -> tuple[Reached, str]:
         except ComputationError as error:
             shapes = (len(watch.signals), 1), (len(watch.finals), 1)
             return Reached.undefined(*shapes), f"{str(error)[0].upper()}{str(error)[1:]}."
-        summary, negative = run.summary, bool(run.negative.any())
+        summary = run.summary
+        negative = bool(run.negative.any())
     else:
         summary = FixedRuns(local, one, request).whole(request.dt)
         if request.individuals:

@@ -18,6 +18,9 @@ from jaxepi.engine.values import Sets, Values
 from jaxepi.simulation.request import Negativity
 from jaxepi.theory.local import Local
 
+_BALANCED = 1e-9
+"""Flows whose sum is below this share of their sizes cancel, but for rounding."""
+
 
 def explain(local: Local, sets: Sets, compartment: int, crossing: Crossing, floor: float, noise: bool) -> Negativity:
     """The commonest cause among some paths.
@@ -37,8 +40,9 @@ def explain(local: Local, sets: Sets, compartment: int, crossing: Crossing, floo
     z = by_path(crossing.y[:size] + crossing.lagged)
     memories = by_path((np.zeros((1, len(z))), *crossing.y[len(crossing.y) - len(system.memories) :]))[:, 1:]
     ends = by_path(crossing.end[:size])
-    own, rows = local.entries([compartment]), np.arange(len(z))
-    cell = own[ends[:, own].argmin(axis=1)]
+    entries = local.entries([compartment])
+    rows = np.arange(len(z))
+    cell = entries[ends[:, entries].argmin(axis=1)]
     boundary = z.copy()
     boundary[rows, cell] = 0
     frozen = Sets.of(sets.values(0), crossing.environment) if crossing.environment else sets.repeat(len(z))
@@ -57,11 +61,12 @@ def explain(local: Local, sets: Sets, compartment: int, crossing: Crossing, floo
         least = local.shocks(frozen, times, np.maximum(z, 0)).value[rows, :, cell].min(axis=1) + z[rows, cell]
 
     def cause(row: int) -> tuple[str, str | None]:
+        """The first of these tests that one path meets, as the `cause` and `culprit` of a Negativity."""
         if times[row] == 0 and z[row, cell[row]] < floor:
             return "start", None
         if pulses and ends[row, cell[row]] > floor / 2:
             return "pulse", " or ".join(pulses)
-        if cleaned[row].sum() < -1e-9 * np.abs(cleaned[row]).sum():
+        if cleaned[row].sum() < -_BALANCED * np.abs(cleaned[row]).sum():
             return flows[cleaned[row].argmin()]
         if shocks and least[row] < floor:
             return "pulse", " or ".join(shocks)

@@ -1,4 +1,8 @@
-"""Checks the conditions under which a stochastic scheme has its order."""
+"""Checks the conditions under which a stochastic scheme has its order.
+
+No scheme here draws Lévy areas. So an order above Euler's needs noises that commute and read no delayed value, and no
+compartment that can reach zero. Weak order 2 also needs delays that are whole numbers of steps and cross no jump.
+"""
 
 import functools
 
@@ -13,30 +17,48 @@ from jaxepi.engine.values import Sets, Values
 from jaxepi.theory.conservation import sample_states
 from jaxepi.theory.local import Local
 
+_ANY_TIME = 0.7
+_PAST_OVER_PRESENT = 0.9
+"""The conditions are tested at a time that is not round, and with a past that differs from the present."""
+_COMMUTING = 1e-9
+"""A commutator below this share of its terms is rounding."""
+_ON_GRID = 1e-6
+"""A delay within this share of a step from a whole number of steps lies on the grid."""
+_JUST_BEFORE = 1e-12
+"""The history is read this share of a step before t = 0."""
+_CONTINUOUS = 1e-9
+"""If it is within this share of the start there, it has no jump."""
+_TINY = 1e-300
+"""Keeps 0 / 0 out of a relative size."""
+
 
 def order_note(local: Local, sets: Sets, scheme: Scheme, dt: float) -> tuple[float, float, str | None]:
     """The strong and the weak order that a scheme has on this model, and why if they are lower than it states."""
-    strong, weak, reasons = scheme.strong_order, scheme.weak_order, []
+    strong = scheme.strong_order
+    weak = scheme.weak_order
+    reasons = []
     if strong <= 0.5 and weak <= 1:
         return strong, weak, None
-    start, delays = local.start(sets), local.lengths(sets).lags[0]
+    start = local.start(sets)
+    delays = local.lengths(sets).lags[0]
     system = local.equations.stepped.system()
     if system.brownians:
         states = sample_states(local, start, np.ones(local.size, bool), 2)[0]
-        points = np.where(local.delay > 0, 0.9, 1) * local.steady(states)
-        twists, lags = local.map(_conditions, sets.repeat(2), 0.7, points)
-        if (twists > 1e-9).any():
-            strong, weak = min(strong, 0.5), min(weak, 1)
+        points = np.where(local.delay > 0, _PAST_OVER_PRESENT, 1) * local.steady(states)
+        commutators, entries_read = local.map(_conditions, sets.repeat(2), _ANY_TIME, points)
+        if (commutators > _COMMUTING).any():
             reasons.append("the noises do not commute")
-        if (lags * (np.append(0, local.delays(sets)[0])[local.delay] > 0)).any():
-            strong, weak = min(strong, 0.5), min(weak, 1)
+        if (entries_read * (np.append(0, local.delays(sets)[0])[local.delay] > 0)).any():
             reasons.append("the noise reads the past")
     if any(boundary.attainable for boundary in system.boundaries):
-        strong, weak = min(strong, 0.5), min(weak, 1)
         reasons.append("a compartment can reach zero")
-    off_grid = np.abs(delays / dt - np.round(delays / dt)).max(initial=0) > 1e-6
+    if reasons:
+        # What is left are the orders of Euler-Maruyama.
+        strong = min(strong, 0.5)
+        weak = min(weak, 1)
+    off_grid = np.abs(delays / dt - np.round(delays / dt)).max(initial=0) > _ON_GRID
     pulsed = local.declared.pulses or system.shocks
-    jumps = len(delays) and (pulsed or not np.allclose(local.past(sets, -1e-12 * dt), start, 1e-9, 0))
+    jumps = len(delays) and (pulsed or not np.allclose(local.past(sets, -_JUST_BEFORE * dt), start, _CONTINUOUS, 0))
     if weak > 1 and (off_grid or jumps):
         weak = 1
         reasons.append("a delay is no multiple of the step" if off_grid else "a delay reads across a jump")
@@ -61,6 +83,7 @@ def _conditions(local: Local, values: Values, t: Array, z: Array) -> tuple[Array
     def along(a: int, b: int) -> Array:
         return jax.jvp(functools.partial(push, a), (z,), (jnp.zeros_like(z).at[: local.size].set(push(b, z)),))[1]
 
-    one, other = along(0, 1), along(1, 0)
+    one = along(0, 1)
+    other = along(1, 0)
     reads = jax.grad(lambda z: (push(0, z) ** 2).sum())(z) != 0
-    return jnp.abs(one - other).max() / (jnp.abs(one).max() + 1e-300), reads
+    return jnp.abs(one - other).max() / (jnp.abs(one).max() + _TINY), reads

@@ -62,7 +62,7 @@ def outcomes_of(
 
 def distributions_of(watch: Watch, reached: Reached, values: Values, r0: np.ndarray) -> Distributions:
     """From arrays of the shape (..., sets, paths). The values and R0 have a first axis over the sets."""
-    each = watch.evaluated(reached, {name: own[:, None] for name, own in values.items()}, r0[:, None])
+    each = watch.evaluated(reached, {name: column[:, None] for name, column in values.items()}, r0[:, None])
     mean, sd, quantiles, defined = described(each.swapaxes(0, 1))
     return Distributions(mean, sd, np.moveaxis(quantiles, 0, -1), defined, watch.unfinished(reached).mean(axis=-1).T)
 

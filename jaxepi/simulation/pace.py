@@ -1,6 +1,7 @@
-"""How fast a model moves, and the horizon that follows from it."""
+"""How fast a model moves, from the eigenvalues of its Jacobian, and the horizon that follows.
 
-from typing import Any
+These rates give only the first step to try and a bound on the horizon. `accuracy` and `horizon` refine both.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,31 @@ from jaxepi.theory.environments import Tempo, in_typical_states, tempo_of
 from jaxepi.theory.forcing import last_switch
 from jaxepi.theory.local import Local, scale_of
 
+_NEUTRAL = 1e-6
+"""An eigenvalue below this share of the fastest is zero, as that of a conserved total is."""
+_LARGEST_JACOBIAN = 64
+"""A state of more scalars gets a small matrix for each cell, in place of its whole Jacobian."""
+_SMALLEST_SIZE = 0.03
+"""In the relative variance of the noise, a compartment counts as at least this share of the largest."""
+_OTHER_STATES = 7
+"""The random states that are looked at beside the start, which may be much slower than what follows it."""
+
+# The default horizon.
+_TIME_SCALES = 30
+"""It spans this many of the slowest time scale."""
+_MOST_STIFFNESS = 500
+"""That counts as at most this many times the fastest, which bounds the steps."""
+_CYCLES = 10
+"""It spans this many of each delay, and of the period."""
+_FIRINGS = 20
+"""It holds this many firings of a pulse that recurs."""
+_HORIZON_WITHOUT_RATES = 10.0
+"""For a model in which nothing sets a time scale."""
+
+_ROUNDING_IN_DOUBLE = 1e-9
+_ROUNDING_IN_SINGLE = 1e-6
+"""In each precision, a compartment is negative once it lies this share of the start's size below zero."""
+
 
 def start_of(local: Local, sets: Sets) -> np.ndarray:
     """The initial state of one set, which must be finite."""
@@ -27,7 +53,7 @@ def start_of(local: Local, sets: Sets) -> np.ndarray:
     return start
 
 
-def pace_at(local: Local, sets: Sets, t: Any, states: np.ndarray) -> Pace:
+def pace_at(local: Local, sets: Sets, t: np.ndarray | float, states: np.ndarray) -> Pace:
     """The pace at states that have lasted for ever, in whichever typical state of the environments is fastest."""
     system = local.equations.system()
     pace = _frozen_pace(local, sets, t, states)
@@ -44,13 +70,14 @@ def pace_at(local: Local, sets: Sets, t: Any, states: np.ndarray) -> Pace:
     return pace if local.equations.remembering is None else with_memory(pace, local.lengths(sets).memory)
 
 
-def _frozen_pace(local: Local, sets: Sets, t: Any, states: np.ndarray) -> Pace:
-    """Diffusion is left out, since it never limits the step."""
+def _frozen_pace(local: Local, sets: Sets, t: np.ndarray | float, states: np.ndarray) -> Pace:
+    """The pace with the environments as the sets give them. Diffusion is left out, since it never limits the step."""
     slopes, variance = local.map(_slopes, sets, t, local.steady(states))
     slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
     now, whole, bound = (np.linalg.eigvals(slopes[:, part]).reshape(len(states), -1) for part in range(3))
-    fastest, rates = np.abs(bound).max(axis=1), np.abs(whole)
-    slowest = np.where(rates > 1e-6 * fastest[:, None], rates, np.inf).min(axis=1)
+    fastest = np.abs(bound).max(axis=1)
+    rates = np.abs(whole)
+    slowest = np.where(rates > _NEUTRAL * fastest[:, None], rates, np.inf).min(axis=1)
     return Pace(fastest, slowest, np.maximum(-now.real, 0).max(axis=1), np.nan_to_num(variance, posinf=0))
 
 
@@ -59,8 +86,9 @@ def _slopes(local: Local, values: Values, t: Array, z: Array) -> tuple[Array, Ar
     noisy = local.equations.system()
     # Over a long axis, one probe a compartment gives each cell a small matrix. In space that is exact, since cells
     # react by themselves. Elsewhere it sums each row, which is near enough to choose a step.
-    cells = local.cells if local.declared.axis.diffuses or local.size > 64 else 1
-    width, motions = local.size // cells, count(noisy.brownians)
+    cells = local.cells if local.declared.axis.diffuses or local.size > _LARGEST_JACOBIAN else 1
+    width = local.size // cells
+    motions = count(noisy.brownians)
     columns = np.eye(width)[local.origin // cells]
     probes = np.hstack([columns * (local.delay == 0)[:, None], columns * (local.delay > 0)[:, None]])
     increments = jnp.eye(motions) if motions <= 4 * len(local.declared.names) else jnp.ones((1, motions))
@@ -72,7 +100,7 @@ def _slopes(local: Local, values: Values, t: Array, z: Array) -> tuple[Array, Ar
         def noise(z: Array) -> Array:
             return flatten(noisy.noise(t, *local.split(z), values, unflatten(increment, noisy.brownians)))
 
-        sizes = jnp.maximum(jnp.abs(z[: local.size]), 0.03 * jnp.abs(z).max())
+        sizes = jnp.maximum(jnp.abs(z[: local.size]), _SMALLEST_SIZE * jnp.abs(z).max())
         return jnp.max((jax.jvp(noise, (z,), (z,))[1] / sizes) ** 2)
 
     both = jax.vmap(lambda probe: jax.jvp(drift, (z,), (probe,))[1], 1, 1)(probes)
@@ -83,10 +111,10 @@ def _slopes(local: Local, values: Values, t: Array, z: Array) -> tuple[Array, Ar
 def first_pace(local: Local, sets: Sets) -> Pace:
     """The pace at the start, and at states that share out its total in other ways."""
     start = start_of(local, sets).reshape(-1, local.cells)
-    shares = np.random.default_rng(0).dirichlet(np.ones(len(start)), 7)
+    shares = np.random.default_rng(0).dirichlet(np.ones(len(start)), _OTHER_STATES)
     others = shares[..., None] * np.where(start.any(), np.abs(start).sum(axis=0), 1)
-    states = np.concatenate([start[None], others]).reshape(8, -1)
-    return pace_at(local, sets.repeat(8), 0.0, states)
+    states = np.concatenate([start[None], others]).reshape(1 + _OTHER_STATES, -1)
+    return pace_at(local, sets.repeat(1 + _OTHER_STATES), 0.0, states)
 
 
 def windows_of(local: Local, sets: Sets, horizon: float) -> Windows:
@@ -100,18 +128,23 @@ def windows_of(local: Local, sets: Sets, horizon: float) -> Windows:
 
 
 def default_horizon(local: Local, sets: Sets) -> float:
-    """A round time in which the slowest motion at the start comes to rest. It holds ten delays, pulses and periods,
-    and any last switch."""
+    """A round time in which the slowest motion at the start dies away, and which holds the delays and the events."""
     pace = first_pace(local, sets)
-    slowest = max(pace.slowest[0], pace.fastest[0] / 500)
-    waits = [30 / slowest, *(10 * local.lengths(sets).spans[0]), 4 * last_switch(local, sets.values(0))]
+    slowest = max(pace.slowest[0], pace.fastest[0] / _MOST_STIFFNESS)
+    horizons = [
+        _TIME_SCALES / slowest,
+        *(_CYCLES * local.lengths(sets).spans[0]),
+        4 * last_switch(local, sets.values(0)),
+    ]
     for times, every in local.system.schedules(sets.values(0)):
-        waits.append(4 * float(max(times)) if every is None else float(times[0]) + 20 * float(every))
+        horizons.append(4 * float(max(times)) if every is None else float(times[0]) + _FIRINGS * float(every))
     if period := local.declared.period_in(sets.values(0)):
-        waits.append(10 * period)
-    return rounded_down(max(waits) or 10.0)
+        horizons.append(_CYCLES * period)
+    return rounded_down(max(horizons) or _HORIZON_WITHOUT_RATES)
 
 
 def floors_of(local: Local, start: np.ndarray, dtype: str) -> np.ndarray:
     """For each compartment, the level below which it counts as negative and not as rounding."""
-    return np.full(len(local.declared.names), -(1e-9 if dtype == "float64" else 1e-6)) * scale_of(start)
+    return np.full(
+        len(local.declared.names), -(_ROUNDING_IN_DOUBLE if dtype == "float64" else _ROUNDING_IN_SINGLE)
+    ) * scale_of(start)

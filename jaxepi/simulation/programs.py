@@ -34,10 +34,12 @@ from jaxepi.theory.local import Local
 from jaxepi.theory.r0 import r0_of
 
 _PILOT_PATHS = 512
+"""Both steps share their Brownian paths, so a few hundred measure the difference well."""
 _PILOT_PATHS_FOR_A_PASSAGE = 2048
 """The error of a passage comes from the few paths whose dip a longer step misses."""
 _PILOT_TIMES = 128
-_PILOT_ROOM = 8
+"""The most saved times at which a pilot compares them."""
+_PILOT_REFINEMENT = 8
 """A pilot's program has the history for a step this many times shorter, so that the next pilot can share it."""
 _INCIDENTAL_GAP = 100
 """Incidental runs are all planned for this many steps between saved times, so that they share a program."""
@@ -46,7 +48,7 @@ _GAP_OF_ANY_HORIZON = 10
 
 
 class FixedRuns:
-    """Each run is made once, however often it is asked for."""
+    """The ensemble and the pilots of one request, by their step. Each is run once, however often it is asked for."""
 
     def __init__(self, local: Local, sets: Sets, request: Request) -> None:
         self.local = local
@@ -104,20 +106,20 @@ class FixedRuns:
         request = self.request
         program, inputs = self.prepared(dt)
         for scheme in steps.schemes_in_turn(self.system, self.scheme) if request.incidental else [self.scheme]:
-            own = replace(program, plan=replace(program.plan, scheme=scheme))
-            summary = run_ensemble(own, inputs, self.layout, request.keep, request.store)
+            with_scheme = replace(program, plan=replace(program.plan, scheme=scheme))
+            summary = run_ensemble(with_scheme, inputs, self.layout, request.keep, request.store)
             if summary.alive[-1] == request.paths:
                 break
         return summary
 
     def _step_error(self, dt: float) -> StepError:
-        """Without noise the pilot is the run itself."""
+        """The error of the step dt, against 2 dt. Without noise the pilot is the run itself."""
         request = self.request
         series: Sequence[np.ndarray]
         if self.random:
             series, notes = self.pilot(dt)
         else:
-            runs = [self.whole(own) for own in (dt, 2 * dt)]
+            runs = [self.whole(step) for step in (dt, 2 * dt)]
             pairs = zip(*(run.mean for run in runs), strict=True)
             series = tuple(np.array(pair)[..., None] for pair in pairs if pair[0].ndim == 1)
             notes = jax.tree.map(lambda *parts: np.array(parts), *(run.notes for run in runs))
@@ -126,7 +128,7 @@ class FixedRuns:
             error = error.with_passage(notes[-1], request.times[-1], request.paths, loose=bool(self.system.counting))
         if request.watch and (reached := reached_in(notes)):
             alive = np.isfinite(series[0][:, -1]).all(axis=0)
-            error = self._with_outcomes(error, request.watch, jax.tree.map(lambda own: own[..., alive], reached), dt)
+            error = self._with_outcomes(error, request.watch, jax.tree.map(lambda part: part[..., alive], reached), dt)
         return error
 
     def _with_outcomes(self, error: StepError, watch: Watch, reached: Reached, dt: float) -> StepError:
@@ -137,7 +139,7 @@ class FixedRuns:
             order = MISSED_ORDER if missed else min(order, 1)
         r0 = r0_of(self.local, self.sets)[0] if watch.reads_r0 else np.nan
         both = [jax.tree.map(operator.itemgetter(run), reached) for run in range(2)]
-        outcomes = np.array([watch.evaluated(own, self.sets.values(0), r0) for own in both])
+        outcomes = np.array([watch.evaluated(at_step, self.sets.values(0), r0) for at_step in both])
         error = error.with_outcomes(dict(zip(watch.names, outcomes.swapaxes(0, 1), strict=True)), order)
         return error.with_peaks(np.asarray(reached.peaks.value), order, self.request.paths)
 
@@ -153,8 +155,8 @@ class FixedRuns:
         request = self.request
         times = request.times[np.unique(np.linspace(0, len(request.times) - 1, _PILOT_TIMES).astype(int))]
         if self._pilot_plan is None or dt < self._pilot_plan[0]:
-            room = dt / _PILOT_ROOM
-            self._pilot_plan = room, self.plan([room, 2 * dt], plans.spacing_of(times, dt))
+            shortest = dt / _PILOT_REFINEMENT
+            self._pilot_plan = shortest, self.plan([shortest, 2 * dt], plans.spacing_of(times, dt))
         plan = self._pilot_plan[1]
         paths = min(_PILOT_PATHS_FOR_A_PASSAGE if request.passage else _PILOT_PATHS, request.paths)
         width = plans.tiling_for(self.system, plan, self.layout.on_first(1), paths, len(times), paths).width

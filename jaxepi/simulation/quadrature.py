@@ -20,6 +20,7 @@ _CHANGES = 2
 _SMALLEST = 1e-6
 """A compartment that stays below this share of the largest is judged at that size."""
 _TIMES_FOR_A_PEAK = 64
+"""Where a peak is wanted, two orders are compared at this many more times."""
 
 
 def run_resolved(model: Model, request: Request) -> tuple[Model, Outcome, dict[str, float] | None]:
@@ -38,7 +39,8 @@ def run_resolved(model: Model, request: Request) -> tuple[Model, Outcome, dict[s
     aim = min(_BESIDE_RTOL * request.rtol, RELATIVE) if adaptive else RELATIVE / _CHANGES
     outcome = _run(model, quiet)
     while (better := finer(model)) is not None:
-        coarse, peaks = _series(model, outcome), reached_by(outcome.summary).peaks.value
+        coarse = _series(model, outcome)
+        peaks = reached_by(outcome.summary).peaks.value
         outcome = _run(better, quiet)
         errors = np.nanmax(np.abs(_series(model, outcome) - coarse), axis=1, initial=0)
         sizes = np.nanmax(np.abs(coarse), axis=1, initial=0)

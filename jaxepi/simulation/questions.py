@@ -166,9 +166,11 @@ class _Reader:
         """A part outside `highest` and its like. It may read totals, and nothing else that changes."""
         found = self._reduction("final", node)
 
-        def without_totals(own: Node) -> Node:
+        def without_totals(part: Node) -> Node:
             return (
-                Node("number", "1") if own.kind == TOTAL else replace(own, parts=tuple(map(without_totals, own.parts)))
+                Node("number", "1")
+                if part.kind == TOTAL
+                else replace(part, parts=tuple(map(without_totals, part.parts)))
             )
 
         tree = without_totals(self._marked(node))
@@ -198,7 +200,9 @@ class _Reader:
 
     def _is_call(self, node: Node, names: tuple[str, ...]) -> bool:
         """A model's own definition may have such a name, and is then read with a delay, as in total(t - tau)."""
-        reads_past = node.text in self.declared.readable and any(Node("name", "t") in own.walk() for own in node.parts)
+        reads_past = node.text in self.declared.readable and any(
+            Node("name", "t") in part.walk() for part in node.parts
+        )
         return node.kind == "call" and node.text in names and not reads_past
 
     def _marked(self, node: Node) -> Node:
@@ -212,7 +216,7 @@ class _Reader:
             return Node(node.text, flow)
         if node == Node("name", "rt") and "rt" not in self.scope.names:
             check_rt(self.declared)
-            pulses = (name for name, own in self.declared.pulses.items() if own.source in self.declared.infected)
+            pulses = (name for name, pulse in self.declared.pulses.items() if pulse.source in self.declared.infected)
             self.remarks += [
                 f"rt is that of the flows. It leaves out what the pulse {name!r} takes." for name in pulses
             ]

@@ -14,8 +14,9 @@ from jaxepi.simulation.solved import run_adaptive
 from jaxepi.theory.local import Local
 
 _FEW = 20
+"""Below this many individuals, a diffusion is a poor model of their number."""
 _SOME = 0.025
-"""Counts are small once this share of the paths is below that number at a saved time."""
+"""That earns a warning once this share of the paths is so low at some saved time."""
 
 
 def run_simulation(local: Local, sets: Sets, request: Request) -> Outcome:
@@ -59,7 +60,7 @@ def _few_cases(local: Local, outcome: Outcome) -> str | None:
     kept = outcome.summary.kept
     totals = dict(zip(declared.names, kept[len(kept) // 2 :] if declared.axis.shape else kept, strict=False))
     watched = [declared.infected] if declared.infected else [(name,) for name in declared.names]
-    for names in (own for own in watched if noisy.intersection(own)):
+    for names in (group for group in watched if noisy.intersection(group)):
         # A compartment that starts empty and then fills is no cause for concern.
         counts = np.sum([totals[name] for name in names], axis=0)[0 if declared.infected else 1 :]
         if (counts < _FEW).mean(axis=1).max(initial=0) > _SOME:

@@ -44,7 +44,7 @@ def design(ranges: Sequence[tuple[float, float]], samples: int, seed: int) -> np
     size = len(ranges)
     unit = qmc.Sobol(2 * size, rng=generator(seed, _DESIGN)).random(samples)
     a, b = (qmc.scale(half, *np.transpose(ranges)) for half in (unit[:, :size], unit[:, size:]))
-    return np.array([a, b, *(np.where(own, b, a) for own in np.eye(size, dtype=bool))])
+    return np.array([a, b, *(np.where(column, b, a) for column in np.eye(size, dtype=bool))])
 
 
 def indices_of(points: np.ndarray, means: np.ndarray, variances: np.ndarray, seed: int) -> Indices:
@@ -69,8 +69,10 @@ def indices_of(points: np.ndarray, means: np.ndarray, variances: np.ndarray, see
 
     value, variance = estimated(np.arange(samples))
     random = generator(seed, _BOOTSTRAP)
-    values, spreads = zip(*(estimated(random.integers(samples, size=samples)) for _ in range(_RESAMPLES)), strict=True)
-    if variances.any() and variance <= _SIGNIFICANT * np.std(spreads):
+    values, resampled_variances = zip(
+        *(estimated(random.integers(samples, size=samples)) for _ in range(_RESAMPLES)), strict=True
+    )
+    if variances.any() and variance <= _SIGNIFICANT * np.std(resampled_variances):
         return Indices(missing, obstacle="its mean varies too little beside the sampling error. Raise --paths")
     if not np.isfinite(np.array(values)[:, :2]).all():
         return Indices(missing, obstacle="it varies at too few of the points. Raise --samples")

@@ -1,6 +1,11 @@
-"""A simulation without noise, with an adaptive step."""
+"""A simulation without noise, with an adaptive step.
+
+The solve runs in calls of a bounded number of steps. Between them the host may lengthen the history, change to the
+implicit solver, or give up.
+"""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxepi.engine.arrays import State, unflatten
 from jaxepi.engine.loops import adaptive
@@ -31,8 +37,11 @@ from jaxepi.theory.local import Local
 
 MOST_STEPS = 20_000_000
 _STEPS_A_CALL = 10_000
+"""The steps between two looks by the host."""
 _LARGEST_RING = 2**20
+"""The most past steps that are kept for the delays."""
 _RING_GROWTH = 16
+"""A solve that needed more than it kept starts again with this many times as many. Each size is compiled anew."""
 _TOLERANCE_OF_FLOORS = 1e-8
 """With a looser tolerance than this, the level that counts as negative falls in proportion."""
 _BLOWN_UP_GROWTH = 1e6
@@ -40,8 +49,12 @@ _BLOWN_UP_GROWTH = 1e6
 _SLOW_STEPS = 300_000
 """A solve that would need more steps than this is examined for stiffness."""
 _CALLS_BEFORE_GIVING_UP = 10
+"""A solve's pace is judged only after this many calls, since a hard start may be followed by long steps."""
 _HOPELESS = 10
 """A solve gives up once its pace would need this many times the most steps."""
+
+_Given = tuple[Values, np.ndarray, ArrayLike, ArrayLike]
+"""What a Problem takes after its integrator: the values, the saved times, rtol and the longest step."""
 
 
 @dataclass(frozen=True)
@@ -59,13 +72,13 @@ class _Marks:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _start(integrator: Integrator, given: tuple[Any, ...]) -> Solve:
+def _start(integrator: Integrator, given: _Given) -> Solve:
     return Problem(integrator, *given).start()
 
 
 @functools.lru_cache(maxsize=64)
-def _program(integrator: Integrator) -> Any:
-    def go_on(now: Solve, fresh: Array, given: tuple[Any, ...]) -> tuple[Solve, tuple[Array, Array]]:
+def _program(integrator: Integrator) -> Callable[..., tuple[Solve, tuple[Array, Array]]]:
+    def go_on(now: Solve, fresh: Array, given: _Given) -> tuple[Solve, tuple[Array, Array]]:
         problem = Problem(integrator, *given)
         now = run_for(problem, lax.cond(fresh, problem.start, lambda: now), _STEPS_A_CALL)
         return now, problem.instants(now)
@@ -74,14 +87,14 @@ def _program(integrator: Integrator) -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _gauged(integrator: Integrator, notes: Followed, given: tuple[Any, ...]) -> tuple[State, Reached]:
+def _gauged(integrator: Integrator, notes: Followed, given: _Given) -> tuple[State, Reached]:
     assert isinstance(integrator.follower, Following)
     problem = Problem(integrator, *given)
     return integrator.follower.shown(problem, notes), integrator.follower.reached(problem, notes)
 
 
 def integrator_for(local: Local, sets: Sets, request: Request, solver: str) -> Integrator:
-    """What serves the solve of each of these sets."""
+    """One integrator whose capacity and history serve each of these sets."""
     system = local.equations.stepped.system(noise=False, totals=request.totals)
     horizon = max(request.times[-1], request.planned_until) or 1.0
     overlap = bool(system.reads) and steps.adaptive_overlaps(local.lengths(sets).lags, horizon)
@@ -128,11 +141,13 @@ def run_adaptive(local: Local, sets: Sets, request: Request, solver: str) -> Out
         series += tuple(weights.ravel() @ part.reshape(len(times), -1, 1) if part.ndim > 2 else part for part in series)
     shown, reached = jax.device_get(_gauged(integrator, end.notes, given)) if request.watch else ((), None)
     series += tuple(np.where(np.arange(len(times)) < end.saves, part.T, np.nan).T[..., None] for part in shown)
-    alive, mean = (np.arange(len(times)) < end.saves).astype(int), tuple(part[..., 0] for part in series)
+    alive = (np.arange(len(times)) < end.saves).astype(int)
+    mean = tuple(part[..., 0] for part in series)
     summary = Summary(alive, mean, tuple(0 * np.abs(part) for part in mean), series, np.array([end.saves]), (reached,))
     summary = summary.with_gauged(len(shown))
 
-    negative, negativity = np.isfinite(instants[:-1]), {}
+    negative = np.isfinite(instants[:-1])
+    negativity = {}
     for index in np.flatnonzero(negative).tolist() if request.explain else ():
         y = unflatten(states[index], system.shapes)
         lagged = unflatten(end.lagged[index], tuple(system.shapes[read.variable] for read in system.reads))
@@ -146,10 +161,12 @@ def run_adaptive(local: Local, sets: Sets, request: Request, solver: str) -> Out
 
 
 def _solve(
-    local: Local, sets: Sets, integrator: Integrator, given: tuple[Any, ...], may_switch: bool
+    local: Local, sets: Sets, integrator: Integrator, given: _Given, may_switch: bool
 ) -> tuple[Integrator, Any, Any]:
+    """The integrator that came to an end, its last Solve on the host, and the instants and states of its marks."""
     shapes = _start.eval_shape(integrator, given)
-    now, horizon = jax.tree.map(lambda part: np.zeros(part.shape, part.dtype), shapes), given[1][-1]
+    now = jax.tree.map(lambda part: np.zeros(part.shape, part.dtype), shapes)
+    horizon = given[1][-1]
     for call in range(MOST_STEPS // _STEPS_A_CALL):
         now, instants = jax.device_get(wait(_program(integrator)(now, call == 0, given)))
         forgot = now.status == adaptive.FORGOT

@@ -48,7 +48,7 @@ def rates_at(local: Local, sets: Sets, t: np.ndarray | float, z: np.ndarray, of_
 def _amplitudes(local: Local, values: Values, t: Array, z: Array) -> Array:
     flows = local.equations.system().flows
     each = (0.0 if flow.amplitude is None else flow.amplitude(t, *local.split(z), values) for flow in flows)
-    return jnp.stack([jnp.broadcast_to(own, local.declared.axis.shape).ravel() for own in each])
+    return jnp.stack([jnp.broadcast_to(amplitude, local.declared.axis.shape).ravel() for amplitude in each])
 
 
 def _rates(local: Local, values: Values, t: Array, z: Array) -> Array:

@@ -65,21 +65,21 @@ class Watch:
 
     @property
     def names(self) -> list[str]:
-        """Those of the outcomes."""
+        """The names of the outcomes."""
         return [name for name, _ in self.outcomes]
 
     @property
     def reads_r0(self) -> bool:
-        """Whether any outcome does."""
+        """Whether any outcome reads R0."""
         return any(R0 in tree.walk() for _, tree in self.outcomes)
 
     @property
     def notes(self) -> tuple[str, ...]:
         """The remarks, and how each expression with a value in every cell was pooled."""
         pooled = (
-            f"{own.text} has a value in each cell of the axis. As one number it is {own.pooling.value}."
-            for own in (*(quantity for _, quantity in self.shows), *self.finals)
-            if own.pooling is not Pooling.NONE and own.tree.kind not in (COMPARTMENT, *FLOW_CALLS)
+            f"{quantity.text} has a value in each cell of the axis. As one number it is {quantity.pooling.value}."
+            for quantity in (*(quantity for _, quantity in self.shows), *self.finals)
+            if quantity.pooling is not Pooling.NONE and quantity.tree.kind not in (COMPARTMENT, *FLOW_CALLS)
         )
         return tuple(dict.fromkeys([*self.remarks, *pooled]))
 
@@ -99,12 +99,12 @@ class Watch:
         found = np.zeros((len(self.outcomes), *reached.finals.shape[1:]))
         for row, (_, tree) in zip(found, self.outcomes, strict=True):
             row[:] = arithmetic.evaluate(tree, leaf)
-            for part in (row, *(own for node in tree.walk() if (own := leaf(node)) is not None)):
+            for part in (row, *(value for node in tree.walk() if (value := leaf(node)) is not None)):
                 row[np.broadcast_to(~np.isfinite(part), row.shape)] = np.nan
         return found
 
     def unfinished(self, reached: Reached) -> np.ndarray:
         """(signals, ..., paths) Whether a highest value is that at the horizon, and not that at the start."""
         value, time = map(np.asarray, reached.peaks)
-        wanted = np.array([not own.negated for own in self.signals], bool).reshape(-1, *[1] * (value.ndim - 1))
+        wanted = np.array([not signal.negated for signal in self.signals], bool).reshape(-1, *[1] * (value.ndim - 1))
         return wanted & (time > 0) & (value - np.asarray(reached.finals)[: len(value)] <= _LEVEL * np.abs(value))

@@ -96,7 +96,7 @@ def _period_of_rates(local: Local, values: Values, declared: float | None) -> li
     """
     timing = local.system.timing
     assert timing is not None
-    row = Sets.of(timing.own(values)).take(0)
+    row = Sets.of(timing.relevant(values)).take(0)
 
     def signal(times: np.ndarray) -> np.ndarray:
         padded = np.resize(times, (-(-len(times) // _PROBES), _PROBES))

@@ -22,7 +22,7 @@ class DistributedDelay(Delay):
 
     @property
     def points(self) -> int:
-        return math.prod(own.points for own in self.distributions)
+        return math.prod(distribution.points for distribution in self.distributions)
 
     def lags(self, values: Values) -> list[Array]:
         total: Any = np.zeros(()) if self.fixed is None else self.fixed.length(values)
@@ -31,5 +31,5 @@ class DistributedDelay(Delay):
         return list(total.ravel())
 
     def span(self, values: Values) -> Array:
-        spans = [own.span(values) for own in (self.fixed, *self.distributions) if own is not None]
+        spans = [delay.span(values) for delay in (self.fixed, *self.distributions) if delay is not None]
         return sum(spans[1:], spans[0])

@@ -23,6 +23,20 @@ _SPAN = 2
 """Most of a delay lies within this many standard deviations above its mean."""
 _SHARPEST = 0.75
 """A memory of n states follows a narrow distribution best at the rate of this times n, over the mean."""
+_GAMMA_REACH_SDS = 9
+_GAMMA_REACH_SCALES = 40
+_GAMMA_REACH_POINTS = 16
+"""A gamma rule of this many nodes ends so many standard deviations, and so many times mean / shape, beyond the mean."""
+_CONTOUR = (-8, 8, 129)
+"""The ends and the number of the trapezoidal nodes of a lognormal's transform, in standard deviations of its log."""
+_LOGNORMAL_RATE = 1.6
+_LOGNORMAL_RATE_POWER = -1.4
+"""A memory follows a lognormal delay best at that rate times (sd / mean) to this power, over the mean."""
+_LOWEST_CUT = 6
+_HIGHEST_CUT = 3.1
+_CUT_A_DOUBLING = 0.44
+"""In standard deviations of its log, a lognormal is cut at −`_LOWEST_CUT`, and at `_HIGHEST_CUT` plus this for each
+doubling of the nodes."""
 
 
 class Rule(NamedTuple):
@@ -65,14 +79,14 @@ class Tabulated(Distribution):
     arguments = ("times", "weights")
 
     def rule(self, values: Values) -> Rule:
-        times, weights = (_library(own).asarray(own, float) for own in self.numbers(values))
+        times, weights = (_library(given).asarray(given, float) for given in self.numbers(values))
         return Rule(times, weights / weights.sum())
 
     def span(self, values: Values) -> Any:
         return self.rule(values).lags.max()
 
     def objection(self, values: Values) -> str | None:
-        times, weights = (np.array(own, float) for own in self.numbers(values))
+        times, weights = (np.array(given, float) for given in self.numbers(values))
         if times.min() < 0:
             return f"times must be zero or more, and one is {times.min():g}"
         if weights.min() < 0:
@@ -106,7 +120,12 @@ class Gamma(Density):
         library = _library(numbers)
         nodes, weights = _laguerre_rules(self.points).at(shape**-0.5, library)
         # The last nodes have weights below 1e-16, and would only make the history longer.
-        reach = 1 + (9 * shape**0.5 + 40) * math.sqrt(self.points / 16) / shape
+        reach = (
+            1
+            + (_GAMMA_REACH_SDS * shape**0.5 + _GAMMA_REACH_SCALES)
+            * math.sqrt(self.points / _GAMMA_REACH_POINTS)
+            / shape
+        )
         return Rule(mean * library.minimum(nodes, reach), weights)
 
     def span(self, values: Values) -> Any:
@@ -150,14 +169,14 @@ class Lognormal(Density):
         """By the trapezoidal rule in the normal number, moved off the real line to where the waves are damped."""
         mean, sd = self.numbers(values)
         width = jnp.sqrt(jnp.log1p((sd / mean) ** 2))
-        z = np.linspace(-8, 8, 129)[:, None] - 1j * jnp.minimum(math.pi / 2 / width, 2)
+        z = np.linspace(*_CONTOUR)[:, None] - 1j * jnp.minimum(math.pi / 2 / width, 2)
         density = jnp.exp(-(z**2) / 2)
         return (density * jnp.exp(-1j * frequencies * mean * jnp.exp(width * z - width**2 / 2))).sum(0) / density.sum()
 
     def rate(self, order: int, values: Values) -> Array:
         """The power law is fitted to the best rates for an sd from 0.4 to 2 times the mean."""
         mean, sd = self.numbers(values)
-        return jnp.minimum(1.6 * (sd / mean) ** -1.4, _SHARPEST * order) / mean
+        return jnp.minimum(_LOGNORMAL_RATE * (sd / mean) ** _LOGNORMAL_RATE_POWER, _SHARPEST * order) / mean
 
     def objection(self, values: Values) -> str | None:
         mean, sd = map(float, self.numbers(values))
@@ -231,9 +250,9 @@ def _lognormal_rules(points: int) -> Rules:
     Gauss's rule for the whole of it puts most nodes far out in the tail. So the tail is cut, at a mass of 6e-7 for 16
     nodes and a tenth of that for twice as many, and the rule is that of the delay's square root.
     """
-    last = 3.1 + 0.44 * math.log2(points)
+    last = _HIGHEST_CUT + _CUT_A_DOUBLING * math.log2(points)
     x, masses = legendre.leggauss(4 * points)
-    z = (x + 1) / 2 * (last + 6) - 6
+    z = (x + 1) / 2 * (last + _LOWEST_CUT) - _LOWEST_CUT
 
     def rule(sd: float) -> tuple[np.ndarray, np.ndarray]:
         width = math.sqrt(math.log1p(sd**2))

@@ -53,7 +53,7 @@ class Rules:
     def of(rule: Callable[[float], tuple[np.ndarray, np.ndarray]], low: float, high: float) -> "Rules":
         """From a function that gives the nodes and the weights. It is smooth in the logarithms of all three."""
         x = chebyshev.chebpts1(_DEGREE + 1)
-        samples = [np.log(np.concatenate(rule(own))) for own in low * (high / low) ** ((x + 1) / 2)]
+        samples = [np.log(np.concatenate(rule(parameter))) for parameter in low * (high / low) ** ((x + 1) / 2)]
         return Rules(low, high, np.linalg.solve(chebyshev.chebvander(x, _DEGREE), samples))
 
     def at(self, parameter: Any, library: Any) -> tuple[Any, Any]:

@@ -22,9 +22,11 @@ from jaxepi.engine.delays.distributions import Density
 from jaxepi.engine.values import Values
 
 _FREQUENCIES_A_STATE = 4
+"""The least-squares fit has this many frequencies for each weight."""
 _SLOWEST = 0.03
 """The fit is made for signals that jump, and in addition for smooth ones down to this multiple of p."""
 _NODES_A_PANEL = 10
+"""The Gauss-Legendre nodes in each panel of the integral over the history."""
 _YOUNGEST = 1e-30
 """A break at the age 0 would have no derivative."""
 
@@ -65,10 +67,10 @@ class Memory:
         """The states' derivative."""
         _, couplings, at_rest = _schwarz_form(self.order)
         column = (-1, *[1] * (states.ndim - 1))
-        below, own, above = (part.reshape(column).astype(states.dtype) for part in couplings)
+        below, diagonal, above = (part.reshape(column).astype(states.dtype) for part in couplings)
         apart = states - at_rest.reshape(column).astype(states.dtype) * signal
         padded = jnp.pad(apart, [(1, 1)] + [(0, 0)] * (states.ndim - 1))
-        pull = below * padded[:-2] + own * apart + above * padded[2:]
+        pull = below * padded[:-2] + diagonal * apart + above * padded[2:]
         return self.coefficients(values)[0].astype(states.dtype) * pull
 
     def at_rest(self, signal: Array) -> Array:

@@ -25,13 +25,13 @@ class Outcome(NamedTuple):
     """What a driver does in one step.
 
     Attributes:
-        own: Its state afterwards.
+        state: Its state afterwards.
         log_ratio: The log of the outcome's chance, over the chance with which it was drawn. Without a tilt that is
             zero, for which None may stand.
         firings: If it is a clock, a Firing before the scheme's step and one after it.
     """
 
-    own: State
+    state: State
     log_ratio: Array | None = None
     firings: tuple[Firing, Firing] | None = None
 
@@ -84,10 +84,10 @@ class Driver:
         """The increment of each of its `motions` over a step whose length is root²."""
         return ()
 
-    def environment(self, own: State) -> Mapping[str, Array]:
+    def environment(self, state: State) -> Mapping[str, Array]:
         """What the equations find among the values during a step that starts with this state."""
         return {}
 
-    def advance(self, own: State, z: Any, prepared: Any, values: Values) -> Outcome:
+    def advance(self, state: State, z: Any, prepared: Any, values: Values) -> Outcome:
         """What it does in a step."""
-        return Outcome(own)
+        return Outcome(state)

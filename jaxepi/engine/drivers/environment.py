@@ -25,8 +25,8 @@ class Environment(Driver, Law):
     the step's middle, which gives the weak order 2.
     """
 
-    def environment(self, own: State) -> Mapping[str, Array]:
-        return {key_of(self.name): own[0]}
+    def environment(self, state: State) -> Mapping[str, Array]:
+        return {key_of(self.name): state[0]}
 
     @abstractmethod
     def nodes(self, values: Values, points: int) -> Nodes: ...

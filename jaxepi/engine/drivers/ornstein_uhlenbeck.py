@@ -47,27 +47,27 @@ class OrnsteinUhlenbeck(Environment):
     coefficients: Callable[[Values], Coefficients]
 
     def nodes(self, values: Values, points: int) -> Nodes:
-        own = self.coefficients(values)
-        return Normal(lambda _: (own.mean, own.sd)).nodes(values, points)
+        given = self.coefficients(values)
+        return Normal(lambda _: (given.mean, given.sd)).nodes(values, points)
 
     def start(self, draw: Callable[[], Array], dt: Array, values: Values) -> State:
-        own = self.coefficients(values)
+        given = self.coefficients(values)
         mean, lost, sd = self.prepare(dt / 2, values)
-        if own.start is None:
-            return ((mean + own.sd * draw().astype(mean.dtype)).astype(mean.dtype),)
-        return ((own.start + lost * (mean - own.start) + sd * draw().astype(mean.dtype)).astype(mean.dtype),)
+        if given.start is None:
+            return ((mean + given.sd * draw().astype(mean.dtype)).astype(mean.dtype),)
+        return ((given.start + lost * (mean - given.start) + sd * draw().astype(mean.dtype)).astype(mean.dtype),)
 
     def prepare(self, h: Array, values: Values) -> _Transition:
-        own = self.coefficients(values)
+        given = self.coefficients(values)
         # Rounding can give a step at an event a length just below zero.
-        decay = own.reversion * jnp.maximum(h, 0)
-        parts = own.mean, -jnp.expm1(-decay), own.sd * sqrt(-jnp.expm1(-2 * decay))
+        decay = given.reversion * jnp.maximum(h, 0)
+        parts = given.mean, -jnp.expm1(-decay), given.sd * sqrt(-jnp.expm1(-2 * decay))
         return _Transition(*(jnp.asarray(part, jnp.result_type(float, *values.values())) for part in parts))
 
-    def advance(self, own: State, z: Array, prepared: _Transition, values: Values) -> Outcome:
+    def advance(self, state: State, z: Array, prepared: _Transition, values: Values) -> Outcome:
         mean, lost, sd = prepared
-        pull = lost * (mean - own[0])
-        moved = own[0] + pull + sd * z.astype(sd.dtype)
+        pull = lost * (mean - state[0])
+        moved = state[0] + pull + sd * z.astype(sd.dtype)
         if self.tilt_key not in values:
             return Outcome((moved,))
         tilt = values[self.tilt_key]

@@ -102,7 +102,7 @@ class PoissonClock(Driver):
             return (pick,)
         return pick, *self._sized((z - _entry(prepared.edges, pick)) * _entry(prepared.inverses, pick), values)
 
-    def advance(self, own: State, z: State, prepared: _Chances, values: Values) -> Outcome:
+    def advance(self, state: State, z: State, prepared: _Chances, values: Values) -> Outcome:
         pick, *new = z
         twice, before, fires = (pick <= last for last in (_TWICE, _BEFORE, _AFTER))
         after = twice | (pick == _AFTER)
@@ -111,8 +111,8 @@ class PoissonClock(Driver):
             no_size = jnp.zeros(pick.shape, jnp.float32)
             return Outcome((), log_ratio, (Firing(before, no_size), Firing(after, no_size)))
         if self.tilt_key in values:
-            log_ratio += jnp.where(fires, new[1], 0) + jnp.where(twice, own[1], 0)
-        firings = Firing(before, new[0]), Firing(after, jnp.where(twice, own[0], new[0]))
+            log_ratio += jnp.where(fires, new[1], 0) + jnp.where(twice, state[1], 0)
+        firings = Firing(before, new[0]), Firing(after, jnp.where(twice, state[0], new[0]))
         return Outcome(tuple(new), log_ratio, firings)
 
     def _quickening(self, values: Values) -> Any:

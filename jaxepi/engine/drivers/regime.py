@@ -33,7 +33,9 @@ class _Transitions(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Regime(Environment):
-    """The tilt is a positive number φ for each state. It turns the transitions P_ij into P_ij φ_j / (P φ)_i, and a path
+    """A Markov chain with the generator Q, which moves by its exact transitions P = exp(Q h).
+
+    The tilt is a positive number φ for each state. It turns the transitions P_ij into P_ij φ_j / (P φ)_i, and a path
     is then weighed as if its size were φ times as large (Doob's transform).
 
     Attributes:
@@ -64,8 +66,8 @@ class Regime(Environment):
         round_from = states[:, None], (states[:, None] + states) % len(states)
         return _Transitions(_at_least(drawn[round_from]), log_ratios[round_from])
 
-    def advance(self, own: State, z: Array, prepared: _Transitions, values: Values) -> Outcome:
-        (old,) = own
+    def advance(self, state: State, z: Array, prepared: _Transitions, values: Values) -> Outcome:
+        (old,) = state
         number = len(prepared.log_ratios)
         passed = ((z < _of_state(column, old)).astype(old.dtype) for column in prepared.at_least.T)
         move = sum(passed, jnp.zeros_like(old))

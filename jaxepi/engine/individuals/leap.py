@@ -62,7 +62,9 @@ def _halfway(start: Array, by_euler: Array) -> Array:
 
 def _counts(routes: Sequence[Route], y: State, middle: State, expected: list[Array], draws: Draws) -> list[Array]:
     """How many pass through each flow, where so many are `expected` at the `middle` state."""
-    counts = {place: draws.poisson(place, expected[place]) for place, own in enumerate(routes) if own.source is None}
+    counts = {
+        place: draws.poisson(place, expected[place]) for place, route in enumerate(routes) if route.source is None
+    }
     for source in sorted({route.source for route in routes if route.source is not None}):
         exits = [place for place, route in enumerate(routes) if route.source == source]
         entries = [place for place, route in enumerate(routes) if route.target == source]

@@ -41,7 +41,7 @@ def pulsed(transfers: Sequence[Transfer], amounts: Sequence[Array], y: State, z:
             left[end] -= jnp.where(takes, count, 0)
             undecided[end] -= jnp.where(takes, size, 0)
         counts.append(jnp.sign(amount) * count)
-    change = net(zip((own.route for own in transfers), counts, strict=True), shapes, y[0].dtype)
+    change = net(zip((transfer.route for transfer in transfers), counts, strict=True), shapes, y[0].dtype)
     return combine(y, (1, change)), first_fault(*faults)
 
 

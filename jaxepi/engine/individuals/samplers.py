@@ -38,7 +38,8 @@ def binomial(trials: Array, chance: Array, z: Array) -> Array:
     """The number of successes that has the quantile of the normal z. Of the two outcomes, the rarer is counted."""
     turned = chance > 0.5
     rarer = jnp.where(turned, 1 - chance, chance)
-    n, p = trials.astype(jnp.float32), rarer.astype(jnp.float32)
+    n = trials.astype(jnp.float32)
+    p = rarer.astype(jnp.float32)
     odds = p / (1 - p)
     count = jnp.minimum(
         _count(trials * rarer, p, n * _log_of_complement(p), n * odds, odds, jnp.where(turned, -z, z)), trials
@@ -73,7 +74,10 @@ def _summed(mean: Array, log_none: Array, first: Array, fall: Array, z: Array) -
 
 
 def _beyond_the_mean(mean: Array, p: Array, z: Array) -> Array:
-    """How far above the mean the quantile lies, before it is rounded down."""
+    """How far above the mean the quantile lies, before it is rounded down.
+
+    The numbers are the coefficients of the Cornish-Fisher expansion in 1 / sd, and none is a tolerance.
+    """
     pq = p * (1 - p)
     skew = 1 - 2 * p
     variance = jnp.maximum(mean * (1 - p), 1)

@@ -6,7 +6,6 @@ of them has exact events at any step, and any other an error of order 2 in the s
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +29,9 @@ from jaxepi.engine.values import Values
 
 _WHOLE = 1e-6
 """A start within this of a whole number is that number."""
+
+_Context = tuple[State, State, Values]
+"""What stands still on a path during a step: its memories, its delayed values and its environments."""
 
 
 def stepper_for(system: System, plan: Plan, values: Values, dt: ArrayLike, normals: Normals) -> Stepper:
@@ -68,15 +70,17 @@ class CountingStepper(Stepper):
 
         def shocked(y: State, side: int) -> State:
             assert system.counting is not None
-            for driver, own in list(zip(system.drivers, outcomes, strict=True))[:: -1 if side else 1]:
-                if own.firings:
+            for driver, outcome in list(zip(system.drivers, outcomes, strict=True))[:: -1 if side else 1]:
+                if outcome.firings:
                     transfers = system.counting.shocks[driver.name]
-                    fires, size = own.firings[side]
+                    fires, size = outcome.firings[side]
                     y = fired(transfers, [fires] * len(transfers), middle, {**environment, SIZE: size}, y)
             return y
 
         y = shocked(paths.y, 0)
-        ring, readings, recalled = paths.ring, [Reading(())] * 2, {}
+        ring = paths.ring
+        readings = [Reading(())] * 2
+        recalled = {}
         if tick.look is not None:
             assert isinstance(self.history, LinearHistory)
             ring = self.history.write(ring, tick.look, self.stored(paths))
@@ -87,12 +91,12 @@ class CountingStepper(Stepper):
         y = shocked(y, 1)
         polynomial = paths.y, combine(y, (-1, paths.y))
         if tick.fires is not None:
-            fires = [jnp.broadcast_to(own, self.normals.width) for own in tick.fires]
+            fires = [jnp.broadcast_to(due, self.normals.width) for due in tick.fires]
             y = fired(system.counting.pulses, fires, tick.t + tick.h, environment, y)
         fault = first_fault(*faults)
         y = (jnp.where(fault > 0, jnp.nan, y[0]), *y[1:])
         record = Record(polynomial, readings[0].past, environment, fault=fault, marked=marked, peaks=peaks)
-        return Paths(y, ring, tuple(own.own for own in outcomes)), record
+        return Paths(y, ring, tuple(outcome.state for outcome in outcomes)), record
 
     def cut(self, paths: Paths, node: Array, time: Array) -> tuple[Tick, Record, State]:
         """A shorter step, with the same random numbers. Exact events are then the whole step's up to that time."""
@@ -106,7 +110,9 @@ class CountingStepper(Stepper):
     ) -> tuple[State, Array]:
         def one_path(fires: Sequence[Array], around: Values, y: State, z: State) -> tuple[State, Array]:
             values = {**self.values, **around}
-            amounts = [jnp.where(on, own.amount(t, y, values), 0) for own, on in zip(transfers, fires, strict=True)]
+            amounts = [
+                jnp.where(on, transfer.amount(t, y, values), 0) for transfer, on in zip(transfers, fires, strict=True)
+            ]
             return pulsed(transfers, amounts, y, None if self.plan.scheme.counts is Counts.MEANS else z)
 
         return across(one_path)(fires, around, y, z)
@@ -120,46 +126,47 @@ class CountingStepper(Stepper):
         size = len(system.shown)
         h = jnp.maximum(tick.h, 0)
         past = _midway(readings[0].past, readings[1].past)
-        first, last = readings[0].present, readings[1].present
+        first = readings[0].present
+        last = readings[1].present
         present = None if first is None or last is None else _midway(first, last)
 
-        def arguments(shown: State, own: tuple[State, State, Values]) -> tuple[Array, State, State, Values]:
-            memories, past, around = own
+        def arguments(shown: State, context: _Context) -> tuple[Array, State, State, Values]:
+            memories, past, around = context
             # Between two nodes, rounding can put a count of the past just below zero.
             lagged = tuple(jnp.maximum(part, 0) for part in self.lag(past, present)(shown))
             return middle, shown + memories, lagged, {**self.values, **around}
 
-        def rates(shown: State, own: Any) -> list[Array]:
-            return [jnp.broadcast_to(flow.rate(*arguments(shown, own)), shown[0].shape) for flow in system.flows]
+        def rates(shown: State, context: _Context) -> list[Array]:
+            return [jnp.broadcast_to(flow.rate(*arguments(shown, context)), shown[0].shape) for flow in system.flows]
 
-        def remembered(shown: State, own: Any, length: Array) -> State:
-            slopes = across(lambda shown, own: system.drift(*arguments(shown, own))[size:])
-            return combine(y[size:], (length, slopes(shown, own))) if system.memories else ()
+        def remembered(shown: State, context: _Context, length: Array) -> State:
+            slopes = across(lambda shown, context: system.drift(*arguments(shown, context))[size:])
+            return combine(y[size:], (length, slopes(shown, context))) if system.memories else ()
 
-        def marks(since: Array, shown: State, own: Any) -> Array:
+        def marks(since: Array, shown: State, context: _Context) -> Array:
             assert self.plan.marks is not None
-            return jnp.any(self.plan.marks(tick.t + since, shown, {**self.values, **own[2]}))
+            return jnp.any(self.plan.marks(tick.t + since, shown, {**self.values, **context[2]}))
 
-        def signals(since: Array, shown: State, own: Any) -> Array:
+        def signals(since: Array, shown: State, context: _Context) -> Array:
             assert self.plan.signals is not None
-            return self.plan.signals(held_within(tick.t + since, tick.between), *arguments(shown, own)[1:])
+            return self.plan.signals(held_within(tick.t + since, tick.between), *arguments(shown, context)[1:])
 
-        def leaped(shown: State, own: Any, z: State) -> tuple[State, Array]:
+        def leaped(shown: State, context: _Context, z: State) -> tuple[State, Array]:
             draws = MEANS if self.plan.scheme.counts is Counts.MEANS else Draws.at(z)
-            change, fault = leap(routes, functools.partial(rates, own=own), shown, h, draws)
+            change, fault = leap(routes, functools.partial(rates, context=context), shown, h, draws)
             return combine(shown, (1, change)), fault
 
         # The memories take the midpoint rule.
-        own = remembered(y[:size], (y[size:], past, around), h / 2), past, around
+        context = remembered(y[:size], (y[size:], past, around), h / 2), past, around
         seen = Seen(None, None)
         if self.plan.scheme.counts is Counts.EVENTS and routes:
             process = Process(routes, rates, marks if self.plan.marks else None, signals if self.plan.signals else None)
-            end, fault, seen = run_events(process, y[:size], own, tick.step, h, self.normals, self.plan.cadence)
+            end, fault, seen = run_events(process, y[:size], context, tick.step, h, self.normals, self.plan.cadence)
         else:
-            end, fault = across(leaped)(y[:size], own, z)
+            end, fault = across(leaped)(y[:size], context, z)
         marked = None if seen.marked is None else tick.t + seen.marked
         peaks = None if seen.peaks is None else seen.peaks._replace(time=tick.t + seen.peaks.time)
-        return end + remembered(_midway(y[:size], end), own, h), fault, Seen(marked, peaks)
+        return end + remembered(_midway(y[:size], end), context, h), fault, Seen(marked, peaks)
 
 
 def _midway(first: State, last: State) -> State:

@@ -51,6 +51,9 @@ _MOST_CRAWLING_STEPS = 500
 _NEWTON_FLOOR = 1e-6
 """The absolute tolerance of the implicit solver's iteration is rtol times this share of the largest size so far."""
 
+_KINK_LEVELS = 5
+"""A jump is one of the fifth derivative this many delays later, and then no longer harms a pair of order 5."""
+
 
 class Follower(ABC):
     """Keeps the `notes` of a solve: any tree of arrays whose shapes never change. It must be hashable."""
@@ -143,7 +146,7 @@ class Attempt(NamedTuple):
 
 def kink_levels(delays: int) -> int:
     """How many delays a kink is followed through. With many delays, the error control finds the later ones."""
-    return affordable_levels(delays, 5 if delays < 3 else 2)
+    return affordable_levels(delays, _KINK_LEVELS if delays < 3 else 2)
 
 
 class Problem:

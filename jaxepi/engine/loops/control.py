@@ -7,6 +7,7 @@ from jaxepi.engine.arrays import flatten, unflatten
 from jaxepi.engine.system import System
 
 _ORDER = 5
+"""The local error of both pairs' estimates falls like the step to this power."""
 
 # The step controller multiplies the step by _SAFETY · error^(−1/_ORDER), within the two factors.
 _SAFETY = 0.9
@@ -27,18 +28,18 @@ _CLEAR_OF_UNDERFLOW = 1e20
 
 def allowed_error(system: System, rtol: Array, before: Array, after: Array, peak: Array, strict: Array) -> Array:
     """The tolerance of each entry. If `strict`, it stays relative however far down: a trough decides the next wave."""
-    own = jnp.maximum(jnp.abs(before), jnp.abs(after))
+    size = jnp.maximum(jnp.abs(before), jnp.abs(after))
     peaks = unflatten(peak, system.shapes)
     shares = [_FLOOR_OF_AN_ARRAY if part.shape else _FLOOR_OF_A_NUMBER for part in peaks]
     floor = flatten(tuple(jnp.full(part.shape, part.max() * share) for part, share in zip(peaks, shares, strict=True)))
-    allowed = rtol * (own + floor + _FLOOR_OF_THE_STATE * jnp.maximum(peak, own).max())
+    allowed = rtol * (size + floor + _FLOOR_OF_THE_STATE * jnp.maximum(peak, size).max())
     if any(system.shown):
         return allowed
-    strict &= jnp.abs(before) > _CLEAR_OF_UNDERFLOW * jnp.finfo(own.dtype).tiny
+    strict &= jnp.abs(before) > _CLEAR_OF_UNDERFLOW * jnp.finfo(size.dtype).tiny
     if system.memories:
         # The states of a memory pass through zero.
-        strict &= jnp.arange(len(own)) < len(system.shown)
-    in_a_trough = jnp.minimum(_TROUGH_ALLOWANCE * rtol, _LOOSEST_IN_A_TROUGH) * own
+        strict &= jnp.arange(len(size)) < len(system.shown)
+    in_a_trough = jnp.minimum(_TROUGH_ALLOWANCE * rtol, _LOOSEST_IN_A_TROUGH) * size
     return jnp.where(strict, jnp.minimum(allowed, in_a_trough), allowed)
 
 

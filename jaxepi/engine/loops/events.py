@@ -22,6 +22,7 @@ _AT_THE_END = 1e-9
 
 
 _MOST_ECHOES = 128
+"""The most sums of delays through which one jump is followed."""
 _PULSE, _SWITCH = -1, -2
 """The marks of these events. The mark k stands for the arrival of a source through delay k, and more for a kink."""
 
@@ -80,7 +81,9 @@ def echoes(delays: int, levels: int) -> np.ndarray:
 
 def affordable_levels(delays: int, wanted: int) -> int:
     """Through how many delays a kink is followed. With many, each echo is faint, and there would be too many."""
-    return max((own for own in range(1, wanted + 1) if math.comb(delays + own, own) <= _MOST_ECHOES), default=1)
+    return max(
+        (levels for levels in range(1, wanted + 1) if math.comb(delays + levels, levels) <= _MOST_ECHOES), default=1
+    )
 
 
 def event_count(delays: int, capacity: Capacity, levels: int) -> int:

@@ -110,7 +110,9 @@ class Loop:
                 if size == turn:
                     carry = one_turn(carry, index * size)
                 else:
-                    carry = lax.fori_loop(0, size // turn, lambda n, own: one_turn(own, index * size + n * turn), carry)
+                    carry = lax.fori_loop(
+                        0, size // turn, lambda n, so_far: one_turn(so_far, index * size + n * turn), carry
+                    )
                 return flushed(staged_stop(carry, *staged_stop.rows(index, 1)))
 
             return position, lax.fori_loop(0, self.cadence.leg, block, carry)
@@ -157,7 +159,7 @@ class Loop:
         paths, record = stepper.advance(carry.paths, inputs.tick, inputs.z, dw)
         step = Step(inputs.tick, record, paths.y, paths.ring)
         pairs = zip(self.observers, notes, strict=True)
-        return Carry(paths, tuple(observer.after_step(own, stepper, step) for observer, own in pairs))
+        return Carry(paths, tuple(observer.after_step(kept, stepper, step) for observer, kept in pairs))
 
     def _stop(self, carry: Carry, stops: Stops, index: Array, node: Array) -> Carry:
         paths = carry.paths

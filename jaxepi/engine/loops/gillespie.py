@@ -27,12 +27,12 @@ _FEW_GROUPS = 128
 
 
 class Process(NamedTuple):
-    """The events within one step. The functions are for one path, and take what else is the path's own.
+    """The events within one step. The functions are for one path, whose `context` stands still in the step.
 
     Attributes:
         routes: What each flow moves.
-        rates: `(y, own) ->` the rate of each flow, with the shape of a compartment.
-        marks: `(time since the step's start, y, own) ->` a condition whose first instant is wanted, or None.
+        rates: `(y, context) ->` the rate of each flow, with the shape of a compartment.
+        marks: `(time since the step's start, y, context) ->` a condition whose first instant is wanted, or None.
         signals: The same for numbers whose peaks are wanted.
     """
 
@@ -58,7 +58,7 @@ class _Lane(NamedTuple):
 
 
 def run_events(
-    process: Process, y: State, own: Any, step: Array, h: Array, normals: Normals, cadence: Cadence
+    process: Process, y: State, context: Any, step: Array, h: Array, normals: Normals, cadence: Cadence
 ) -> tuple[State, Array, Seen]:
     """For a tile: the state after the step, the code of any fault, and what was seen in it."""
     event = across(functools.partial(_event, process, h))
@@ -69,24 +69,24 @@ def run_events(
         numbers = normals.for_events(step, done + jnp.arange(cadence.events, dtype=jnp.uint32))
 
         def one(place: Array, lanes: _Lane) -> _Lane:
-            return event(lanes, row_of(numbers, place), own)
+            return event(lanes, row_of(numbers, place), context)
 
         return done + cadence.events, lax.fori_loop(0, cadence.events, one, lanes, unroll=unroll)
 
     never = None if process.marks is None else jnp.full(normals.width, jnp.inf)
     peaks = None
     if process.signals is not None:
-        first = across(functools.partial(process.signals, jnp.zeros(())))(y, own)
+        first = across(functools.partial(process.signals, jnp.zeros(())))(y, context)
         peaks = Peaks(first, jnp.zeros_like(first))
     start = jnp.zeros((), jnp.uint32), _Lane(y, jnp.zeros(normals.width), Seen(never, peaks))
     lanes = lax.while_loop(lambda state: (state[1].t < h).any(), block, start)[1]
-    return lanes.y, across(functools.partial(_fault, process, h))(lanes.y, own), lanes.seen
+    return lanes.y, across(functools.partial(_fault, process, h))(lanes.y, context), lanes.seen
 
 
-def _event(process: Process, h: Array, lane: _Lane, numbers: tuple[Array, Array], own: Any) -> _Lane:
+def _event(process: Process, h: Array, lane: _Lane, numbers: tuple[Array, Array], context: Any) -> _Lane:
     """A path with a fault stands still, so that its state shows the cause."""
     wait, choice = numbers
-    rates = process.rates(lane.y, own)
+    rates = process.rates(lane.y, context)
     edges = [jnp.zeros(())]
     for rate in rates:
         edges.append(edges[-1] + rate.sum())
@@ -105,24 +105,24 @@ def _event(process: Process, h: Array, lane: _Lane, numbers: tuple[Array, Array]
     y = combine(lane.y, (1, net(zip(process.routes, counts, strict=True), shapes, total.dtype)))
     marked, peaks = lane.seen
     if process.marks is not None and marked is not None:
-        marked = jnp.where((t < h) & process.marks(t, y, own), jnp.minimum(marked, t), marked)
+        marked = jnp.where((t < h) & process.marks(t, y, context), jnp.minimum(marked, t), marked)
     if process.signals is not None and peaks is not None:
-        peaks = peaks.raised(process.signals(t, y, own), t, t < h)
+        peaks = peaks.raised(process.signals(t, y, context), t, t < h)
     return _Lane(y, t, Seen(marked, peaks))
 
 
 def _group(rates: list[Array], chosen: list[Array], point: Array) -> Array:
     """Whether each group is the one at this point along the rates of the chosen flow."""
     rate = rates[0]
-    for fires, own in zip(chosen[1:], rates[1:], strict=True):
-        rate = jnp.where(fires, own, rate)
+    for fires, of_flow in zip(chosen[1:], rates[1:], strict=True):
+        rate = jnp.where(fires, of_flow, rate)
     size = len(rate)
     edges = product(np.tri(size), rate) if size <= _FEW_GROUPS else jnp.cumsum(rate)
     return (edges > point) & (jnp.concatenate([jnp.zeros(1), edges[:-1]]) <= point)
 
 
-def _fault(process: Process, h: Array, y: State, own: Any) -> Array:
-    rates = process.rates(tuple(jnp.maximum(part, 0) for part in y), own)
+def _fault(process: Process, h: Array, y: State, context: Any) -> Array:
+    rates = process.rates(tuple(jnp.maximum(part, 0) for part in y), context)
     codes = []
     for place, (route, rate) in enumerate(zip(process.routes, rates, strict=True)):
         if route.source is not None:

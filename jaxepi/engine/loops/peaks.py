@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 _SAMPLES = 9
+"""The points of each look, which cut its bracket into eight parts."""
 _ZOOMS = 10
 """Each looks four times as closely, so the last finds the time to 3e-8 of the step."""
 _EDGE = 1e-6
@@ -40,18 +41,18 @@ def raised_within(peaks: Peaks, signals: Callable[[Array], Array], start: Array,
     """
     if not len(peaks.value):
         return peaks
-    own = jnp.arange(len(peaks.value))
+    rows = jnp.arange(len(peaks.value))
 
     def best(fractions: Array, samples: Array) -> tuple[Peaks, Array]:
         """Of (signals, samples), the first highest, and the fractions on both sides of it."""
         place = samples.argmax(axis=1)
         beside = jnp.clip(place + jnp.array([[-1], [1]]), 0, samples.shape[1] - 1)
-        return Peaks(samples[own, place], fractions[own, place]), fractions[own, beside]
+        return Peaks(samples[rows, place], fractions[rows, place]), fractions[rows, beside]
 
     def zoom(_: Array, known: tuple[Peaks, Array]) -> tuple[Peaks, Array]:
         found, (low, high) = known
         fractions = low[:, None] + (high - low)[:, None] * np.linspace(0, 1, _SAMPLES)
-        closer, bracket = best(fractions, jax.vmap(jax.vmap(signals))(fractions)[own, :, own])
+        closer, bracket = best(fractions, jax.vmap(jax.vmap(signals))(fractions)[rows, :, rows])
         # On a plateau, the earlier of two equal samples is the nearer to where it starts.
         earlier = (closer.value == found.value) & (closer.time < found.time)
         return found._replace(time=jnp.where(earlier, closer.time, found.time)).raised(*closer), bracket

@@ -19,6 +19,7 @@ _TO_BERNSTEIN = [
     for point in range(COEFFICIENTS)
 ]
 _BISECTIONS = 40
+"""They locate an instant to 1e-12 of a step."""
 
 
 class Piece(NamedTuple):

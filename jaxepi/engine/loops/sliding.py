@@ -27,6 +27,7 @@ _CHECKS = (0.32, 0.93)
 _CLEARANCE = 0.02
 """Away from its threshold, a gap's polynomial may be off by this share of the least distance."""
 _ROUNDING_ULPS = 64
+"""A gap within this many units in the last place of its operands has not crossed."""
 _LEAST_FRACTION = 1e-3
 """A step that meets again a threshold that was just crossed goes at least this far, so that it cannot stand still."""
 _RIDGE = 1e-12
@@ -171,11 +172,11 @@ class Sliding:
                 ]
 
             uppers = jnp.where(jnp.eye(len(signs), dtype=bool) & slides, 1, lower)
-            changes = jax.vmap(lambda own: evaluate(*at.given, own, held).drift)(uppers) - below
+            changes = jax.vmap(lambda upper: evaluate(*at.given, upper, held).drift)(uppers) - below
             rates = jax.vmap(rate_of_gaps)(jnp.zeros(1 + len(signs)).at[0].set(1), jnp.vstack([below, changes]))
-            own = jnp.diagonal(rates[1:])
-            attracts = slides & (own < 0)
-            scaled = jnp.where(attracts, rates / jnp.where(attracts, own, 1), 0)
+            on_itself = jnp.diagonal(rates[1:])
+            attracts = slides & (on_itself < 0)
+            scaled = jnp.where(attracts, rates / jnp.where(attracts, on_itself, 1), 0)
             matrix = jnp.where(attracts[:, None], scaled[1:], 0)
             normal = product(matrix, matrix.T) + jnp.diag(jnp.where(attracts, _RIDGE, 1))
             shares = -jnp.linalg.solve(normal, product(matrix, scaled[0]))

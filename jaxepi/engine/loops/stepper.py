@@ -100,13 +100,13 @@ class Stepper:
         """The paths at t = 0, before any pulse there."""
         system = self.system
 
-        def own_state(place: int) -> State:
+        def driver_state(place: int) -> State:
             def draw() -> Array:
                 return self.draw(jnp.zeros(1), DRIVER_START)[place][0]
 
             return system.drivers[place].start(draw, self.mesh.dt, self.values)
 
-        paths = Paths((), {}, tuple(map(own_state, range(len(system.drivers)))))
+        paths = Paths((), {}, tuple(map(driver_state, range(len(system.drivers)))))
         paths = paths._replace(y=self.first_state(paths))
         return paths._replace(ring=self.history.start(self.stored(paths))) if system.keeps_history else paths
 
@@ -148,8 +148,8 @@ class Stepper:
     def draw(self, steps: Array, family: int = STEPS, in_turn: bool = False) -> State:
         """Each driver's random numbers for many steps, along a first axis. Steps `in_turn` follow one another."""
         drivers = self.system.drivers
-        of_normals = tuple(own.shape for own in drivers if not own.takes_uniforms)
-        of_uniforms = tuple(own.shape for own in drivers if own.takes_uniforms)
+        of_normals = tuple(driver.shape for driver in drivers if not driver.takes_uniforms)
+        of_uniforms = tuple(driver.shape for driver in drivers if driver.takes_uniforms)
         source = self.normals
         normals = iter(source.draw_in_turn(of_normals, steps) if in_turn else source.draw(of_normals, steps, family))
         uniforms = iter(source.draw(of_uniforms, steps, UNIFORM_START if family == DRIVER_START else UNIFORMS))
@@ -159,25 +159,27 @@ class Stepper:
         """What each driver makes of its numbers for those steps."""
         given = zip(self.system.drivers, z, ticks.prepared, strict=True)
         return tuple(
-            jax.vmap(own.digest, (0, 0, None))(numbers, prepared, self.values) for own, numbers, prepared in given
+            jax.vmap(driver.digest, (0, 0, None))(numbers, prepared, self.values) for driver, numbers, prepared in given
         )
 
     def increments(self, z: State, root: Array) -> State:
         """The Brownian increments over a time root², from each driver's normals."""
         pairs = zip(self.system.drivers, z, strict=True)
-        return tuple(increment for driver, own in pairs for increment in driver.increments(own, root))
+        return tuple(increment for driver, numbers in pairs for increment in driver.increments(numbers, root))
 
     def environment(self, paths: Paths) -> dict[str, Array]:
         """What the drivers add to the values of each path."""
         pairs = zip(self.system.drivers, paths.drivers, strict=True)
-        return {name: value for driver, own in pairs for name, value in driver.environment(own).items()}
+        return {name: value for driver, state in pairs for name, value in driver.environment(state).items()}
 
     def advance(self, paths: Paths, tick: Tick, z: State, dw: State) -> tuple[Paths, Record]:
         """Takes one step with the drivers' numbers `z` and the increments `dw`, and then any pulse at its end."""
         drivers = self.system.drivers
         environment = self.environment(paths)
         outcomes = self.outcomes(paths, tick, z)
-        clocks = [(driver.name, own.firings) for driver, own in zip(drivers, outcomes, strict=True) if own.firings]
+        clocks = [
+            (driver.name, outcome.firings) for driver, outcome in zip(drivers, outcomes, strict=True) if outcome.firings
+        ]
 
         y = paths.y
         for name, (before, _) in clocks:
@@ -189,18 +191,18 @@ class Stepper:
         if clocks:
             # Spread evenly over the step, the firings give each time inside it the right mean.
             record = record._replace(polynomial=(paths.y, combine(y, (-1, paths.y))))
-        if ratios := [own.log_ratio for own in outcomes if own.log_ratio is not None]:
+        if ratios := [outcome.log_ratio for outcome in outcomes if outcome.log_ratio is not None]:
             record = record._replace(log_ratio=sum(ratios[1:], ratios[0]))
         if (fires := tick.fires) is not None:
             end = (tick.t + tick.h).astype(self.plan.dtype)
             jumps = across(lambda y, around: self.system.jump(end, y, self.values | around, fires))(y, environment)
             y = combine(y, (1, jumps))
-        return Paths(y, ring, tuple(own.own for own in outcomes)), record
+        return Paths(y, ring, tuple(outcome.state for outcome in outcomes)), record
 
     def outcomes(self, paths: Paths, tick: Tick, z: State) -> list[Outcome]:
         """What each driver does in a step."""
         given = zip(self.system.drivers, paths.drivers, z, tick.prepared, strict=True)
-        return [driver.advance(own, numbers, prepared, self.values) for driver, own, numbers, prepared in given]
+        return [driver.advance(state, numbers, prepared, self.values) for driver, state, numbers, prepared in given]
 
     def cut(self, paths: Paths, node: Array, time: Array) -> tuple[Tick, Record, State]:
         """The step from a node, cut off at a time inside it, and the state then. The paths stay at the node."""
@@ -259,7 +261,7 @@ class Stepper:
         crosses = sum(
             sum_by_path((bridged[v] <= 0) & (y[v] >= 0) & (bridged[v] != y[v])) for v, *_ in self.system.boundaries
         )
-        return tuple(jnp.where(crosses > 0, line, own) for line, own in zip(y, bridged, strict=True))
+        return tuple(jnp.where(crosses > 0, line, on_bridge) for line, on_bridge in zip(y, bridged, strict=True))
 
     def _step_and_store(
         self, paths: Paths, y: State, tick: Tick, dw: State, environment: Values

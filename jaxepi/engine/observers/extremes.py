@@ -42,7 +42,7 @@ class Reached(NamedTuple):
 
 def reached_in(notes: Iterable[object]) -> Reached | None:
     """Those among the notes of a run's observers, if any."""
-    return next((own for own in notes if isinstance(own, Reached)), None)
+    return next((note for note in notes if isinstance(note, Reached)), None)
 
 
 class _End(NamedTuple):
@@ -88,7 +88,8 @@ class Extremes(Observer[Reached]):
     def _raised(self, peaks: Peaks, stepper: Stepper, step: Step, end: State, ring: Ring | None) -> Peaks:
         if not self.signals:
             return peaks
-        tick, record = step.tick, step.record
+        tick = step.tick
+        record = step.record
         ring = ring if self.gauges.reads_past else None
 
         def at(time: Array, y: State) -> tuple[Array, _End]:
@@ -97,17 +98,19 @@ class Extremes(Observer[Reached]):
             return t, _End(y, lagged, {**record.environment, **recalled})
 
         def signals(t: Array, ends: _End) -> Array:
-            return across(lambda own: self.gauges.signals(t, own.y, own.lagged, {**stepper.values, **own.around}))(ends)
+            return across(lambda end: self.gauges.signals(t, end.y, end.lagged, {**stepper.values, **end.around}))(ends)
 
         def along(fraction: Array) -> Array:
             time = tick.t + fraction * tick.h
             return signals(*at(time, evaluate(record.polynomial, stepper.mesh.fraction(tick.step, time))))[:, 0]
 
         if not stepper.system.random:
-            own = Peaks(*(part[:, 0] for part in peaks))
-            return Peaks(*(part[:, None] for part in raised_within(own, along, tick.t, tick.h, jnp.array(True))))
-        first, last = at(tick.t, record.polynomial[0]), at(tick.t + tick.h, end)
-        before, after = signals(*first), signals(*last)
+            of_path = Peaks(*(part[:, 0] for part in peaks))
+            return Peaks(*(part[:, None] for part in raised_within(of_path, along, tick.t, tick.h, jnp.array(True))))
+        first = at(tick.t, record.polynomial[0])
+        last = at(tick.t + tick.h, end)
+        before = signals(*first)
+        after = signals(*last)
         peaks = peaks.raised(before, tick.t)
         if record.peaks is not None:
             peaks = peaks.raised(*record.peaks)
@@ -161,7 +164,8 @@ def _within_boundaries(system: System, y: State, change: State) -> Array:
     """The largest share of a change that takes no variable below zero, of those that the flows keep above it."""
     share = jnp.ones(())
     for boundary in system.boundaries:
-        held, gain = jnp.maximum(y[boundary.variable], 0), change[boundary.variable]
+        held = jnp.maximum(y[boundary.variable], 0)
+        gain = change[boundary.variable]
         # Rounding must not take the variable below zero either.
         most = held / -gain * (1 - 2 * jnp.finfo(gain.dtype).eps)
         share = jnp.minimum(share, jnp.where(held + gain < 0, most, 1).min())

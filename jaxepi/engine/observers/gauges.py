@@ -64,14 +64,14 @@ def ring_at(stepper: Stepper, paths: Paths, stop: Stop) -> Ring:
 
 
 def read_at_stop(
-    gauge: Callable[..., Tree], reads_past: bool, stepper: Stepper, paths: Paths, stop: Stop, *own: State
+    gauge: Callable[..., Tree], reads_past: bool, stepper: Stepper, paths: Paths, stop: Stop, *more: State
 ) -> Tree:
-    """`gauge(t, y, lagged, values, *own)` on every path of a tile."""
+    """`gauge(t, y, lagged, values, *more)` on every path of a tile."""
     ring = ring_at(stepper, paths, stop) if reads_past else None
     lagged, recalled = past_at(stepper, ring, stop.node, stop.time, stop.y)
     t = stop.time.astype(stepper.plan.dtype)
 
-    def one_path(y: State, lagged: State, around: Values, *own: State) -> Tree:
-        return gauge(t, y, lagged, {**stepper.values, **around}, *own)
+    def one_path(y: State, lagged: State, around: Values, *more: State) -> Tree:
+        return gauge(t, y, lagged, {**stepper.values, **around}, *more)
 
-    return across(one_path)(stop.y, lagged, {**stepper.environment(paths), **recalled}, *own)
+    return across(one_path)(stop.y, lagged, {**stepper.environment(paths), **recalled}, *more)

@@ -63,7 +63,7 @@ class Saving(Observer[Saved]):
         """The series that share each tape."""
         if self.recycled:
             return [[place] for place in range(len(self.like))]
-        return [[place for place, own in enumerate(self.like) if own == kind] for kind in dict.fromkeys(self.like)]
+        return [[place for place, like in enumerate(self.like) if like == kind] for kind in dict.fromkeys(self.like)]
 
     def start(self, stepper: Stepper, paths: Paths) -> Saved:
         def fresh(group: list[int]) -> Array:
@@ -114,7 +114,9 @@ def _blown_up(y: State, limit: float) -> Array:
     by_shape: dict[Shape, Array] = {}
     for part in y:
         by_shape[part.shape] = by_shape.get(part.shape, False) | ~(jnp.abs(part) < limit)
-    return functools.reduce(operator.or_, (own.reshape(-1, own.shape[-1]).any(axis=0) for own in by_shape.values()))
+    return functools.reduce(
+        operator.or_, (beyond.reshape(-1, beyond.shape[-1]).any(axis=0) for beyond in by_shape.values())
+    )
 
 
 def _cell_sums(system: System, y: State) -> State:

@@ -16,7 +16,9 @@ from jaxepi.engine.values import Sets, Values
 from jaxepi.errors import InputError
 
 MOST_EVENTS = 2_000_000
+"""The most pulses, switches and kinks in a run, each of which takes a row in the mesh's tables."""
 _AT_ONCE = 128
+"""The switches that one call of the compiled search finds."""
 _BEFORE_ESTIMATING = 64 * _AT_ONCE
 _PLACES = 32
 _BEYOND = 1.1
@@ -39,7 +41,7 @@ def switch_times(
     if timing is None or not system.has_switches(landmarks):
         return found[0]
     until = min(until * (1 + _AT_THE_END), NEVER / 2)
-    row = Sets.of(timing.own(values)).take(0)
+    row = Sets.of(timing.relevant(values)).take(0)
     following = functools.partial(on_host(_next_switches, timing, landmarks), row)
     last = np.float64(0)
     while last <= until and (number := _AT_ONCE * (len(found) - 1)) < most:

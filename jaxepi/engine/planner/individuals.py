@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from jaxepi.engine.drivers.driver import Driver
-from jaxepi.engine.planner.round_steps import aligned
+from jaxepi.engine.planner.round_steps import GAP_DECIMALS, aligned
 from jaxepi.engine.planner.steps import longest_with_memory
 from jaxepi.engine.schemes import COUNTING_SCHEMES, EXACT, LEAP, Scheme
 from jaxepi.engine.system import System
@@ -61,4 +61,4 @@ def step_between_stops(times: np.ndarray, events: float) -> float:
     horizon = times[-1] or 1.0
     gaps = np.diff(times, prepend=0)
     longest = min(horizon / max(1, int(np.count_nonzero(gaps))), horizon * _EVENTS_A_STEP / max(events, 1))
-    return aligned(longest * (1 + np.finfo(float).eps ** 0.5), np.unique(gaps.round(12))[-3:])
+    return aligned(longest * (1 + np.finfo(float).eps ** 0.5), np.unique(gaps.round(GAP_DECIMALS))[-3:])

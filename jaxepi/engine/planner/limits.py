@@ -13,6 +13,7 @@ _BYTES_NOTED_OF_A_PATH = 40
 """Its fate and what the observers note, in the parts and in the joined whole."""
 _BYTES_A_SAVED_SCALAR = 24
 """A double, before a call of the solver, after it, and on the host."""
+_GIGABYTE = 1e9
 
 
 def check_measurement(paths: int | None, until: float | None, dt: float | None) -> None:
@@ -53,6 +54,6 @@ def check_memory(needed: float, what: str, remedy: str, available: int | None = 
     available = machine.memory() if available is None else available
     if needed > available:
         raise InputError(
-            f"{what} would not fit in memory: {needed / 1e9:.3g} GB are needed, and there are {available / 1e9:.3g}. "
-            f"{remedy}"
+            f"{what} would not fit in memory: {needed / _GIGABYTE:.3g} GB are needed, and there are "
+            f"{available / _GIGABYTE:.3g}. {remedy}"
         )

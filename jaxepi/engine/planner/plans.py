@@ -44,8 +44,11 @@ memory to compile it grow exponentially with the steps in a turn."""
 _FIRING_WEIGHT = 1
 """A clock's pulses are evaluated before the step and after it, and touch far fewer arrays than the drift."""
 _COUNTING_BLOCK = 8
+"""The most steps of whole individuals in a block."""
 _COUNTING_WEIGHT = 1000
+"""Such a step counts as more evaluations than any turn may hold."""
 _FIRST_ADAPTIVE_RING = 4096
+"""The past steps that an adaptive solve keeps at first."""
 _MOST_ROUNDED = 2**16
 """More events than this are not rounded up, which could take a run over the limit."""
 _SPARE_SWITCHES = 2
@@ -176,7 +179,7 @@ def _checked_events(lags: int, capacity: Capacity, levels: int) -> int:
 def adaptive_integrator(
     system: System, solver: str, capacity: Capacity, ring: int = _FIRST_ADAPTIVE_RING, overlap: bool = False
 ) -> adaptive.Integrator:
-    """What an adaptive solve is compiled for. Its switches include the landmarks. Without delays it keeps no past."""
+    """The integrator of a system. Its switches include the landmarks, and without delays it keeps no past."""
     lags = sum(delay.points for delay in system.delays)
     _checked_events(lags, capacity, adaptive.kink_levels(lags))
     return adaptive.Integrator(system, solver, ring if system.reads else _RING_SPARE, capacity, overlap)

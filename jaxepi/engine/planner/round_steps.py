@@ -6,6 +6,8 @@ from fractions import Fraction
 
 from jaxepi.engine.loops.mesh import ON_GRID
 
+GAP_DECIMALS = 12
+"""Gaps between saved times that agree to this many decimals are one gap."""
 _LARGEST_DENOMINATOR = 1000
 _SAME_RATIO = 1e-10
 """Two lengths have a common unit if their ratio is this close to a fraction with no larger denominator."""

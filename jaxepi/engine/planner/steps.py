@@ -9,7 +9,7 @@ import numpy as np
 from jaxepi.engine.arrays import count
 from jaxepi.engine.loops.adaptive import EXPLICIT, IMPLICIT, SOLVERS
 from jaxepi.engine.loops.mesh import ON_GRID
-from jaxepi.engine.planner.round_steps import aligned, dividing, rounded_down
+from jaxepi.engine.planner.round_steps import GAP_DECIMALS, aligned, dividing, rounded_down
 from jaxepi.engine.schemes import EULER, POSITIVE_EULER, POSITIVE_WEAK2, RK4, SCHEMES, TRIALS, WEAK2, Scheme
 from jaxepi.engine.system import System
 from jaxepi.errors import InputError, choose
@@ -68,6 +68,9 @@ def longest_with_memory(rate: float) -> float:
 
 _MOST_MOTIONS_FOR_WEAK2 = 4
 """The weak scheme evaluates the noise twice for each Brownian motion, so with more of them short steps cost less."""
+_STABLE_WITH_RK4 = 2.7
+_STABLE_WITH_EULER = 1.9
+"""Just inside the stability intervals on the negative axis: 2.78 for RK4, and 2 for Euler's and Heun's methods."""
 
 
 def scheme_for(system: System, asked: str | Scheme | None = None, *, step_given: bool = False) -> Scheme:
@@ -115,8 +118,8 @@ def stiff_solver(decay: float, step: float) -> str | None:
 
 
 def stable_limit(scheme: Scheme) -> float:
-    """The largest product of a decay rate and a step that is safely stable. The exact limits are 2.78 and 2."""
-    return 2.7 if scheme.dense else 1.9
+    """The largest product of a decay rate and a step that is safely stable."""
+    return _STABLE_WITH_RK4 if scheme.dense else _STABLE_WITH_EULER
 
 
 # Simulations
@@ -134,6 +137,7 @@ _FEWEST_STEPS_IF_TIMED = 100
 _OUTPACED = 5
 """A step is chosen again if the paths prove this many times as fast as their start."""
 _MOST_SHORTENING = 16
+"""It is then divided by at most this."""
 
 
 def simulation_share(scheme: Scheme, ages: bool) -> float:
@@ -150,16 +154,18 @@ def simulation_step(system: System, pace: Pace, times: np.ndarray, lags: np.ndar
     rate = max(pace.fastest[0], np.median(pace.fastest), _VARIANCE_WEIGHT * variance, NO_RATE)
     scales = _FEWEST_STEPS_IF_TIMED if system.timed else _FEWEST_STEPS
     dt = min(share / rate, share * (times[-1] or 1.0) / scales)
-    longest_gaps = np.unique(np.diff(times, prepend=0).round(12))[-3:]
+    longest_gaps = np.unique(np.diff(times, prepend=0).round(GAP_DECIMALS))[-3:]
     return aligned(rounded_down(dt), [*longest_gaps, *lags])
 
 
 _MOST_STEPS_FOR_A_WINDOW = 200_000
 """A brief window shortens the step only until the run has this many."""
 _LARGEST_REFINEMENT = 8
+"""One pilot divides the step by at most this, since a large error says little of its own order."""
 _WORK = 3e10
-_LEAST_ROOM = 4
-"""Refining stops at this many steps of single scalars, but may always make the first step this many times shorter."""
+"""Refining stops once the run would take this many steps of single scalars."""
+_ALWAYS_AFFORDABLE = 4
+"""Whatever the work, the first step may be divided by this."""
 
 
 def for_windows(
@@ -175,7 +181,7 @@ def for_windows(
 
 def shortest_affordable(dt: float, horizon: float, scalars: int) -> float:
     """How far a first step may be refined, in a run that advances this many scalars."""
-    return min(dt / _LEAST_ROOM, horizon * scalars / _WORK)
+    return min(dt / _ALWAYS_AFFORDABLE, horizon * scalars / _WORK)
 
 
 def refined_step(dt: float, excess: float, order: float, shortest: float) -> float | None:
@@ -195,7 +201,9 @@ def shortened_step(dt: float, decay: float, share: float, survived: bool) -> flo
 
 _SURVEY_SHARE_AT_ORDER_1 = 0.03
 _SURVEY_SHARE_AT_ORDER_2 = 0.2
+"""The step of a survey as a share of the fastest time scale. It is coarse, since only the paths' fates are read."""
 MOST_SURVEY_STEPS = 20_000
+"""A survey's horizon is cut to this many steps."""
 
 
 def survey_steps(
@@ -222,6 +230,7 @@ def survey_steps(
 
 
 _FRONT_SHARE = 0.3
+"""The step of a front, as a share of the fastest time scale."""
 
 
 def front_step(rate: float, interval: float) -> float:
@@ -235,12 +244,15 @@ CLAIM_RING = 1024
 """The steps of history that the program has room for."""
 _CLAIM_RING_SPARE = 8
 _CLAIM_SHARE = 0.25
+"""The coarsest step, as a share of the fastest time scale."""
 _FEWEST_CLAIM_STEPS = 500
 _CLAIM_DIVISORS = (1, 4, 8, 16)
 """For each fineness, what the step is divided by."""
 _CLAIM_TOLERANCES = (1e-6, 1e-7, 1e-9, 1e-10)
 _CLAIM_ATTEMPTS = (8000, 30_000, 60_000, 120_000)
+"""For each fineness, the tolerance of an adaptive solve, and the most steps that it may try."""
 _PATIENCE = 8
+"""A patient solve may try this many times as many."""
 
 
 def claim_rate(paces: Sequence[Pace]) -> np.ndarray:
@@ -263,13 +275,16 @@ def claim_tolerance(fineness: int, patient: bool) -> tuple[float, int]:
 # Fits
 
 _FIT_SHARE = 0.25
+"""The first step of a fit, as a share of the fastest time scale."""
 _MOST_FIT_STEPS = 50_000
 _FEWEST_FIT_STEPS = 64
 _STEPS_A_DELAY = 4
 _MOST_STEPS_A_ROW_FOR_A_DELAY = 8
 """A delay far shorter than the rows' spacing is read within the step, and does not shorten it further."""
 _FIT_DELAY_MARGIN = 3
+"""A delay shorter than this many steps may come to lie within one."""
 _FIT_TOLERANCE = 1e-9
+"""The rtol of an adaptive fit at its usual step."""
 _SPARE_FIT_ATTEMPTS = 2000
 
 
@@ -313,7 +328,9 @@ _ADAPTIVE_STEPS = 10
 _ADAPTIVE_STEPS_IF_TIMED = 1000
 _BOUNDED_STEPS_IF_TIMED = 200
 _CLAIM_ADAPTIVE_STEPS = 100
+"""The fewest steps to the horizon. The error control cannot see a change in the rates that a step passes over."""
 _MOST_STEPS_FOR_A_DELAY = 20_000
+"""Steps stay below the shortest delay, unless that would take more than this many."""
 
 
 def longest_adaptive_step(system: System, horizon: float, *, bounded: bool = False) -> float:

@@ -65,13 +65,15 @@ def compiled_tiles(program: TileProgram, layout: Layout) -> Any:
 
     def run(recycled: State, given: tuple[Array, Array, TileInputs]) -> Tile:
         pairs, turns, inputs = given
-        own = pairs[runtime.device_index()]
+        first_pairs = pairs[runtime.device_index()]
 
         def turn(index: Array | int, done: Tile) -> Tile:
-            new = tile(own + index * pairs.size, inputs, done.states)
+            new = tile(first_pairs + index * pairs.size, inputs, done.states)
             return with_row(done._replace(states=()), index, new._replace(states=()))._replace(states=new.states)
 
-        blank = blank_rows(program.tiling.tiles_a_call, tile.eval_shape(own, inputs, recycled)._replace(states=()))
+        blank = blank_rows(
+            program.tiling.tiles_a_call, tile.eval_shape(first_pairs, inputs, recycled)._replace(states=())
+        )
         blank = blank._replace(states=recycled)
         return turn(0, blank) if program.tiling.tiles_a_call == 1 else lax.fori_loop(0, turns, turn, blank)
 

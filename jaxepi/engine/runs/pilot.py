@@ -18,13 +18,13 @@ from jaxepi.engine.runs.tile import Tile, TileInputs, TileProgram, run_tile
 
 @dataclass(frozen=True)
 class Coarsened(Normals):
-    """The normals of a run on the mesh `own`, each of whose steps is one or two of the mesh `fine`.
+    """The normals of a run on the mesh `coarse`, each of whose steps is one or two of the mesh `fine`.
 
     Such a step takes the sum of their Brownian increments, and the rarer of their uniform numbers. The meshes have
     the same events.
     """
 
-    own: Mesh
+    coarse: Mesh
     fine: Mesh
 
     def draw(self, shapes: tuple[Shape, ...], steps: Array, family: int = STEPS) -> State:
@@ -41,10 +41,10 @@ class Coarsened(Normals):
         return tuple((_along(shares, z) * z).sum(axis=0) for z in halves)
 
     def _fine_node(self, node: Array) -> Array:
-        own = self.own
-        passed = own.passed(node)
-        on_grid = (node - passed) * jnp.round(own.dt / self.fine.dt).astype(int) + passed
-        return jnp.maximum(on_grid, jnp.where(passed > 0, self.fine.nodes[passed - 1], 0)) if own.size else on_grid
+        coarse = self.coarse
+        passed = coarse.passed(node)
+        on_grid = (node - passed) * jnp.round(coarse.dt / self.fine.dt).astype(int) + passed
+        return jnp.maximum(on_grid, jnp.where(passed > 0, self.fine.nodes[passed - 1], 0)) if coarse.size else on_grid
 
 
 def _along(first_axes: Array, like: Array) -> Array:
@@ -73,7 +73,7 @@ def coupled_tile(program: TileProgram, multiple: ArrayLike, inputs: TileInputs, 
     """Inside a program: a tile at once or twice the step, on the Brownian paths of the step itself."""
     values = inputs.values.named()
     dt = jnp.multiply(multiple, inputs.dt)
-    meshes = (Mesh(program.system, program.plan, values, own) for own in (dt, inputs.dt))
+    meshes = (Mesh(program.system, program.plan, values, step) for step in (dt, inputs.dt))
     pairs = jnp.arange(program.pairs) + first_pair
     normals = Coarsened(program.plan.sampler, inputs.seed, pairs, program.tiling.width, *meshes)
     return run_tile(program, pairs, inputs._replace(dt=dt), normals=normals)

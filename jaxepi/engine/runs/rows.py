@@ -45,7 +45,7 @@ class RowProgram:
             return self._run(jax.tree.map(lambda part: part[share], rows), shared, each, label)
 
         order = np.argsort(np.concatenate(shares))
-        results = cluster.deal(lambda own: list(map(run, own)), shares)
+        results = cluster.deal(lambda dealt: list(map(run, dealt)), shares)
         return jax.tree.map(lambda *parts: np.concatenate(parts)[order], *results)
 
     def _run(self, rows: Any, shared: Any, each: int, label: str | None) -> Any:

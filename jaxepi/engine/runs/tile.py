@@ -116,5 +116,5 @@ def run_tile(
     loop = Loop(stepper, (saving, *program.observers))
     saved, *notes = loop.through(stops, loop.start(stepper.start())).notes
     states = tuple(part[..., : tiling.returned] for part in saving.series(saved))
-    reports = tuple(observer.reported(own) for observer, own in zip(program.observers, notes, strict=True))
+    reports = tuple(observer.reported(kept) for observer, kept in zip(program.observers, notes, strict=True))
     return Tile(*saving.moments(saved), states, saved.survived, reports)

@@ -64,9 +64,9 @@ def in_tiles(run: Callable[[Any, Array | None], State], shared: Any, paths: int,
     width = min(each, widest // 2)
     pairs = jnp.arange(len(devices) * math.ceil(each / width) * width).reshape(len(devices), -1, width)
 
-    def on_one(own: Array, shared: Any) -> State:
+    def on_one(its_pairs: Array, shared: Any) -> State:
         tile = functools.partial(run, shared)
-        return lax.map(jax.checkpoint(tile, prevent_cse=False) if len(own) > 1 else tile, own)
+        return lax.map(jax.checkpoint(tile, prevent_cse=False) if len(its_pairs) > 1 else tile, its_pairs)
 
     if len(devices) == 1:
         tiles = on_one(pairs[0], shared)

@@ -95,7 +95,7 @@ def _depths(system: System, values: Values, series: State) -> Array:
         return jnp.zeros((times, paths, 0))
     floor = VANISHED * jnp.abs(flatten(system.initial(values)[: len(system.shown)])).max() + jnp.finfo(float).tiny
     entries = (jnp.abs(part).reshape(times, -1, paths) for part in series)
-    return jnp.stack([jnp.log(jnp.maximum(own, floor)).mean(axis=1) for own in entries], axis=-1)
+    return jnp.stack([jnp.log(jnp.maximum(sizes, floor)).mean(axis=1) for sizes in entries], axis=-1)
 
 
 def _drifts(system: System, values: Values, state: Array) -> Array:
@@ -114,5 +114,5 @@ def _drifts(system: System, values: Values, state: Array) -> Array:
         return tuple(part**2 for part in system.noise(t, y, (), values, unit))
 
     variance = sum_over_brownians(squared, system.brownians) if system.brownians else tuple(0 * state)
-    positive = [own.variable for own in system.boundaries if not own.attainable]
+    positive = [boundary.variable for boundary in system.boundaries if not boundary.attainable]
     return jnp.stack([*drift, *((drift[v] - variance[v] / y[v] / 2) / y[v] for v in positive)])

@@ -49,15 +49,17 @@ class Form:
     @property
     def degree(self) -> float:
         """Its degree, which is infinite if it is no polynomial."""
-        return sum(own.degree * power if power > 0 else math.inf for own, power in self.powers.items() if own.degree)
+        return sum(
+            factor.degree * power if power > 0 else math.inf for factor, power in self.powers.items() if factor.degree
+        )
 
     def times(self, other: "Form", power: int = 1) -> "Form":
         """Its product with a power of another."""
         if self.zero or (other.zero and power > 0):
             return ZERO
         powers = Counter(self.powers)
-        powers.update({factor: own * power for factor, own in other.powers.items()})
-        return Form({factor: own for factor, own in powers.items() if own})
+        powers.update({factor: exponent * power for factor, exponent in other.powers.items()})
+        return Form({factor: exponent for factor, exponent in powers.items() if exponent})
 
 
 ZERO = Form(zero=True)
@@ -82,28 +84,28 @@ def forms(graph: Graph, inputs: Sequence[Form]) -> list[Form]:
             return _sum_of([operands[0].times(operands[1])], ())
         if name in LINEAR:
             pairs = list(zip(operation.operands, operands, strict=True))
-            terms = [(number, own) for number, own in pairs if graph.is_real(number) and not own.zero]
-            indices = [own for number, own in pairs if not graph.is_real(number)]
+            terms = [(number, form) for number, form in pairs if graph.is_real(number) and not form.zero]
+            indices = [form for number, form in pairs if not graph.is_real(number)]
             if name == "convert_element_type" and indices:
                 return _function_of(indices)
             in_place = len(terms) == 1 and graph.types[terms[0][0]].shape in ((), graph.types[result].shape)
             if in_place and (name in _UNCHANGED or name in ("add", "add_any", "sub")):
                 return terms[0][1]
-            return _sum_of([own for _, own in terms], indices)
-        return ZERO if name in _ZERO_AT_ZERO and all(own.zero for own in operands) else _function_of(operands)
+            return _sum_of([form for _, form in terms], indices)
+        return ZERO if name in _ZERO_AT_ZERO and all(form.zero for form in operands) else _function_of(operands)
 
     found = graph.labelled(inputs, of_constant, of_result)
     return [found[number] for number in graph.outputs]
 
 
 def _function_of(operands: Sequence[Form]) -> Form:
-    degree = math.inf if any(own.degree for own in operands) else 0
-    return Form.of(frozenset().union(*(own.reads for own in operands)), degree)
+    degree = math.inf if any(form.degree for form in operands) else 0
+    return Form.of(frozenset().union(*(form.reads for form in operands)), degree)
 
 
 def _sum_of(terms: Sequence[Form], choices: Sequence[Form]) -> Form:
     """A linear function of some terms, in which the `choices` say which entries are taken."""
-    if all(own.zero for own in terms):
+    if all(form.zero for form in terms):
         return ZERO
     parts = [*terms, _function_of(choices)]
-    return Form.of(frozenset().union(*(own.reads for own in parts)), max(own.degree for own in parts))
+    return Form.of(frozenset().union(*(form.reads for form in parts)), max(form.degree for form in parts))

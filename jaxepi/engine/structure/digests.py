@@ -50,7 +50,9 @@ def _traced_digest(traced: Any, names: Sequence[str | int]) -> str:
         if name in ("add", "mul") and graph.is_real(result):
             left, right = operands
             return _joined(name, left, right if name == operation.name else _Value(digest_of(name, right.digest)))
-        settings = {key: own for key, own in operation.params.items() if own is not None and "sharding" not in key}
+        settings = {
+            key: setting for key, setting in operation.params.items() if setting is not None and "sharding" not in key
+        }
         digests = [operand.digest for operand in operands]
         digests = sorted(digests) if name in ("min", "max") else digests
         return _Value(digest_of(operation.name, settings, operation.results.index(result), digests))
@@ -77,9 +79,9 @@ def _plain(part: Any) -> Any:
         body: Any = SimpleNamespace(jaxpr=getattr(part, "jaxpr", part), consts=getattr(part, "consts", ()))
         return _traced_digest(body, range(len(body.jaxpr.invars)))
     if isinstance(part, Mapping):
-        return sorted((key, _plain(own)) for key, own in part.items())
+        return sorted((key, _plain(entry)) for key, entry in part.items())
     if isinstance(part, list | tuple):
-        return [_plain(own) for own in part]
+        return [_plain(entry) for entry in part]
     if isinstance(part, int | float | complex) or hasattr(part, "__array__"):
         return _of_numbers(part)
     return type(part).__name__

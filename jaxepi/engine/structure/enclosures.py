@@ -55,11 +55,13 @@ def _extremes(operation: Operation, operands: list[Enclosure]) -> Iterable[Seque
     if name in LINEAR - {"sub"} or len(operands) > 2:
         corners = list(zip(*operands, strict=True))
     else:
-        corners = list(itertools.product(*(own[:1] if own.low is own.high else own for own in operands)))
+        corners = list(
+            itertools.product(*(operand[:1] if operand.low is operand.high else operand for operand in operands))
+        )
     if name in _TURNING_AT_ZERO:
         nearest = jnp.clip(jnp.zeros_like(operands[0].low), *operands[0])
-        corners.append((nearest, *(own.low for own in operands[1:])))
-    found = [list(own) for own in zip(*(operation.apply(*corner) for corner in corners), strict=True)]
+        corners.append((nearest, *(operand.low for operand in operands[1:])))
+    found = [list(at_corners) for at_corners in zip(*(operation.apply(*corner) for corner in corners), strict=True)]
     if name in _CREST:
         low, high = (end / (2 * jnp.pi) - _CREST[name] for end in operands[0])
         found[0].append(jnp.where(jnp.ceil(low) <= high, 1, found[0][0]))
@@ -72,8 +74,8 @@ def _extremes(operation: Operation, operands: list[Enclosure]) -> Iterable[Seque
 
 def _of_matrix_product(operation: Operation, left: Enclosure, right: Enclosure) -> Sequence[Array]:
     """By midpoint and radius: |AB − ab| ≤ (|a| + r)(|b| + s) − |a||b|."""
-    middles = [(own.low + own.high) / 2 for own in (left, right)]
-    largest = [jnp.maximum(jnp.abs(own.low), jnp.abs(own.high)) for own in (left, right)]
+    middles = [(operand.low + operand.high) / 2 for operand in (left, right)]
+    largest = [jnp.maximum(jnp.abs(operand.low), jnp.abs(operand.high)) for operand in (left, right)]
     (centre,) = operation.apply(*middles)
     radius = operation.apply(*largest)[0] - operation.apply(*map(jnp.abs, middles))[0]
     return centre - radius, centre + radius

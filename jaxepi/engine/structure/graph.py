@@ -126,8 +126,8 @@ class Graph:
     def sources(self, inputs: Sequence[Label]) -> dict[int, frozenset[Label]]:
         """For each value, the labels of the inputs that it is computed from."""
         nothing: frozenset[Label] = frozenset()
-        own = [frozenset([label]) for label in inputs]
-        return self.labelled(own, lambda _: nothing, lambda _operation, _result, parts: nothing.union(*parts))
+        singletons = [frozenset([label]) for label in inputs]
+        return self.labelled(singletons, lambda _: nothing, lambda _operation, _result, parts: nothing.union(*parts))
 
     def identities(self, inputs: Sequence[Hashable], table: dict[Hashable, int]) -> dict[int, int]:
         """A code for each value, which those share that are computed in the same way. Graphs may share a `table`."""

@@ -67,7 +67,9 @@ class Guards:
         of_state = graph.downstream(state)
         of_time_alone = graph.downstream(graph.inputs[:1]) - of_state
         operations = graph.leading_to(graph.outputs)
-        handed_on = [number for own in operations if of_state.intersection(own.results) for number in own.operands]
+        handed_on = [
+            number for reader in operations if of_state.intersection(reader.results) for number in reader.operands
+        ]
         self.signals = sorted(of_time_alone.intersection([*handed_on, *graph.outputs]))
         self.switches: list[Guard] = []
         self.landmarks: list[Guard] = []

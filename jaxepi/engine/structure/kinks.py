@@ -53,12 +53,12 @@ def one_sided(function: Callable[[State, State], Tree], y: State, lagged: State)
     """
     traced, result = jax.make_jaxpr(function, return_shape=True)(y, lagged)
     graph = Graph(traced)
-    kinks = [own for own in kinks_of(graph, graph.inputs) if own.name not in _POWERS]
+    kinks = [kink for kink in kinks_of(graph, graph.inputs) if kink.name not in _POWERS]
     # A group or a cell in which nobody lives cannot be perturbed.
     inhabited = sum(jnp.abs(part) for part in y if part.shape == y[0].shape) > 0 if y[0].ndim else True
     nudged = [_nudged(lax.stop_gradient(part), inhabited) for part in (*y, *lagged)]
-    there = graph.run(nudged, [number for own in kinks for number in own.results])
-    chosen = {own.results[0] for own in kinks}
+    there = graph.run(nudged, [number for kink in kinks for number in kink.results])
+    chosen = {kink.results[0] for kink in kinks}
 
     def rule(operation: Operation, operands: list[Any]) -> list[Array] | None:
         if operation.name in _POWERS:

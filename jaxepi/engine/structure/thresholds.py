@@ -14,7 +14,7 @@ from jaxepi.engine.structure.kinks import kinks_of
 
 def thresholds_of(graph: Graph, state: Collection[int]) -> list[Operation]:
     """The comparisons and signs whose operands move with the `state` inputs."""
-    return [own for own in kinks_of(graph, state) if own.name in ORDERINGS or own.name == "sign"]
+    return [kink for kink in kinks_of(graph, state) if kink.name in ORDERINGS or kink.name == "sign"]
 
 
 class Evaluated(NamedTuple):
@@ -37,11 +37,13 @@ class Thresholds:
         self._roles: dict[int, tuple[int, int]] = {}
         """For each comparison's result: its threshold, and 1, or −1 if it has the two values the other way round."""
         for operation in thresholds_of(graph, graph.inputs[1:]):
-            own = tuple(codes[number] for number in operation.operands)
-            if own not in places and own[::-1] not in places:
-                places[own] = len(shapes)
+            compared = tuple(codes[number] for number in operation.operands)
+            if compared not in places and compared[::-1] not in places:
+                places[compared] = len(shapes)
                 shapes.append(graph.types[operation.results[0]].shape)
-            self._roles[operation.results[0]] = (places[own], 1) if own in places else (places[own[::-1]], -1)
+            self._roles[operation.results[0]] = (
+                (places[compared], 1) if compared in places else (places[compared[::-1]], -1)
+            )
         self._shapes = tuple(shapes)
         self.size = count(self._shapes)
         # A step evaluates the drift in a dozen places, and traces it once.

@@ -87,7 +87,7 @@ class Timing:
     switched: bool
     marked: bool
 
-    def own(self, values: Values) -> Values:
+    def relevant(self, values: Values) -> Values:
         """The values that matter here."""
         return {name: values[name] for name in self.parameters}
 
@@ -136,7 +136,7 @@ class Timing:
             return self.rates(t, y, given), self.past(t, given) if with_past and self.past else None
 
         y = tuple(map(jnp.zeros, self.shapes))
-        given = {name: jnp.asarray(value, float) for name, value in self.own(values).items()}
+        given = {name: jnp.asarray(value, float) for name, value in self.relevant(values).items()}
         graph = Graph.of(functions, jnp.zeros(()), y, given)
         return Guards(graph, graph.inputs[1 : 1 + len(y)]), jax.tree.leaves((y, given))
 
@@ -181,8 +181,8 @@ class _Search:
 
         found, slopes, knots = jax.jvp(values, (t,), (jnp.ones_like(t),), has_aux=True)
         return [
-            (value, slope, *guard.band(value, own, slope >= 0))
-            for guard, value, slope, own in zip(guards, found, slopes, knots, strict=True)
+            (value, slope, *guard.band(value, levels, slope >= 0))
+            for guard, value, slope, levels in zip(guards, found, slopes, knots, strict=True)
         ]
 
     def _wait(self, t: Array, guards: list[Guard]) -> Array:
