@@ -115,7 +115,7 @@ def blank_rows(number: int, like: Any) -> Any:
 
 
 def with_row(rows: Tree, index: ArrayLike, row: Tree) -> Tree:
-    """Such rows, with one replaced."""
+    """A tree of arrays, with one entry along the first axis of each replaced by `row`."""
     return jax.tree.map(
         lambda kept, new: lax.dynamic_update_index_in_dim(kept, new, index, 0, allow_negative_indices=False), rows, row
     )

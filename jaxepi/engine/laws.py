@@ -132,7 +132,7 @@ class Normal(_Scaled):
 
 
 class Exponential(_Scaled):
-    """Its mean is one over its rate."""
+    """The exponential distribution, whose mean is one over its rate."""
 
     arguments = ("rate",)
     mean = 1.0

@@ -1,4 +1,8 @@
-"""What chance does at some states: whether it vanishes there, and whether it has a derivative."""
+"""What chance does at some states: whether it vanishes there, and whether it has a derivative.
+
+If it vanishes, an equilibrium without noise is one with noise too. If it has no derivative, as a square root has none
+at zero, there is no linearisation and so no exponent.
+"""
 
 from typing import NamedTuple
 
@@ -25,7 +29,7 @@ _QUOTIENT_ROUNDING = 1e-5
 
 
 class Inspected(NamedTuple):
-    """At one state.
+    """The linearisation at one state, and what chance does there.
 
     Attributes:
         linears: Itô's linearisation with the environments at their mean effect, and then in their typical states.

@@ -97,7 +97,7 @@ def expected_path(local: Local, sets: Sets, request: Request) -> tuple[FixedRuns
 
 
 def choose(local: Local, sets: Sets, request: Request) -> Choice:
-    """The scheme and the step. Both go by the expected path."""
+    """The scheme and the step. Both are chosen from the expected path, and the step is then refined on pilots."""
     system = counted(local.equations)
     horizon = request.times[-1] or 1.0
     asked = planner.scheme_named(request.scheme)

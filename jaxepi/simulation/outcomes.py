@@ -19,7 +19,7 @@ _SORTED_AT_ONCE = 2**16
 
 
 class Distributions(NamedTuple):
-    """For each set along a first axis.
+    """The outcomes' distributions over the paths, for each set along a first axis.
 
     Attributes:
         mean: (outcomes,) Over the paths on which the outcome is defined.

@@ -24,7 +24,7 @@ _SIGNIFICANT = 3
 
 
 class Indices(NamedTuple):
-    """Those of one outcome.
+    """The sensitivity indices of one outcome.
 
     Attributes:
         estimates: (KINDS, parameters, 3) Each value and its 95% interval, or NaN.
@@ -92,13 +92,13 @@ def _sobol(means: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 def _ranks(order: np.ndarray) -> np.ndarray:
-    """From each value's place among the distinct ones, which spares every resample a sort. Ties share their mean."""
+    """Ranks from each value's place among the distinct ones, which spares every resample a sort. Ties share a mean."""
     counts = np.bincount(order)
     return (counts.cumsum() - (counts - 1) / 2)[order]
 
 
 def _partial_rank_correlations(ranks: np.ndarray) -> np.ndarray:
-    """Of each row with the last, given the others: the correlation of what a regression leaves of both."""
+    """The partial correlation of each row with the last: that of their residuals after regression on the other rows."""
     moments = np.cov(ranks)
     found = []
     for row in range(len(moments) - 1):

@@ -34,7 +34,7 @@ def refuse_undefined(local: Local, sets: Sets, t: float, z: np.ndarray, when: st
 
 
 def refuse_undefined_start(local: Local, sets: Sets) -> None:
-    """The same at t = 0, with the history."""
+    """Raises an error if a rate is undefined at t = 0, where the delays read the history."""
     pasts = (local.past(sets, -delay)[0] for delay in local.delays(sets)[0])
     states = np.array([local.start(sets)[0], *pasts])
     refuse_undefined(local, sets, 0.0, states[local.delay, local.origin], "at the start")

@@ -41,7 +41,7 @@ class Quantity(NamedTuple):
 
 @dataclass(frozen=True)
 class Watch:
-    """It holds nothing but data, and so serves every variant of a model.
+    """The series and the outcomes that a run is to report. It is plain data, and so serves every variant of a model.
 
     Attributes:
         shows: The series to save, by name.

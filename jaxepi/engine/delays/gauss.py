@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 _DEGREE = 127
-"""That of the interpolation in the parameter."""
+"""The degree of the interpolation in the parameter."""
 
 Recurrence = tuple[np.ndarray, np.ndarray]
 """The diagonal of Jacobi's matrix, and the entries beside it. They define a family of orthonormal polynomials."""
@@ -29,7 +29,7 @@ def gauss_rule(recurrence: Recurrence) -> tuple[np.ndarray, np.ndarray]:
 
 
 def recurrence_of(x: np.ndarray, masses: np.ndarray, points: int) -> Recurrence:
-    """That of a distribution with these masses at x, by Lanczos's method."""
+    """The recurrence of a distribution with these masses at x, by Lanczos's method."""
     basis = [np.sqrt(masses / masses.sum())]
     for _ in range(points - 1):
         following = x * basis[-1]

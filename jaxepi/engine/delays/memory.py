@@ -29,6 +29,9 @@ _NODES_A_PANEL = 10
 """The Gauss-Legendre nodes in each panel of the integral over the history."""
 _YOUNGEST = 1e-30
 """A break at the age 0 would have no derivative."""
+_FADED_ROOTS = 12
+_FADED_MARGIN = 8
+"""The responses of n filters have faded to 1e-12 by the age 2 n + `_FADED_ROOTS` ∛n + `_FADED_MARGIN`."""
 
 
 @dataclass(frozen=True)
@@ -85,8 +88,7 @@ class Memory:
         """
         rate = self.rate(values)
         longest = self.density.longest(values)
-        # The responses have faded to 1e-12 by this age.
-        oldest = 2 * self.order + 12 * self.order ** (1 / 3) + 8
+        oldest = 2 * self.order + _FADED_ROOTS * self.order ** (1 / 3) + _FADED_MARGIN
         breaks = jnp.sqrt(jnp.clip(rate * jnp.append(switches, longest) / oldest, _YOUNGEST, 1))
         edges = jnp.sort(jnp.concatenate([jnp.linspace(0, 1, self.order + 1), breaks]))
         nodes, weights = legendre.leggauss(_NODES_A_PANEL)

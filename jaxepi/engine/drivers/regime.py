@@ -86,7 +86,7 @@ class Regime(Environment):
 
 
 def _product(left: Array, right: Array) -> Array:
-    """Of two matrices so small that a call of the library's product would cost more than the arithmetic."""
+    """The product of two matrices so small that a call of the library's would cost more than the arithmetic."""
     return (left[:, :, None] * right).sum(axis=1)
 
 
@@ -142,7 +142,7 @@ def long_run_shares(rates: Vector, first: int | None) -> Vector:
 
 
 def _stationary(rates: Vector) -> Vector:
-    """By the elimination of Grassmann, Taksar and Heyman, which never subtracts."""
+    """The stationary distribution, by the elimination of Grassmann, Taksar and Heyman, which never subtracts."""
     library = rates.__array_namespace__()
     if len(rates) == 1:
         return library.ones(1, dtype=rates.dtype)

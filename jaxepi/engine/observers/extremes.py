@@ -36,12 +36,12 @@ class Reached(NamedTuple):
 
     @staticmethod
     def nothing(*paths: int) -> "Reached":
-        """That of paths on which nothing was watched."""
+        """An empty Reached, for paths on which nothing was watched."""
         return Reached.undefined((0, *paths), (0, *paths))
 
 
 def reached_in(notes: Iterable[object]) -> Reached | None:
-    """Those among the notes of a run's observers, if any."""
+    """The Reached among the notes of a run's observers, if there is one."""
     return next((note for note in notes if isinstance(note, Reached)), None)
 
 

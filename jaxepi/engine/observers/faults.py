@@ -19,7 +19,7 @@ class FirstFault(NamedTuple):
 
 @dataclass(frozen=True)
 class Faults(Observer[FirstFault]):
-    """Keeps the first. A path that has failed has every other fault too."""
+    """Keeps each path's first fault. The path is NaN from then on, so its later faults say nothing."""
 
     def start(self, stepper: Stepper, paths: Paths) -> FirstFault:
         return FirstFault(jnp.zeros(stepper.normals.width, jnp.int32), jnp.zeros(stepper.normals.width))

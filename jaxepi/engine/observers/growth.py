@@ -1,4 +1,7 @@
-"""Measures how fast a linearisation grows, on islands of paths that are renormalised and resampled as they run.
+"""Lyapunov exponents by Benettin's renormalisation, and moment exponents by a cloning (Feynman-Kac) estimator.
+
+The paths of a linearisation run in islands. At each stop every perturbation is scaled back to the norm 1, and the log
+of its norm is added up. The mean of that over time is the almost-sure exponent.
 
 Rare paths carry E|X|^p, and a plain average misses them. Two methods bring them in, and both leave the mean unbiased:
 chance is tilted towards growth, and each island is resampled by the weight that remains. Brownian motions are tilted
