@@ -9,7 +9,7 @@ import numpy as np
 from jaxepi import runtime
 from jaxepi.api import checks
 from jaxepi.api.record import announced, doubts_about_the_mean, run_record, unread_switches
-from jaxepi.api.scans import Scan, diagrams_of, scan_along, traced
+from jaxepi.api.scans import Scan, diagrams_of, scan_along
 from jaxepi.engine.values import Sets, Values
 from jaxepi.errors import InputError, finite, numerical, positive
 from jaxepi.files.models import ModelLike, load
@@ -87,7 +87,6 @@ def analyze(
         note = "The rates are not local and the same everywhere, so no wave speed is given."
         found = replace(found, notes=(*found.notes, note))
 
-    theory = theory._replace(scans={name: traced(local, values, name, one) for name, one in theory.scans.items()})
     notes = [
         f"Stability does not change for {name} from {low:g} to {high:g}."
         for name, (low, high) in ranges.items()

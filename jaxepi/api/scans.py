@@ -8,7 +8,7 @@ import numpy as np
 from jaxepi.engine.values import Sets, Values
 from jaxepi.results import diagrams
 from jaxepi.theory.branches import Diagram, trace_branches
-from jaxepi.theory.equilibria import Equilibrium, all_equilibria
+from jaxepi.theory.equilibria import all_equilibria
 from jaxepi.theory.local import Local
 from jaxepi.theory.thresholds import Threshold, equilibrium_thresholds, orbit_thresholds
 
@@ -19,11 +19,10 @@ _SAME_FOLD = 1e-3
 
 
 class Scan(NamedTuple):
-    """Some values of one parameter, the thresholds between them, and the equilibria at each. An orbit has None."""
+    """Some values of one parameter, the thresholds between them, and the diagram. An orbit has None for that."""
 
     grid: np.ndarray
     thresholds: list[Threshold]
-    equilibria: list[list[Equilibrium]] | None = None
     diagram: Diagram | None = None
 
 
@@ -32,25 +31,17 @@ def scan_along(local: Local, values: Values, name: str, grid: np.ndarray, is_ste
     if not is_steady:
         return Scan(grid, orbit_thresholds(local, values, name, grid))
     equilibria = all_equilibria(local, Sets.of(values, {name: grid}), _STARTS)
-    return Scan(grid, equilibrium_thresholds(local, values, name, grid, equilibria), equilibria)
-
-
-def traced(local: Local, values: Values, name: str, scan: Scan) -> Scan:
-    """The scan with its diagram, and with each fold of a stable branch among its thresholds.
-
-    The search for thresholds passes over a fold beyond which Newton's method lands on another stable branch.
-    """
-    if scan.equilibria is None:
-        return scan
-    diagram = trace_branches(local, values, name, scan.grid, scan.equilibria)
+    thresholds = equilibrium_thresholds(local, values, name, grid, equilibria)
+    diagram = trace_branches(local, values, name, grid, equilibria)
 
     def is_known(fold: Threshold) -> bool:
-        step = np.interp(fold.value, scan.grid[1:], np.diff(scan.grid))
-        alike = (known for known in scan.thresholds if (known.at, known.stable) == (fold.at, fold.stable))
+        step = np.interp(fold.value, grid[1:], np.diff(grid))
+        alike = (known for known in thresholds if (known.at, known.stable) == (fold.at, fold.stable))
         return any(abs(known.value - fold.value) <= _SAME_FOLD * step for known in alike)
 
+    # The search for thresholds passes over a fold beyond which Newton's method lands on another stable branch.
     folds = [found.threshold for found in diagram.bifurcations if found.threshold and not is_known(found.threshold)]
-    return scan._replace(diagram=diagram, thresholds=sorted(scan.thresholds + folds, key=lambda change: change.value))
+    return Scan(grid, sorted(thresholds + folds, key=lambda change: change.value), diagram)
 
 
 def diagrams_of(local: Local, values: Values, scans: Mapping[str, Scan], is_uniform: bool) -> diagrams.Diagrams | None:
@@ -60,7 +51,7 @@ def diagrams_of(local: Local, values: Values, scans: Mapping[str, Scan], is_unif
     ranges = {}
     samples: list[diagrams.Sample] = []
     marks: list[diagrams.Mark] = []
-    for name, (grid, thresholds, _, diagram) in scans.items():
+    for name, (grid, thresholds, diagram) in scans.items():
         if diagram is not None:
             found = diagrams.of_equilibria(name, diagram, weights)
         elif thresholds:

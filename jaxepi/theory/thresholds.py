@@ -57,7 +57,10 @@ def scan(low: float, high: float, number: int = SCANNED) -> np.ndarray:
 def equilibrium_thresholds(
     local: Local, values: Values, name: str, grid: np.ndarray, points: list[list[Equilibrium]]
 ) -> list[Threshold]:
-    """Follows each stable equilibrium to the neighbouring values of `grid`, and bisects where it stops being one."""
+    """Follows each stable equilibrium to the neighbouring values of `grid`, and bisects where it stops being one.
+
+    A fold is passed over if Newton's method lands on another stable branch beyond it. `trace_branches` finds those.
+    """
 
     def stable(point: Equilibrium) -> bool:
         allowed = point.nonnegative or not local.declared.nonnegative

@@ -97,3 +97,19 @@ def test_no_disease_free_branch_is_drawn_where_cases_are_imported():
     rate, infected = np.hstack([line for lines in drawn(found).values() for line in lines])
     assert (0.9 * infected + rate) * (1 - infected) == approx(infected, abs=1e-10)
     assert rate.max() == 0.1
+
+
+def test_both_folds_outlast_the_thinner_scans_of_a_distributed_delay(monkeypatch):
+    monkeypatch.setattr("jaxepi.api.analyze.SCANNED", 9)
+    lagging = """
+        nonnegative = false
+        compartments = { x = 1 }
+        parameters = { p = 0 }
+        delays.wait = { kind = "gamma", mean = 0.1, shape = 2.5 }
+        flows.change = { to = "x", rate = "p + x(t - wait) - x^3" }
+    """
+    # The roots are slow to find with more nodes, and the same nodes once more thin the scan just as well.
+    again = iter([model(lagging)])
+    monkeypatch.setattr("jaxepi.api.analyze.finer", lambda _: next(again, None))
+    found = je.analyze(model(lagging), threshold={"p": (-3, 5)})
+    assert [own["value"] for own in found.thresholds] == approx([-2 / 27**0.5, 2 / 27**0.5])
