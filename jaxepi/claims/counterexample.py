@@ -13,11 +13,6 @@ from jaxepi.claims.language import ALONG_PATHS, EXPONENTS
 from jaxepi.claims.points import THIRD_LOOK
 from jaxepi.model.expressions import COMPARISONS, Node
 
-_LEAST_SPAN = 0.02
-"""A value is varied over its own size, or over this share of its range if that is more."""
-_POINTS = 25
-_POINTS_OVER_AN_AXIS = 5
-"""The points of a curve."""
 _AT_REST = 1e-3
 """Paths look at rest once they have less than this share of their way to go."""
 _LEFT_FOR_GOOD = 30
@@ -30,12 +25,10 @@ _PATHS_SHOWN = 8
 
 @dataclass(frozen=True)
 class Picture:
-    """Curves that show a counterexample: `curves[name]` has shape (x, paths), and `mark` is the point's own x."""
+    """The paths that show a counterexample. `curves[compartment]` has shape (times, paths)."""
 
-    x: np.ndarray
+    times: np.ndarray
     curves: dict[str, np.ndarray]
-    label: str
-    mark: float | None = None
 
 
 class Counterexample:
@@ -64,7 +57,7 @@ class Counterexample:
         elif look[0] == "stability" and "endemic" in self._words:
             look += ["--at", "endemic"]
         if self.paths is not None:
-            look = ["simulate", claim.model_name, "--until", f"{float(f'{self.paths.x[-1]:.2g}'):g}"]
+            look = ["simulate", claim.model_name, "--until", f"{float(f'{self.paths.times[-1]:.2g}'):g}"]
             look += [] if claim.noise else ["--no-noise"]
         return {
             "set": chosen,
@@ -73,24 +66,6 @@ class Counterexample:
             "command": _command(again, claim.fixed | values),
             "explore": _command(look, claim.fixed | chosen),
         }
-
-    def picture(self) -> Picture | None:
-        """The paths, or else both sides of the conclusion as one value varies. None if nothing can vary."""
-        box = self._box
-        row = self._row
-        free = [place for place in np.flatnonzero(box.low < box.high) if place not in dict(box.settings)]
-        if self.paths is not None or not free:
-            return self.paths
-        used = [place for place in free if box.names[place] in self._words]
-        place = next((place for place in used if box.names[place] in self._claim.variables), (used or free)[0])
-        span = max(abs(row[place]), _LEAST_SPAN * (box.high[place] - box.low[place]))
-        low = max(box.low[place], row[place] - span / 2)
-        high = min(box.high[place], row[place] + span)
-        rows = np.tile(row, (_POINTS if self._evaluate.points.local.cells == 1 else _POINTS_OVER_AN_AXIS, 1))
-        rows[:, place] = np.linspace(low, high, len(rows))
-        along = Evaluation(box.points(box.settled(rows)))
-        curves = {self._claim.vocabulary.short(side): along(side).middle[:, None] for side in self.sides()}
-        return Picture(rows[:, place], curves, box.names[place], row[place])
 
     def _simplest_failure(self) -> Node:
         """Of a conclusion `a and b and …`, the first part that fails."""
@@ -133,7 +108,7 @@ class Counterexample:
         order = np.argsort(np.nan_to_num(states[:end], nan=-np.inf).min(axis=(0, 2)))
         shown = np.where(np.abs(states) < _OFF_THE_PAGE * scale, states, np.nan)[:end, order[:_PATHS_SHOWN]]
         curves = dict(zip(self._claim.model.compartments, np.moveaxis(shown, -1, 0), strict=True))
-        return Picture(runs.times[0, :end], curves, "time")
+        return Picture(runs.times[0, :end], curves)
 
 
 def _command(words: list[str], values: Mapping[str, Any]) -> str:

@@ -39,7 +39,7 @@ def _label(text: str) -> str:
 
 def _draw_paths(axes: "Axes", paths: Picture, title: str) -> None:
     for index, (name, curves) in enumerate(paths.curves.items()):
-        lines = axes.plot(paths.x, curves, linewidth=1.5 / np.sqrt(curves.shape[1]), **line_style(index))
+        lines = axes.plot(paths.times, curves, linewidth=1.5 / np.sqrt(curves.shape[1]), **line_style(index))
         lines[0].set_label(_label(name))
     zero_line(axes)
     axes.set(xlabel="time", ylabel="value")
