@@ -15,6 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxepi.errors import ComputationError, InputError, whole
 from jaxepi.runtime import claim_cores
+from jaxepi.words import plural
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -56,8 +57,8 @@ def _take_own_gpus(processes: int, process: int) -> None:
         return
     if len(neighbours) > gpus:
         raise InputError(
-            f"{len(neighbours)} processes share this machine, which has {gpus} GPU(s). Start at most one process for "
-            "each GPU, or run on the CPU with JAX_PLATFORMS=cpu"
+            f"{len(neighbours)} processes share this machine, which has {plural(gpus, 'GPU')}. "
+            "Start at most one process for each GPU, or run on the CPU with JAX_PLATFORMS=cpu"
         )
     each = gpus // len(neighbours)
     first = each * neighbours.index(process)

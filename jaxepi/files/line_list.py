@@ -11,6 +11,7 @@ from jaxepi.files.dates import PERIODS, week_start
 from jaxepi.files.spacing import DAY, days_since
 from jaxepi.files.stamps import joiner
 from jaxepi.files.times import TimeFlags, Times, in_days, name_of_columns, read_dates
+from jaxepi.words import plural
 
 COUNT = "count"
 """The name of the series of counts."""
@@ -53,7 +54,7 @@ def count_cases(table: Columns, places: list[int], flags: TimeFlags, interval: s
     how = {"week": "week from Monday", "mmwr-week": "week from Sunday"}.get(interval, interval)
     table.remarks.append(f"counted by {how} into {len(every):,} numbers, which are called {COUNT}")
     if undated:
-        table.remarks.append(f"{undated:,} row{'s' * (undated > 1)} without a date not counted")
+        table.remarks.append(f"{plural(undated, 'row')} without a date not counted")
     return Counted(times, days_since(times.start or first, every))
 
 

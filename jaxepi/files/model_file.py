@@ -109,9 +109,10 @@ _AXES: dict[str, Callable[[object, Path], Axis]] = {"groups": _groups, "age": _a
 
 def _series(given: object, folder: Path) -> Series:
     of_text = ["time", "dates", "decimal", "sheet", "absent", "count"]
-    keys = table(given, ["file", "column", "start", "where", "year", *of_text], ["file", "column"])
+    keys = table(given, ["file", "column", "start", "where", "year", "last_day", *of_text], ["file", "column"])
     options: dict[str, Any] = {key: typed(keys, key, str) for key in of_text}
     options |= {key: keys.get(key) for key in ("start", "year")}
+    options["last_day"] = typed(keys, "last_day", bool, False)
     path = folder / typed(keys, "file", str)
     column = typed(keys, "column", str)
     where = typed(keys, "where", dict)

@@ -81,12 +81,14 @@ class Table:
 
     def _move_to_last_days(self) -> None:
         times = self._times
-        remark = f"{times.remark}; each row moved to its last day"
         if self._counted:
-            self._counted = self._counted._replace(grid=last_days(self._counted.grid, self.start))
-            self._times = times._replace(remark=remark, period=None)
+            grid = last_days(self._counted.grid, self.start)
+            moved = grid[np.searchsorted(self._counted.grid, times.values)]
+            self._counted = self._counted._replace(grid=grid)
         else:
-            self._times = times._replace(values=last_days(times.values, self.start), remark=remark, period=None)
+            moved = last_days(times.values, self.start)
+        self._times = times._replace(values=moved, period=None)
+        self._table.remarks.append("each row moved to its last day")
 
     @property
     def columns(self) -> list[str]:

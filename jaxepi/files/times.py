@@ -17,7 +17,7 @@ from jaxepi.files.columns import Columns
 from jaxepi.files.evidence import choose_reading
 from jaxepi.files.grid import check_saved
 from jaxepi.files.layout import WIDE_TIME, WIDE_VALUE, names_time, text_of
-from jaxepi.files.spacing import days_since
+from jaxepi.files.spacing import DAY, days_since
 from jaxepi.files.stamps import fill_merged, joiner
 from jaxepi.files.time_columns import COUNTING
 from jaxepi.files.words import hints_in, number_in, words_in
@@ -40,7 +40,7 @@ class Times(NamedTuple):
     Attributes:
         values: Numbers as they are written, or days since `start`.
         name: The columns that gave them.
-        remark: The reading, in words.
+        how: What there is to say of their reading, in brackets, or nothing.
         start: The date of t = 0, if they are dates.
         unit: What they count, if they are numbers and a word says so.
         sortable: Whether the user has said that the order of the rows means nothing.
@@ -49,11 +49,20 @@ class Times(NamedTuple):
 
     values: np.ndarray
     name: str
-    remark: str
+    how: str
     start: datetime | None = None
     unit: str | None = None
     sortable: bool = False
     period: str | None = None
+
+    @property
+    def remark(self) -> str:
+        """The reading and the range, in words."""
+        ends = float(self.values.min()), float(self.values.max())
+        if self.start is None:
+            return f"time from {self.name}{self.how}, {ends[0]:g} to {ends[1]:g}"
+        first, last = (text_of(self.start + end * DAY) for end in ends)
+        return f"time from {self.name}{self.how}, {first} to {last}, in days since {text_of(self.start)}"
 
     def check_sortable(self, rows: np.ndarray, lines: Sequence[int]) -> None:
         """Refuses the rows of a series, given in the file's order, if sorting might change what they mean."""
@@ -92,13 +101,10 @@ def read_times(table: Columns, places: list[int], flags: TimeFlags, guessed: boo
 
 def in_days(dated: Dated, name: str, flags: TimeFlags) -> Times:
     """Dates as times."""
-    first = min(dated.moments)
-    last = max(dated.moments)
-    origin = first if flags.start is None else _origin(flags, dated)
+    origin = min(dated.moments) if flags.start is None else _origin(flags, dated)
     how = f" ({'; '.join(dated.remarks)})" if dated.remarks else ""
-    remark = f"time from {name}{how}, {text_of(first)} to {text_of(last)}, in days since {text_of(origin)}"
     period = dates.PERIODS.get(dated.reading)
-    return Times(days_since(origin, dated.moments), name, remark, origin, period=None if period == "day" else period)
+    return Times(days_since(origin, dated.moments), name, how, origin, period=None if period == "day" else period)
 
 
 def read_dates(table: Columns, places: list[int], flags: TimeFlags, whole_days: bool = False) -> Dated | None:
@@ -164,8 +170,7 @@ def _numbers(table: Columns, place: int, flags: TimeFlags, guessed: bool) -> Tim
     if hints.unit and not sortable and (counted_on := cycles.unwrapped(values, hints.unit)) is not None:
         values = counted_on
         how = f" (counted on where the {hints.unit}s start again)"
-    remark = f"time from {name}{how}, {values.min():g} to {values.max():g}"
-    return Times(values, name, remark, unit=hints.unit, sortable=sortable)
+    return Times(values, name, how, unit=hints.unit, sortable=sortable)
 
 
 def _year_of_start(flags: TimeFlags) -> int | None:

@@ -181,6 +181,8 @@ def test_weeks_end_on_their_last_day_also_in_a_line_list():
     weeks = je.Table(pd.DataFrame({"week": ["2024-W01", "2024-W02"], "cases": 1}), last_day=True)
     listed = pd.DataFrame({"onset": ["2024-01-02", "2024-01-14"], "id": ["a", "b"]})
     assert weeks.series("cases").times == approx([6, 13])
-    assert je.Table(listed, count="week", last_day=True).series("count").times == approx([6, 13])
+    counted = je.Table(listed, count="week", last_day=True)
+    assert counted.series("count").times == approx([6, 13])
+    assert all("2024-01-07 to 2024-01-14, in days since 2024-01-01" in str(table) for table in (weeks, counted))
     with pytest.raises(je.InputError, match="--last-day needs dates"):
         je.Table(pd.DataFrame({"t": [1, 2], "cases": 1}), last_day=True)
