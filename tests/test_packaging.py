@@ -1,6 +1,11 @@
-"""A wheel and a git URL each install outside the checkout. Their dependencies are borrowed from this environment."""
+"""A fresh checkout installs itself, and a wheel and a git URL each install outside the checkout.
+
+The README's other command, scripts/test, is what .ci/run begins with in its fresh clone.
+"""
 
 import json
+import os
+import re
 import shutil
 import subprocess
 import sys
@@ -12,15 +17,33 @@ from tests.support import ROOT
 
 
 def run(*arguments, cwd):
-    return subprocess.run(list(map(str, arguments)), cwd=cwd, check=True, capture_output=True, text=True).stdout
+    # With a PYTHONPATH, this checkout could answer in the place of what was installed.
+    env = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"} | {"PYTHON": sys.executable}
+    done = subprocess.run(list(map(str, arguments)), cwd=cwd, env=env, check=False, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def copy_of_the_source(folder):
+    for name in ("jaxepi", "scripts", "examples"):
+        shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, folder)
+    return folder
+
+
+def test_the_readmes_first_command_works_alone_with_only_the_declared_dependencies(tmp_path):
+    source = copy_of_the_source(tmp_path / "source")
+    first_command = re.search(r"^scripts/run [^#\n]+", (source / "README.md").read_text(), re.MULTILINE)[0]
+    assert "The disease dies out." in run(*first_command.split(), cwd=source)
+    shutil.rmtree(source)  # The environment is large, and pytest keeps the folders of its last runs.
 
 
 @pytest.mark.parametrize("way", ["wheel", "git"])
 def test_an_installed_jaxepi_runs_the_main_job_and_has_its_claims(way, tmp_path):
-    source, pip = tmp_path / "source", [sys.executable, "-m", "pip", "--disable-pip-version-check"]
-    shutil.copytree(ROOT / "jaxepi", source / "jaxepi", ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("pyproject.toml", "README.md"):
-        shutil.copy(ROOT / name, source)
+    """The dependencies are borrowed from this environment."""
+    source = copy_of_the_source(tmp_path / "source")
+    pip = [sys.executable, "-m", "pip", "--disable-pip-version-check"]
     if way == "git":
         for step in ("init", "add .", "-c user.name=test -c user.email=test@example.org commit -m test"):
             run("git", *step.split(), cwd=source)
