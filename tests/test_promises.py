@@ -25,6 +25,8 @@ from tests.support import ROOT, planted
 FORMAT_1 = ROOT / "tests/fixtures/format1"
 RESULTS = simulation.Simulation, stability.Stability, analysis.Analysis, sweep.Sweep, report.Report, fit.Fit, Exponent
 RESULTS += outcome_map.OutcomeMap, sensitivity.Sensitivity, forecast.Forecast, Description
+INTERNAL = {"pure.Field": ("between", "may_branch")}
+"""Optional arguments that only the engine gives and reads. They are not promised."""
 
 
 def surface():
@@ -43,7 +45,10 @@ def surface():
     calls = {name: own for name, own in public.items() if callable(own) and not name.endswith(("Error", "Warning"))}
     return {
         "names": sorted(public),
-        "arguments": {name: arguments(own) for name, own in calls.items()},
+        "arguments": {
+            name: [argument for argument in arguments(own) if argument not in INTERNAL.get(name, ())]
+            for name, own in calls.items()
+        },
         "members": {kind.__name__: members(kind) for kind in (je.Model, je.Table, *RESULTS)},
         "flags": {
             name: sorted(flag for action in parser._actions for flag in action.option_strings)

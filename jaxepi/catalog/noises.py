@@ -38,9 +38,9 @@ def sis_ou() -> Model:
         name="sis_ou",
         source=_TEXTBOOK,
         compartments={"S": 0.9, "I": 0.1},
-        parameters={"beta": 0.45, "gamma": 0.5, "theta": 0.5, "sigma": 0.6},
+        parameters={"beta": 0.45, "gamma": 0.5, "reversion": 0.5, "noise": 0.6},
         infected=["I"],
-        environment={"x": OU(0, lambda p: p.theta, lambda p: p.sigma)},
+        environment={"x": OU(0, lambda p: p.reversion, lambda p: p.noise)},
         flows={"infection": Flow("S", "I", lambda x, p: p.beta * jnp.exp(x.x) * x.S * x.I), "recovery": _RETURN},
     )
 

@@ -18,7 +18,7 @@ from jaxepi.simulation.pace import default_horizon, start_of
 from jaxepi.simulation.request import Request
 from jaxepi.theory.local import Local
 
-MAPPED = ("extinction", "extinction_time", "quasi_stationary_mean", "quasi_stationary_time")
+MAPPED = ("extinction_probability", "extinction_time", "quasi_stationary_mean", "quasi_stationary_time_to_extinction")
 """What a sweep gives for each set."""
 _PATHS = 8192
 """This many give the chance of extinction to about half a percent."""

@@ -17,10 +17,10 @@ _FILLS = (BLUE, "#A6D4F2", RED, "#E5E5E5")
 """The colour of each of the REGIONS."""
 _MOST_SLICES = 9
 _FATES = {
-    "extinction": "chance of extinction",
+    "extinction_probability": "chance of extinction",
     "extinction_time": "mean time, where it happens",
     "quasi_stationary_mean": "quasi-stationary mean",
-    "quasi_stationary_time": "mean time from that law",
+    "quasi_stationary_time_to_extinction": "mean time from that law",
 }
 
 
@@ -29,7 +29,7 @@ def draw_sweep(data: "Dataset") -> "Figure":
     from matplotlib.patches import Patch
 
     data, varied = varying(data, "r0")
-    if "extinction" in data and len(varied) <= 2:
+    if "extinction_probability" in data and len(varied) <= 2:
         return _draw_fates(data, varied)
     if len(varied) == 1:
         return _draw_line(data, varied)
@@ -81,7 +81,7 @@ def _draw_fates(data: "Dataset", varied: list[str]) -> "Figure":
     figure, axes = panels(len(shown), data.attrs["model"])
     for panel, name in zip(axes, shown, strict=True):
         value, errors = _with_errors(data, name)
-        scale = "log" if name == "quasi_stationary_time" else "linear"
+        scale = "log" if name == "quasi_stationary_time_to_extinction" else "linear"
         if len(varied) == 1:
             panel.errorbar(data[varied[0]].values, value, errors, fmt="o", markersize=3, color=BLUE)
             panel.set(ylabel=_FATES[name], yscale=scale)

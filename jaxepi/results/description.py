@@ -39,11 +39,11 @@ class Description:
     """A model, written out. It prints as `jaxepi models MODEL` does.
 
     Attributes:
-        equations: One line of text for each differential equation, pulse, definition, initial value and history.
+        written_out: One line of text for each differential equation, pulse, definition, initial value and history.
         notes: What their symbols mean, and what could not be written out.
     """
 
-    equations: tuple[str, ...] = ()
+    written_out: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 
     def __init__(self, model: Model, run: Mapping[str, object]) -> None:
@@ -53,7 +53,7 @@ class Description:
         self._latex = Latex(statements)
         self._fields = plain(_fields_of(model, statements))
         self._run = run
-        self.equations = tuple(map(plainly.equation, [*statements.dynamics, *statements.start]))
+        self.written_out = tuple(map(plainly.equation, [*statements.dynamics, *statements.start]))
         self.notes = tuple(map(plainly.sentence, statements.notes))
 
     def to_latex(self) -> str:
@@ -62,7 +62,7 @@ class Description:
 
     def to_json(self) -> dict[str, Any]:
         """What `--json` prints."""
-        written = {"written_out": self.equations, "latex": self.to_latex(), "notes": self.notes}
+        written = {"written_out": self.written_out, "latex": self.to_latex(), "notes": self.notes}
         return plain({**self._fields, **written, "run": self._run})
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
@@ -102,8 +102,8 @@ class Description:
         ]
         sections = [
             text.paragraph(f"{found['name']}. {found['source']}"),
-            "\n".join(map(_folded, self.equations[:dynamics])),
-            text.paragraph("; ".join(line.replace(" = ", "\xa0=\xa0") for line in self.equations[dynamics:])),
+            "\n".join(map(_folded, self.written_out[:dynamics])),
+            text.paragraph("; ".join(line.replace(" = ", "\xa0=\xa0") for line in self.written_out[dynamics:])),
             "\n".join(map(text.paragraph, self.notes)),
             _table("flow", found["flows"]),
             _table("pulse", found["pulses"]),

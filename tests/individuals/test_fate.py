@@ -94,9 +94,9 @@ def test_a_sweep_maps_the_fate(tmp_path):
     found = je.sweep(sis(N=50), {"beta": betas}, individuals=True, until=5, checkpoint=tmp_path / "kept")
     laws = np.array([quasi_stationary(50, beta) for beta in betas])
     right = {
-        "extinction": [extinct_by(5, 50, beta) for beta in betas],
+        "extinction_probability": [extinct_by(5, 50, beta) for beta in betas],
         "quasi_stationary_mean": laws[:, 0],
-        "quasi_stationary_time": laws[:, 2],
+        "quasi_stationary_time_to_extinction": laws[:, 2],
     }
     for name, values in right.items():
         own = found.individuals[name]

@@ -43,7 +43,7 @@ class Reader:
     def __init__(self, subject, **names):
         self.model = subject
         self.axis = equations_of(subject).declared.axis
-        self.lines = dict(line.split(" = ", 1) for line in je.describe(subject).equations)
+        self.lines = dict(line.split(" = ", 1) for line in je.describe(subject).written_out)
         self.names = FUNCTIONS | dict(subject.parameters) | dict(self.axis.coordinates) | names
         self.names |= {"integral": lambda y: (y * self.axis.weights).sum(), "at": self.value}
         self.names["contact"] = lambda y: self.axis.contacts @ y
@@ -187,10 +187,10 @@ def test_awkward_arithmetic_reads_back_and_typesets(kind, x64):
 
 def test_the_sense_of_the_noise_the_pulses_and_the_start_are_given():
     found = je.describe(model(TYPED))
-    assert " o dW1" in found.equations[0]
+    assert " o dW1" in found.written_out[0]
     assert r"\circ \mathrm{d}W_{1}" in found.to_latex()
-    assert "S(t+) - S(t-) = -a * S, at t = 1 + n * b for whole n >= 0" in found.equations
-    assert found.equations[-3:] == ("S(0) = 9", "I(0) = 1 / a", "I(t) = exp(t / b), for t < 0")
+    assert "S(t+) - S(t-) = -a * S, at t = 1 + n * b for whole n >= 0" in found.written_out
+    assert found.written_out[-3:] == ("S(0) = 9", "I(0) = 1 / a", "I(t) = exp(t / b), for t < 0")
     assert any("Stratonovich" in note for note in found.notes)
     assert any("Itô" in note for note in je.describe("sis").notes)
 
@@ -201,20 +201,22 @@ def test_age_and_space_have_their_derivatives_and_boundaries(x64):
     system = equations_of(ageing).system()
     t, y, lagged, values = reader.arguments(system)
     for name, part, drift in zip(ageing.compartments, y, jax.jit(system.drift)(t, y, lagged, values), strict=True):
-        births = reader.read(next(own for own in je.describe(ageing).equations if f"{name}(age" in own).split("= ")[-1])
+        births = reader.read(
+            next(own for own in je.describe(ageing).written_out if f"{name}(age" in own).split("= ")[-1]
+        )
         reaction = reader.read(reader.lines[f"d{name}/dt"].removeprefix(f"-d{name}/dage"))
         expected = jax.jit(reader.axis.transport)(part, reaction) + births * reader.axis.entry
         assert np.asarray(drift) == approx(np.asarray(expected), rel=1e-9)
     spreading = je.describe("siqs_spatial")
-    assert spreading.equations[1].startswith("dI/dt = d2 * laplacian(I) + k * S * I")
+    assert spreading.written_out[1].startswith("dI/dt = d2 * laplacian(I) + k * S * I")
     assert "0 <= x <= 100, with no-flux boundaries" in spreading.notes[0]
 
 
 def test_a_distributed_delay_an_environment_and_a_jump_are_as_a_paper_has_them():
     delayed = je.describe("sir_latency").to_latex()
     assert r"\beta\,S\,\int_0^\infty f_{\mathrm{latency}}(s)\,I(t - s)\,\mathrm{d}s - \gamma\,I" in delayed
-    assert "dx = -theta * x dt + sigma dW" in je.describe("sis_ou").equations
-    assert je.describe("sir_jumps").equations[1].endswith("- rate * jump * I) dt + jump * I dN")
+    assert "dx = -reversion * x dt + noise dW" in je.describe("sis_ou").written_out
+    assert je.describe("sir_jumps").written_out[1].endswith("- rate * jump * I) dt + jump * I dN")
     grouped = je.describe(model(GROUPS)).to_latex()
     assert r"\beta_{i}\,S_{i}\,\sum_{j} {C}_{i j}\,\frac{I_{j}(t - \tau)}{N_{j}}" in grouped
     assert r"\sum_{j} M_{i,j}\,S_{j}" in grouped
@@ -239,7 +241,7 @@ def doubled(x, p):
 )
 def test_what_has_no_formula_is_said_to_have_none(rate, more, reason):
     found = je.describe(in_python(rate, **more))
-    assert found.equations[1] == "dI/dt = <the rate of flow 'f'>"
+    assert found.written_out[1] == "dI/dt = <the rate of flow 'f'>"
     assert re.match(f"<the rate of flow 'f'> cannot be written out, since it .*{reason}", found.notes[-1])
 
 
