@@ -13,6 +13,7 @@ import numpy as np
 import jaxepi as je
 from benchmarks.timing import MODEL_FILE, Report, agree, table, timed
 from jaxepi import runtime
+from jaxepi.words import plural
 
 _ROOT = MODEL_FILE.parents[1]
 MAP = "sweep siqs_saturated --vary beta=0:0.08:64 --vary noise=0:0.1:64 --fast --json"
@@ -46,7 +47,7 @@ def _map_errors(output: str, programs: int) -> str:
     verdicts = np.array(list(found["verdicts"].values()))
     wrong = np.count_nonzero((verdicts == "stable") & (exact > 0) | (verdicts == "unstable") & (exact < 0))
     return (
-        f"The map compiled {programs} ensemble program(s). Of its {verdicts.size:,} verdicts, {wrong} lie on the "
+        f"The map compiled {plural(programs, 'ensemble program')}. Of its {verdicts.size:,} verdicts, {wrong} lie on the "
         f"wrong side of the exact boundaries, and {np.count_nonzero(verdicts == 'inconclusive')} are inconclusive."
     )
 

@@ -13,6 +13,7 @@ from jaxepi.cli.main import COMMANDS
 from tests.support import ROOT, on_both_jax
 
 SCHOOL = f"{ROOT / 'examples/boarding_school.csv'} --observe in_bed=I --start 1978-01-21"
+STORED = ROOT / "tests/fixtures/format1"
 NOISY_SIR = """
 infected = ["I"]
 compartments = { S = 762, I = 1 }
@@ -35,6 +36,7 @@ LINES = {
     "sweep": "sweep siqs_saturated --vary beta=0.01:0.08:3 --vary noise=0.02:0.1:2 --fast",
     "check": "check claims.toml",
     "fit": f"fit noisy.toml {SCHOOL} --free beta --particles 64 --starts 1",
+    "forecast": f"forecast {STORED / 'noisy.toml'} --fitted {STORED / 'noisy_fit.nc'} --ahead 14 --paths 200",
     "invasion": "stability two_strains --invader I2 --paths 64 --until 200",
     "stationary law": "stability sir_noise --at endemic --paths 64 --until 300",
 }
