@@ -111,6 +111,10 @@ class Surface:
         delays = local.delays(sets)
         with_transit = start.copy()
         counters = local.unread & (np.diagonal(projector, axis1=1, axis2=2) > 1 - _NO_WEIGHT)
+        if counters.any() and local.delay_count:
+            # What leaves as it came, one delay later, does not pile up: it holds those who are in transit.
+            value, gross = local.change(sets, 0.0, local.steady(sample_states(local, start, free, 1)[:, 0]))
+            counters &= ~(np.abs(value) < _IN_TRANSIT * gross)
         totals = projector * ~counters[:, None]
         if totals.any() and local.delay_count:
             jacobian = local.drift(sets, 0.0, local.steady(sample_states(local, start, free, 1)[:, 0])).jacobian
