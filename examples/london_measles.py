@@ -3,7 +3,7 @@
     python examples/london_measles.py measles.csv
 
 The file has a row for each two weeks, with the reported cases in the column `London` and the births in `B`. It is not
-shipped here. The unit of time is two weeks. The fit with noise runs the particle filter about ten thousand times.
+shipped here. The unit of time is two weeks. The fit with noise takes half an hour on one core.
 """
 
 import sys
