@@ -47,8 +47,9 @@ def _map_errors(output: str, programs: int) -> str:
     verdicts = np.array(list(found["verdicts"].values()))
     wrong = np.count_nonzero((verdicts == "stable") & (exact > 0) | (verdicts == "unstable") & (exact < 0))
     return (
-        f"The map compiled {plural(programs, 'ensemble program')}. Of its {verdicts.size:,} verdicts, {wrong} lie on the "
-        f"wrong side of the exact boundaries, and {np.count_nonzero(verdicts == 'inconclusive')} are inconclusive."
+        f"The map compiled {plural(programs, 'ensemble program')}. Of its {verdicts.size:,} verdicts, "
+        f"{wrong} lie on the wrong side of the exact boundaries, and "
+        f"{np.count_nonzero(verdicts == 'inconclusive')} are inconclusive."
     )
 
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -122,7 +123,7 @@ def solution(
         rtol: The tolerance.
         scheme: "tsit5", or "kvaerno5" for a stiff model.
         max_steps: The most steps to try. Times that they do not reach give NaN.
-        ranges: As for `paths`. Here only pulses and switches that repeat need it.
+        ranges: As for `paths`. Here only very short delays need it, and pulses and switches that repeat.
     """
     model = load(model)
     saved = checks.times(times)
@@ -131,7 +132,9 @@ def solution(
     capacity = plans.capacity_for(system, [(values, horizon) for values in _extremes(model, ranges)], landmarks=True)
     capacity = plans.with_spare_switches(system, capacity)
     solver = choose("scheme", scheme, adaptive.SOLVERS)
-    integrator = plans.adaptive_integrator(system, solver, capacity, ring=whole("max_steps", max_steps) + 2)
+    lags = np.array([system.lags(values) for values in _extremes(model, ranges)], float)
+    overlap = steps.bounded_solve_overlaps(lags, horizon, whole("max_steps", max_steps))
+    integrator = plans.adaptive_integrator(system, solver, capacity, ring=max_steps + 2, overlap=overlap)
     longest = steps.longest_adaptive_step(system, horizon, bounded=True)
     if system.diffuse is not None:
         raise InputError("diffusion needs a fixed step: use jaxepi.pure.paths")

@@ -210,7 +210,7 @@ def _full_model_text(full: dict[str, Any] | None) -> str:
         return _LOCAL
     negative = {name: share for name, share in full["went_negative"].items() if share}
     if full["paths"] == 1:
-        fate = {1: "came close to it", 0: "stayed away from it"}.get(full["converged"], "stayed finite")
+        fate = {1: "came close to it", 0: "had not come close to it"}.get(full["converged"], "stayed finite")
         return text.paragraph(
             f"{_LOCAL} From its start to t = {full['until']:.4g}, the full model "
             f"{'blew up' if full['failed'] else fate}, and {', '.join(negative) or 'nothing'} went negative."

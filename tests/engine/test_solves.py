@@ -1,5 +1,6 @@
 """The Runge-Kutta pair, and many adaptive solves side by side."""
 
+import itertools
 import math
 
 import jax
@@ -10,7 +11,7 @@ from pytest import approx
 
 import jaxepi as je
 from jaxepi.engine.loops.pairs import tsit5
-from tests.support import scalar
+from tests.support import model, scalar
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -55,3 +56,33 @@ def test_a_set_that_blows_up_leaves_its_neighbours_and_their_gradients_whole():
     last, slopes = jax.vmap(jax.value_and_grad(lambda a: solve({"a": a})["x"][-1]))(rates)
     assert np.isnan(last[1])
     assert np.asarray(slopes[::2]) == approx(times[-1] * exact[::2, -1] ** 2, rel=1e-6)
+
+
+def test_the_gradient_where_a_pulse_falls_on_a_kink_that_the_delay_brings_back():
+    pulsed = model("""
+        compartments.x = 1
+        parameters = { tau = 1, T = 2 }
+        flows.growth = { to = "x", rate = "x(t - tau)" }
+        pulses.cull = { from = "x", amount = "x / 2", every = "T" }
+    """)
+    solve = je.pure.solution(pulsed, [4.7], rtol=1e-10, max_steps=400)
+
+    def by_polynomials(tau, every):
+        """The method of steps, on the exact polynomial of each stretch between two kinks."""
+        pulses = [every, 2 * every]
+        kinks = sorted({0, 4.7} | {t for first in (0, *pulses) for k in range(6) if (t := first + k * tau) < 4.7})
+        pieces, x = {-np.inf: np.polynomial.Polynomial([1.0])}, 1.0
+        for start, end in itertools.pairwise(kinks):
+            read = pieces[max(begin for begin in pieces if begin <= (start + end) / 2 - tau)]
+            pieces[start] = read(np.polynomial.Polynomial([-tau, 1])).integ(k=x, lbnd=start)
+            x = pieces[start](end) / (2 if end in pulses else 1)
+        return x
+
+    expected = (by_polynomials(1 + 1e-6, 2) - by_polynomials(1 - 1e-6, 2)) / 2e-6
+    assert jax.jacfwd(lambda tau: solve({"tau": tau})["x"][0])(1.0) == approx(expected, rel=1e-5)
+
+
+def test_a_range_that_reaches_zero_allows_delays_far_shorter_than_a_step():
+    solve = je.pure.solution(scalar("-x(t - tau)", tau=1), [2], ranges={"tau": (0, 3)}, rtol=1e-9)
+    # To first order in the delay, the rate of decay is 1 + τ.
+    assert solve({"tau": 1e-5})["x"][0] == approx(math.exp(-2 * (1 + 1e-5)), abs=1e-8)

@@ -13,6 +13,8 @@ from jaxepi.engine.values import Values
 
 _START, _LENGTH, _EPOCH, _POWERS = range(4)
 """The columns of a stored step. Its epoch is how many sources of jumps had passed. The polynomial fills the rest."""
+_INWARD_ULPS = 32
+"""A time this many units of its last place inside a step is clear of the rounding of the step's ends."""
 
 
 def row_length(entries: int) -> int:
@@ -75,7 +77,7 @@ class PiecewiseHistory:
         if not self.system.reads:
             return ()
         values = []
-        slots = self._slot(self._holding(past, epochs, t))
+        slots = self._slot(self._holding(past, epochs, _inside(step, t)))
         for k, v in self.system.reads:
             when = t - self.delays[k]
             epoch = epochs[k]
@@ -112,3 +114,14 @@ class PiecewiseHistory:
 
         still = jnp.zeros(len(self.delays), bool)
         return lax.while_loop(lambda state: state[1].any(), walk, walk((past.cursors, still)))[0]
+
+
+def _inside(step: Piece, t: Array) -> Array:
+    """The time t, kept clear of the step's ends.
+
+    An end may read a kink of the past. The value is the same on both sides of that, but a derivative needs the slope
+    on the side that faces the step's middle.
+    """
+    end = step.start + step.length
+    margin = jnp.minimum(_INWARD_ULPS * jnp.finfo(end.dtype).eps * end, step.length / 2)
+    return jnp.clip(t, step.start + margin, end - margin)

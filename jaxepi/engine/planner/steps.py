@@ -348,3 +348,11 @@ def longest_claim_steps(horizons: np.ndarray) -> np.ndarray:
 def adaptive_overlaps(lags: np.ndarray, horizon: float) -> bool:
     """Whether steps may pass over a delay, because staying below the shortest would take too many."""
     return bool((lags[lags > 0] < horizon / _MOST_STEPS_FOR_A_DELAY).any())
+
+
+def bounded_solve_overlaps(lags: np.ndarray, horizon: float, attempts: int) -> bool:
+    """The same for a solve with so many attempts, where the (sets, lags) lags may lie anywhere between those given.
+
+    Staying below the shortest may take half of the attempts.
+    """
+    return bool(((lags.min(axis=0) < 2 * horizon / attempts) & (lags.max(axis=0) > 0)).any())
