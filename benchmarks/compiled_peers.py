@@ -5,11 +5,12 @@ from collections.abc import Collection
 from typing import Any
 
 import numpy as np
-from jaxepi.model.printing import formula
 
 import jaxepi as je
 from benchmarks.jax_peers import Ensemble
 from jaxepi.model.model import equations_of
+from jaxepi.model.notation.functions import Functions
+from jaxepi.model.notation.text import expression
 
 
 def written(model: je.Model, function: Any, free: Collection[str] = ()) -> str:
@@ -25,9 +26,9 @@ def written(model: je.Model, function: Any, free: Collection[str] = ()) -> str:
             return f"({written(model, definitions[name], free)})"
         return name if name in free else str(model.parameters.get(name, name))
 
-    return re.sub(r"\b[A-Za-z]\w*", word, re.sub(r"(\w+)\(t - tau\)", r"past_\1", formula(model, function))).replace(
-        "^", "**"
-    )
+    formula = expression(Functions(model).of_state("a rate", function))
+    formula = re.sub(r"(\w+)\(t - tau\)", r"past_\1", formula)
+    return re.sub(r"\b[A-Za-z]\w*", word, formula).replace("^", "**")
 
 
 def balance(model: je.Model, terms: dict[str, str]) -> list[str]:
@@ -53,7 +54,7 @@ def numba_loop(model: je.Model, paths: int, steps: int, dt: float) -> Ensemble:
     import numba
 
     declared, names = equations_of(model).declared, model.compartments
-    delayed = [names[read.variable] for read in equations_of(model).reads]
+    delayed = [names[read.variable] for read in equations_of(model).delayed.reads]
     lag = max(1, round(model.parameters.get("tau", 0) / dt))
     body = [f"past_{name} = ring_{name}[slot]; ring_{name}[slot] = {name}" for name in delayed]
     body.append(f"slot = slot + 1 if slot + 1 < {lag} else 0; dw = {dt**0.5} * np.random.standard_normal()")
