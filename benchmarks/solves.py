@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.integrate import solve_ivp
 
 import jaxepi as je
 from benchmarks import compiled_peers
@@ -17,6 +18,7 @@ SETS = 4096
 _SETS_FOR_JITCDDE = 256
 _RTOL_OF_ONE = 1e-8
 _RTOL_OF_MANY = 1e-6
+_RTOL_OF_REFERENCE = 1e-12
 _SAME_ANSWER = 1e-3
 """The share of a solution's size by which two solvers may differ. Each controls only the error of a step."""
 _MANY = {"sir": ({"gamma": 0.1}, (0.2, 0.5)), "siqs_saturated": ({}, (0.04, 0.1))}
@@ -62,6 +64,17 @@ def _diffrax(model: je.Model) -> Callable[[jax.Array], jax.Array]:
     return jax.jit(jax.vmap(solve))
 
 
+def _error(model: je.Model, betas: np.ndarray, found: np.ndarray) -> float:
+    """The largest error of S for some values of beta, as a share of its size, against SciPy's solver of order 8."""
+    terms, start, values = je.pure.diffrax_terms(model)
+    drift = jax.jit(lambda t, y, beta: terms.vf(t, y, values | {"beta": beta}))
+    options = {"t_eval": TIMES, "rtol": _RTOL_OF_REFERENCE, "atol": _RTOL_OF_REFERENCE}
+    exact = np.array(
+        [solve_ivp(drift, TIMES[[0, -1]], start, "DOP853", args=(beta,), **options).y[0] for beta in betas]
+    )
+    return np.abs(found - exact).max() / exact.max()
+
+
 def _one(name: str) -> list[object]:
     model = je.load(name)
     ours = timed(lambda: je.simulate(model, times=TIMES, noise=False, rtol=_RTOL_OF_ONE), 100)
@@ -85,20 +98,23 @@ def _many(name: str) -> list[object]:
     stride = SETS // _SETS_FOR_JITCDDE
     in_turn = timed(lambda: np.array([each(beta) for beta in betas[::stride].tolist()]))
     agree("jitcdde", np.abs(in_turn.result - expected[::stride]).max(), 0, allowed)
-    of_diffrax = None
+    of_diffrax = their_error = None
     if "tau" not in model.parameters:
         mapped = _diffrax(model)
         theirs = timed(lambda: mapped(betas), 10)
         agree("diffrax", np.abs(theirs.result[..., 0] - expected).max(), 0, allowed)
         of_diffrax = theirs.seconds / ours.seconds
-    return [name, ours.seconds, ours.compiling, of_diffrax, stride * in_turn.seconds / ours.seconds]
+        errors = [_error(model, betas[::stride], found[::stride]) for found in (theirs.result[..., 0], expected)]
+        their_error = float(errors[0] / errors[1])
+    return [name, ours.seconds, ours.compiling, of_diffrax, their_error, stride * in_turn.seconds / ours.seconds]
 
 
 def print_many() -> None:
     """Prints the table of many solves. It runs in a process whose JAX has the user's settings, and not jaxepi's."""
     jax.config.update("jax_enable_x64", True)
     jax.devices()
-    header = ["model", "jaxepi, s", "compiling, s", "diffrax over jaxepi", "jitcdde over jaxepi"]
+    ratios = ["diffrax over jaxepi", "its error over jaxepi's", "jitcdde over jaxepi"]
+    header = ["model", "jaxepi, s", "compiling, s", *ratios]
     print(table(header, list(map(_many, _MANY))))
 
 

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
 from jaxepi.engine.arrays import State, unflatten
@@ -55,6 +56,8 @@ _HOPELESS = 10
 
 _Given = tuple[Values, np.ndarray, ArrayLike, ArrayLike]
 """What a Problem takes after its integrator: the values, the saved times, rtol and the longest step."""
+_Kind = tuple[tuple[int, ...], np.dtype]
+"""The shape and the type of an array."""
 
 
 @dataclass(frozen=True)
@@ -71,9 +74,17 @@ class _Marks:
         return jnp.array([*negative, jnp.any(self.passage(t, y, values)) if self.passage else False])
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _start(integrator: Integrator, given: _Given) -> Solve:
-    return Problem(integrator, *given).start()
+def _blank_solve(integrator: Integrator, given: _Given) -> Solve:
+    """Zeros in the shapes of a Solve. To ask JAX for those shapes each time would take a sixth of a short solve."""
+    leaves, structure = jax.tree.flatten(given)
+    kinds = tuple((leaf.shape, leaf.dtype) for leaf in map(np.asarray, leaves))
+    return jax.tree.map(lambda part: np.zeros(part.shape, part.dtype), _shapes_of_solve(integrator, structure, kinds))
+
+
+@functools.lru_cache(maxsize=64)
+def _shapes_of_solve(integrator: Integrator, structure: PyTreeDef, kinds: tuple[_Kind, ...]) -> Solve:
+    like = structure.unflatten(jax.ShapeDtypeStruct(*kind) for kind in kinds)
+    return jax.eval_shape(lambda given: Problem(integrator, *given).start(), like)
 
 
 @functools.lru_cache(maxsize=64)
@@ -164,11 +175,10 @@ def _solve(
     local: Local, sets: Sets, integrator: Integrator, given: _Given, may_switch: bool
 ) -> tuple[Integrator, Any, Any]:
     """The integrator that came to an end, its last Solve on the host, and the instants and states of its marks."""
-    shapes = _start.eval_shape(integrator, given)
-    now = jax.tree.map(lambda part: np.zeros(part.shape, part.dtype), shapes)
+    now = _blank_solve(integrator, given)
     horizon = given[1][-1]
     for call in range(MOST_STEPS // _STEPS_A_CALL):
-        now, instants = jax.device_get(wait(_program(integrator)(now, call == 0, given)))
+        now, instants = jax.tree.map(np.asarray, wait(_program(integrator)(now, call == 0, given)))
         forgot = now.status == adaptive.FORGOT
         if not forgot and now.status != adaptive.RUNNING:
             return integrator, now, instants
