@@ -34,7 +34,7 @@ def best(call, answer):
 """
 
 
-def _ensemble(model: str, options: str, repeats: int = 4) -> tuple[str, int]:
+def _ensemble(model: str, options: str, repeats: int = 8) -> tuple[str, int]:
     return f"best(lambda: je.simulate({model}, {options}), lambda found: found.mean['I'][-1])", repeats
 
 

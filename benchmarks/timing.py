@@ -13,8 +13,6 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxepi import ResultWarning, runtime
-from jaxepi.machine import cores
-from jaxepi.words import plural
 
 MODEL_FILE = Path(__file__).parent / "siqs_saturated.toml"
 Report = tuple[list[str], Any]
@@ -69,6 +67,10 @@ def label() -> str:
 
 def machine() -> str:
     """The hardware and the versions."""
+    # The part `release` imports this file beside the release, which lacks these two modules.
+    from jaxepi.machine import cores
+    from jaxepi.words import plural
+
     about = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
     processor = found[1] if (found := re.search(r"model name\s*: (.*)", about)) else platform.processor()
     gpus = (
