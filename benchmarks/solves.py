@@ -19,6 +19,7 @@ _SETS_FOR_JITCDDE = 256
 _RTOL_OF_ONE = 1e-8
 _RTOL_OF_MANY = 1e-6
 _RTOL_OF_REFERENCE = 1e-12
+"""The reference's own error must be far below the errors that it measures."""
 _SAME_ANSWER = 1e-3
 """The share of a solution's size by which two solvers may differ. Each controls only the error of a step."""
 _MANY = {"sir": ({"gamma": 0.1}, (0.2, 0.5)), "siqs_saturated": ({}, (0.04, 0.1))}
@@ -64,15 +65,12 @@ def _diffrax(model: je.Model) -> Callable[[jax.Array], jax.Array]:
     return jax.jit(jax.vmap(solve))
 
 
-def _error(model: je.Model, betas: np.ndarray, found: np.ndarray) -> float:
-    """The largest error of S for some values of beta, as a share of its size, against SciPy's solver of order 8."""
+def _reference(model: je.Model, betas: np.ndarray) -> np.ndarray:
+    """(betas, times) S by SciPy's solver of order 8."""
     terms, start, values = je.pure.diffrax_terms(model)
     drift = jax.jit(lambda t, y, beta: terms.vf(t, y, values | {"beta": beta}))
     options = {"t_eval": TIMES, "rtol": _RTOL_OF_REFERENCE, "atol": _RTOL_OF_REFERENCE}
-    exact = np.array(
-        [solve_ivp(drift, TIMES[[0, -1]], start, "DOP853", args=(beta,), **options).y[0] for beta in betas]
-    )
-    return np.abs(found - exact).max() / exact.max()
+    return np.array([solve_ivp(drift, TIMES[[0, -1]], start, "DOP853", args=(beta,), **options).y[0] for beta in betas])
 
 
 def _one(name: str) -> list[object]:
@@ -104,7 +102,8 @@ def _many(name: str) -> list[object]:
         theirs = timed(lambda: mapped(betas), 10)
         agree("diffrax", np.abs(theirs.result[..., 0] - expected).max(), 0, allowed)
         of_diffrax = theirs.seconds / ours.seconds
-        errors = [_error(model, betas[::stride], found[::stride]) for found in (theirs.result[..., 0], expected)]
+        exact = _reference(model, betas[::stride])
+        errors = [np.abs(found[::stride] - exact).max() for found in (theirs.result[..., 0], expected)]
         their_error = float(errors[0] / errors[1])
     return [name, ours.seconds, ours.compiling, of_diffrax, their_error, stride * in_turn.seconds / ours.seconds]
 

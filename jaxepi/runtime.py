@@ -155,9 +155,10 @@ def compiled(
         return jit()
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": _VECTOR_BITS}
     if unoptimised:
-        # The preset saves another sixth of the compiling from JAX 0.12 on, and nothing before.
         options = {"xla_backend_optimization_level": 0}
-        options |= {"xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE"} if jax.__version_info__ >= (0, 12) else {}
+        if jax.__version_info__ >= (0, 12):
+            # This saves another sixth of the compiling. On JAX 0.10 it saves nothing.
+            options["xla_cpu_opt_preset"] = "CPU_OPT_PRESET_FAST_COMPILE"
     if jax.__version_info__ < (0, 11):
         # The older emitters, which later versions lack, take a third less time and make code that is as fast.
         options["xla_cpu_use_fusion_emitters"] = False
