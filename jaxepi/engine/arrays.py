@@ -1,5 +1,6 @@
 """States as tuples of arrays, and the arithmetic on them that the whole engine shares."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -67,6 +68,24 @@ def product(left: ArrayLike, right: ArrayLike) -> Array:
 def across(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """A function of one path, applied across the last axis."""
     return jax.vmap(function, in_axes=-1, out_axes=-1, axis_name=_PATHS)
+
+
+def kept_apart(function: Callable[[], Tree], counter: Array) -> Tree:
+    """`function()`, which the CPU's compiler may not fuse into the loops that read its result.
+
+    Fused, it could be computed again for each reader, or with indices that defeat the vector units. Before JAX 0.12 that
+    compiler fuses through a barrier. It cannot through a branch, even one that is always taken. So the branch asks
+    whether `counter`, any integer that is known only at run time, is below the largest of its type.
+    """
+    once = jax.jit(function)
+
+    def in_a_branch() -> Tree:
+        blank = functools.partial(jax.tree.map, jnp.zeros_like, once.eval_shape())
+        return lax.cond(counter < np.array(np.iinfo(counter.dtype).max, counter.dtype), once, blank)
+
+    if jax.__version_info__ < (0, 12):
+        return lax.platform_dependent(cpu=in_a_branch, default=once)
+    return lax.optimization_barrier(function())
 
 
 def on_any_path(condition: Array) -> Array:

@@ -1,13 +1,12 @@
 """Normals for the exponents: mirrored within each island, and shared between a step and its two halves."""
 
-import functools
 from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxepi.engine.arrays import Shape, State
+from jaxepi.engine.arrays import Shape, State, kept_apart
 from jaxepi.engine.drivers.normals import SECOND_HALF, STEPS, UNIFORM_START, UNIFORMS, Normals, rarer_of
 
 
@@ -38,32 +37,43 @@ class Antithetic(Normals):
             both = zip(map(self._turned, first), map(self._turned, second), strict=True)
             return tuple(jnp.where(self.halves, a, rarer_of(a, b)) for a, b in both)
         if family != STEPS:
-            return tuple(map(self._mirrored, super().draw(shapes, steps, family)))
+            return tuple(_end_to_end(self._mirrored(z)) for z in super().draw(shapes, steps, family))
         whole = jnp.where(self.halves, steps // 2, steps)
         pairs = zip(super().draw(shapes, whole), super().draw(shapes, whole, SECOND_HALF), strict=True)
-        return tuple(self._mixed(a, b, steps) for a, b in pairs)
+        return tuple(_end_to_end(self._mixed(a, b, steps)) for a, b in pairs)
+
+    def block_from(self, step: Array, length: int) -> tuple[Array, int]:
+        return jnp.where(self.halves, step - step % 2, step), length + length % 2
 
     def draw_in_turn(self, shapes: tuple[Shape, ...], steps: Array) -> State:
         """Two halves need one a and one b between them, and a whole step needs no b. That halves the cipher's work."""
-        first = jnp.where(self.halves, steps[0] - steps[0] % 2, steps[0])
-        # For halves the rows are a, b, a, b, ... They reach a step further on either side, in case that is a partner.
-        rows = first + jnp.arange(len(steps) + 2)
-        families = jnp.where(self.halves & (rows % 2 == 1), np.uint32(SECOND_HALF), np.uint32(STEPS))
-        drawn = self._rows(self.sampler, shapes, jnp.where(self.halves, rows // 2, rows), families)
-        of_a = jnp.where(self.halves, steps - steps % 2, steps) - first
-        fetch = functools.partial(jnp.take, axis=0, mode="clip")
-        return tuple(self._mixed(fetch(z, of_a), fetch(z, of_a + 1), steps) for z in drawn)
+        families = jnp.where(self.halves & (steps % 2 == 1), np.uint32(SECOND_HALF), np.uint32(STEPS))
+        drawn = self._rows(self.sampler, shapes, jnp.where(self.halves, steps // 2, steps), families)
+
+        def mixed(z: Array) -> Array:
+            twos = lax.optimization_barrier(z).reshape(-1, 2, *z.shape[1:])
+            a, b = twos[:, :1], twos[:, 1:]
+            return self._mixed(jnp.where(self.halves, a, twos), b, steps.reshape(-1, 2))
+
+        in_twos = kept_apart(lambda: tuple(map(mixed, drawn)), steps[0])
+        return tuple(_end_to_end(z).reshape(len(steps), *shape, -1) for z, shape in zip(in_twos, shapes, strict=True))
 
     def _mixed(self, a: Array, b: Array, steps: Array) -> Array:
         share = jnp.where(self.halves, np.sqrt(0.5), 1).astype(self.dtype)
         sign = jnp.where(self.halves, 1 - 2 * (steps % 2), 0).astype(self.dtype)
-        return self._mirrored(share * (a + sign.reshape(-1, *[1] * (a.ndim - 1)) * b))
+        return self._mirrored(share * (a + jnp.expand_dims(sign, range(steps.ndim, b.ndim)) * b))
 
     def _mirrored(self, z: Array) -> Array:
+        """(..., islands, 2, half an island)"""
         halves = z.astype(self.dtype).reshape(*z.shape[:-1], self.islands, 1, -1)
-        return (halves * np.array([[1], [-1]], self.dtype)).reshape(*z.shape[:-1], -1)
+        return halves * np.array([[1], [-1]], self.dtype)
 
     def _turned(self, u: Array) -> Array:
         """The image of a uniform number u is 1 − u."""
         halves = u.reshape(*u.shape[:-1], self.islands, 1, -1)
-        return jnp.concatenate([halves, 1 - halves], -2).reshape(*u.shape[:-1], -1)
+        return _end_to_end(jnp.concatenate([halves, 1 - halves], -2))
+
+
+def _end_to_end(halves: Array) -> Array:
+    """The halves of all islands, along one last axis."""
+    return halves.reshape(*halves.shape[:-3], -1)

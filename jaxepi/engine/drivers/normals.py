@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
-from jaxepi.engine.arrays import Shape, State, count
+from jaxepi.engine.arrays import Shape, State, count, kept_apart
 
 Sampler = Callable[[Array, Array, Array, Array], Array]
 """`(seed, stream, pair, step) -> z`, broadcast over its uint32 arguments, with a last axis for the pair's two paths."""
@@ -103,16 +103,7 @@ def _event_word(*counters: Array) -> Array:
 
 
 def _computed_once(word: Callable[..., Array], *counters: Array) -> Array:
-    """Before JAX 0.12 the CPU's compiler fuses through a barrier. It cannot through a branch, even one always taken."""
-
-    def in_a_branch(*counters: Array) -> Array:
-        shape = jnp.broadcast_shapes(*map(jnp.shape, counters))
-        always = jnp.ravel(counters[-1])[0] < np.uint32(2**32 - 1)
-        return lax.cond(always, word, lambda *_: jnp.zeros(shape, jnp.uint64), *counters)
-
-    if jax.__version_info__ < (0, 12):
-        return lax.platform_dependent(*counters, cpu=in_a_branch, default=word)
-    return word(*counters)
+    return kept_apart(lambda: word(*counters), jnp.ravel(counters[-1])[0])
 
 
 @jax.jit
@@ -169,8 +160,12 @@ class Normals:
         sampler = _uniforms if family in (UNIFORMS, UNIFORM_START, PEAKS) else self.sampler
         return self._rows(sampler, shapes, steps, np.array([family], np.uint32))
 
+    def block_from(self, step: Array, length: int) -> tuple[Array, int]:
+        """The start and the length of blocks for `draw_in_turn`, which hold this step and at least this many."""
+        return step, length
+
     def draw_in_turn(self, shapes: tuple[Shape, ...], steps: Array) -> State:
-        """`draw` for steps that follow one another, which may share work."""
+        """`draw` for a block of steps that follow one another, which may share work."""
         return self.draw(shapes, steps)
 
     def _rows(self, sampler: Sampler, shapes: tuple[Shape, ...], steps: Array, families: ArrayLike) -> State:
@@ -199,4 +194,5 @@ class Normals:
     def offsets(self, first: ArrayLike, second: ArrayLike) -> Array:
         """Uniform numbers in (0, 1] for resampling, one for each pair of counters."""
         counters = (self.seed, RESAMPLING, first, second)
-        return uniform(threefry(*(jnp.asarray(part).astype(jnp.uint32) for part in counters))[0])
+        words = [jnp.asarray(part).astype(jnp.uint32) for part in counters]
+        return kept_apart(lambda: uniform(threefry(*words)[0]), words[-1].ravel()[0])

@@ -72,19 +72,19 @@ class Loop:
 
     def _exactly(self, stops: Stops, carry: Carry, first_node: Array) -> Carry:
         """Loops of exact length, whose bounds are known only as they run."""
-        size = self.cadence.block
 
         def reach(index: Array, state: tuple[Array, Carry]) -> tuple[Array, Carry]:
             node, carry = state
             target = stops.node(index)
+            start, size = self.stepper.normals.block_from(node, self.cadence.block)
 
             def block(number: Array, carry: Carry) -> Carry:
-                first = node + number * size
+                first = start + number * size
                 inputs = self._inputs(first + jnp.arange(size), in_turn=True)
-                length = jnp.minimum(size, target - first)
-                return lax.fori_loop(0, length, lambda place, carry: self._step(carry, row_of(inputs, place)), carry)
+                places = jnp.maximum(0, node - first), jnp.minimum(size, target - first)
+                return lax.fori_loop(*places, lambda place, carry: self._step(carry, row_of(inputs, place)), carry)
 
-            carry = lax.fori_loop(0, (target - node + size - 1) // size, block, carry)
+            carry = lax.fori_loop(0, (target - start + size - 1) // size, block, carry)
             return target, self._stop(carry, stops, index, target)
 
         return lax.fori_loop(0, stops.total, reach, (first_node, carry))[1]

@@ -113,10 +113,19 @@ class Renormalising(Observer[GrowthNotes]):
 
             return jax.grad(pushed)(tuple(jnp.zeros(shape, t.dtype) for shape in stepper.system.brownians))
 
-        factor = self.power.astype(t.dtype) / (self._present(paths.y) + notes.remembered)
         state = paths.y, stepper.lagged(paths, tick), stepper.environment(paths)
-        gradients = across(slopes)(*state) if dw else ()
-        drifts = [jnp.clip(factor * part, -1 / tick.root, 1 / tick.root) for part in gradients]
+
+        def tilts() -> State:
+            # XLA stores a quotient where it would repeat other work for each reader, so the division comes last.
+            square = self._present(paths.y) + notes.remembered
+            most = square / tick.root
+            pushes = (self.power.astype(t.dtype) * part for part in across(slopes)(*state))
+            return tuple(jnp.where(jnp.abs(push) > most, jnp.copysign(most, push), push) / square for push in pushes)
+
+        if dw and stepper.plan.cadence.turn is None:
+            drifts = lax.cond(self.power == 0, lambda: tuple(map(jnp.zeros_like, dw)), tilts)
+        else:
+            drifts = tilts() if dw else ()
         h = tick.root**2
         pairs = list(zip(drifts, dw, strict=True))
         log_ratio = notes.log_ratio - sum(sum_by_path(u * (increment + u * h / 2)) for u, increment in pairs)
@@ -187,7 +196,7 @@ class Renormalising(Observer[GrowthNotes]):
             perturbations = across(lambda vector: unflatten(vector, stepper.system.shapes[self.first :]))(vectors)
         remembered = self._remembered(stepper, paths.ring, node)
         square = self._present(base + perturbations) + remembered
-        factor = lax.rsqrt(square)
+        factor = jnp.sqrt(1 / square)  # In double precision, XLA's rsqrt does not use the vector units.
         y = base + tuple(part * factor for part in perturbations)
         ring = {
             v: replace(tape, rows=tape.rows * factor) if v >= self.first else tape for v, tape in paths.ring.items()
