@@ -18,6 +18,9 @@ from jaxepi.machine import cores
 
 _SMALL_LOOP_BYTES = 2**22
 """A loop whose arrays are smaller than this is compiled as one kernel."""
+_TILES_WITH_SMALL_PRODUCTS = (16, np.inf), (24, 128)
+"""In tiles of up to so many cells and paths, XLA's own matrix products are as fast as its libraries'. On JAX 0.10 they
+also let a loop be one kernel, which saves a third of the time. In larger tiles they are several times as slow."""
 _VECTOR_BITS = 512
 """The widest vectors that XLA may use on a CPU that has them."""
 
@@ -143,12 +146,14 @@ def compiled(
     donate: tuple[int, ...] = (),
     unoptimised: bool = False,
     own_core: bool = False,
+    tile: tuple[int, int] | None = None,
 ) -> Any:
     """`jax.jit` for devices like this one, on a CPU with the widest vectors.
 
     JAX takes such options only on an outermost jit. An `unoptimised` program compiles two to four times as fast and
     runs that much slower, which suits one that does little work in all. One that keeps to its `own_core` does not split
     a kernel among threads, which would only wait for each other while the other cores run programs of their own.
+    A program that steps many paths names the cells and the paths of its `tile`.
     """
     jit = functools.partial(jax.jit, function, donate_argnums=donate)
     if device.platform != "cpu":
@@ -162,6 +167,8 @@ def compiled(
     if jax.__version_info__ < (0, 11):
         # The older emitters, which later versions lack, take a third less time and make code that is as fast.
         options["xla_cpu_use_fusion_emitters"] = False
+        if tile and any(np.less_equal(tile, most).all() for most in _TILES_WITH_SMALL_PRODUCTS):
+            options |= {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_multi_thread_eigen": False}
     if own_core:
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     return _OrUnfused(jit(compiler_options=options), jit(compiler_options={"xla_disable_hlo_passes": "fusion"}))
@@ -184,10 +191,15 @@ def device_index() -> jax.Array:
 
 
 def on_each(
-    function: Callable[[Any, Any], Any], chosen: tuple[Device, ...], donate: bool = False, unoptimised: bool = False
+    function: Callable[[Any, Any], Any],
+    chosen: tuple[Device, ...],
+    donate: bool = False,
+    unoptimised: bool = False,
+    tile: tuple[int, int] | None = None,
 ) -> Any:
     """`shared_out`, compiled. With `donate` the result may take over the memory of `own`."""
-    return compiled(shared_out(function, chosen), chosen[0], (0,) if donate else (), unoptimised, len(chosen) > 1)
+    donated = (0,) if donate else ()
+    return compiled(shared_out(function, chosen), chosen[0], donated, unoptimised, len(chosen) > 1, tile)
 
 
 def placed(tree: Any, chosen: tuple[Device, ...], own: bool) -> Any:

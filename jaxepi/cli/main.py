@@ -122,6 +122,8 @@ def run() -> NoReturn:
     """The entry point. It skips JAX's shutdown, which would wait for running programs and for other processes."""
     # Importing and tracing make many lasting objects, and the usual collections cost a tenth of a short run.
     gc.set_threshold(_OBJECTS_A_COLLECTION)
+    # After each product, OpenBLAS's idle threads spin for 2^26 cycles, on cores that compiling needs. This is 2^12.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")
     # XLA logs a harmless "error" for each program that it loads from its cache.
     # Level 1 is JAX's own default, which a parent process that imported it passes on.
     if os.getenv("TF_CPP_MIN_LOG_LEVEL", "1") == "1":

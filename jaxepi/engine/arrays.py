@@ -73,8 +73,8 @@ def across(function: Callable[..., Tree]) -> Callable[..., Tree]:
 def kept_apart(function: Callable[[], Tree], counter: Array) -> Tree:
     """`function()`, which the CPU's compiler may not fuse into the loops that read its result.
 
-    Fused, it could be computed again for each reader, or with indices that defeat the vector units. Before JAX 0.12 that
-    compiler fuses through a barrier. It cannot through a branch, even one that is always taken. So the branch asks
+    Fused, it could be computed again for each reader, or with indices that defeat the vector units. Before JAX 0.12
+    that compiler fuses through a barrier. It cannot through a branch, even one that is always taken. So the branch asks
     whether `counter`, any integer that is known only at run time, is below the largest of its type.
     """
     once = jax.jit(function)
@@ -83,9 +83,8 @@ def kept_apart(function: Callable[[], Tree], counter: Array) -> Tree:
         blank = functools.partial(jax.tree.map, jnp.zeros_like, once.eval_shape())
         return lax.cond(counter < np.array(np.iinfo(counter.dtype).max, counter.dtype), once, blank)
 
-    if jax.__version_info__ < (0, 12):
-        return lax.platform_dependent(cpu=in_a_branch, default=once)
-    return lax.optimization_barrier(function())
+    on_cpu = in_a_branch if jax.__version_info__ < (0, 12) else lambda: lax.optimization_barrier(once())
+    return lax.platform_dependent(cpu=on_cpu, default=once)
 
 
 def on_any_path(condition: Array) -> Array:

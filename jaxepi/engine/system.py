@@ -1,6 +1,7 @@
 """The equations that the engine steps and the theory differentiates. They know no names."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -148,6 +149,11 @@ class System:
     def steady_reads(self, y: tuple[Vector, ...]) -> tuple[Vector, ...]:
         """The delayed values of a state that has always been y."""
         return tuple(y[read.variable] for read in self.reads)
+
+    @property
+    def cells(self) -> int:
+        """The scalars of the largest variable."""
+        return max(map(math.prod, self.shapes))
 
     def lags(self, values: Values) -> list[Array]:
         """How long ago each point of each delay lies."""

@@ -13,6 +13,7 @@ from jaxepi.engine.values import Sets
 from jaxepi.theory.environments import in_typical_states
 from jaxepi.theory.linear import Linear
 from jaxepi.theory.local import Local, scale_of
+from jaxepi.theory.pointwise import Shocks
 
 _ROUNDING = 1e-10
 """A change below this share of the terms that make it is none."""
@@ -53,22 +54,25 @@ class _Pushes(NamedTuple):
 
 def inspect(local: Local, sets: Sets, t: np.ndarray | float, z: np.ndarray, endemic: bool) -> list[Inspected]:
     """Looks at the points z. Unless they are `endemic`, chance must leave the infected at zero."""
-    found = [Inspected([linear], []) for linear in local.linears(sets, t, z, noise=True)]
     if not local.equations.random:
-        return found
+        return [Inspected([linear], []) for linear in local.linears(sets, t, z)]
+    noise = local.noise(sets, t, z)
+    found = [Inspected([linear], []) for linear in local.linears_from(sets, noise.jacobian, noise.drift)]
     size = np.maximum(scale_of(z), _LEAST_SIZE * scale_of(local.start(sets)))
     frozen, number = in_typical_states(local.equations.system(), sets)
     times, points, size = (np.repeat(part, number, axis=0) for part in (np.broadcast_to(t, len(z)), z, size))
-    pushes = _pushes(local, frozen, times, points)
+    noise = noise if frozen is sets else local.noise(frozen, times, points)
+    shocks = local.shocks(frozen, times, points)
+    slopes = [np.abs(source.jacobian).sum(axis=3) for source in (noise, shocks)]
+    pushes = _Pushes(_changes(noise.value, shocks), np.hstack(slopes))
     moves = (np.abs(pushes.value) > _ROUNDING * np.nan_to_num(pushes.slope, posinf=0) * size[..., None]).any(axis=1)
     if frozen is not sets:
         mean = local.drift(sets, t, z)
         held = local.drift(frozen, times, points)
         moves |= np.abs(held.value - mean.value.repeat(number, axis=0)) > _ROUNDING * held.gross
-        for place, linear in enumerate(local.linears(frozen, times, points, noise=True)):
+        for place, linear in enumerate(local.linears_from(frozen, noise.jacobian, noise.drift)):
             found[place // number].linears.append(linear)
     if local.firings:
-        shocks = local.shocks(frozen, times, points)
         weights = generator(0).uniform(0.5, 1, (_MIXTURES, shocks.rates.shape[1])) * (shocks.rates > 0)[:, None]
         for place, mixtures in enumerate(np.einsum("bkm,bmij->bkij", weights, shocks.jacobian)):
             found[place // number].jumps.extend(mixtures)
@@ -83,16 +87,18 @@ def inspect(local: Local, sets: Sets, t: np.ndarray | float, z: np.ndarray, ende
     ]
 
 
-def _pushes(local: Local, sets: Sets, t: np.ndarray, z: np.ndarray) -> _Pushes:
-    noise = local.noise(sets, t, z)
-    shocks = local.shocks(sets, t, z)
-    slopes = [np.abs(source.jacobian).sum(axis=3) for source in (noise, shocks)]
-    return _Pushes(np.hstack([noise.value, shocks.value * (shocks.rates > 0)[..., None]]), np.hstack(slopes))
+def _changes(amplitudes: np.ndarray, shocks: Shocks[np.ndarray]) -> np.ndarray:
+    return np.hstack([amplitudes, shocks.value * (shocks.rates > 0)[..., None]])
 
 
 def _rough(local: Local, sets: Sets, t: np.ndarray, z: np.ndarray, at_z: _Pushes, nudge: np.ndarray) -> np.ndarray:
     """The scalars on which the noise has no derivative: its difference quotient grows as the nudge shrinks."""
-    near, nearer = (np.abs(_pushes(local, sets, t, z + e * nudge).value - at_z.value) / e for e in _NUDGES)
+
+    def quotient(share: float) -> np.ndarray:
+        at = sets, t, z + share * nudge
+        return np.abs(_changes(local.amplitudes(*at), local.shocks(*at)) - at_z.value) / share
+
+    near, nearer = map(quotient, _NUDGES)
     smooth = (nearer <= _STEEPENING * near + _QUOTIENT_ROUNDING * np.abs(at_z.value)) & np.isfinite(at_z.slope)
     return ~smooth.all(axis=1)
 

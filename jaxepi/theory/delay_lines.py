@@ -98,4 +98,6 @@ def without_delays(linear: Linear, order: int) -> tuple[np.ndarray, np.ndarray]:
     """The drift (M, M) and the noise (motions, size, M) of an ordinary equation whose first components are x."""
     matrix, reads = delay_lines(linear, order)
     matrix[: linear.size] = (linear.drift @ reads).sum(axis=0)
-    return matrix, (linear.noise @ reads).sum(axis=1)
+    noise = np.tensordot(linear.noise[:, 1:], reads[1:], ((1, 3), (0, 1)))
+    noise[..., : linear.size] += linear.noise[:, 0]
+    return matrix, noise

@@ -55,7 +55,7 @@ class Linear:
     def dragged(self) -> "Linear":
         """The equation whose drift has lost Σ G² / 2. By Itô's formula that is the noise's drag on log |x|."""
         drift = self.drift.copy()
-        drift[0] -= sum(g @ g for g in self.noise[:, 0]) / 2
+        drift[0] -= (self.noise[:, 0] @ self.noise[:, 0]).sum(axis=0) / 2
         return replace(self, drift=drift)
 
     def shifted(self, rate: float) -> "Linear":

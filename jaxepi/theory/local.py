@@ -36,6 +36,8 @@ _MOST_ENTRIES = 3e8
 """The largest array of derivatives, which takes 2.4 GB."""
 _SMALL = 16
 """With up to this many scalars, compiling a program takes longer than all its calls."""
+_FEW_DERIVATIVES = 256
+"""With up to this many, all derivatives of the noise take less time than compiling a program without them."""
 _BATCHES = (_SMALL, 128), (64, 8), (np.inf, 1)
 """The points in a call, for states of up to each size."""
 
@@ -76,7 +78,8 @@ class Local(Pointwise):
     def by_delay(self, jacobian: np.ndarray) -> np.ndarray:
         """A derivative (..., n, z) as one square matrix for each delay, (..., delays, n, n)."""
         stacked = np.zeros((*jacobian.shape[:-2], 1 + self.delay_count, self.size, self.size))
-        for k in range(1 + self.delay_count):
+        stacked[..., 0, :, :] = jacobian[..., : self.size]
+        for k in range(1, 1 + self.delay_count):
             stacked[..., k, :, :][..., self.origin[self.delay == k]] = jacobian[..., self.delay == k]
         return stacked
 
@@ -92,12 +95,14 @@ class Local(Pointwise):
     def linears(self, sets: Sets, t: Times, z: np.ndarray, *, noise: bool = False) -> list[Linear]:
         """The linearisation at each point."""
         if noise and self.equations.random:
-            _, noise_jacobian, drift = self.noise(sets, t, z)
-        else:
-            drift = self.drift(sets, t, z).jacobian
-            noise_jacobian = np.zeros((len(z), 0, *drift.shape[1:]))
+            return self.linears_from(sets, *self.noise(sets, t, z)[1:])
+        drift = self.drift(sets, t, z).jacobian
+        return self.linears_from(sets, np.zeros((len(z), 0, *drift.shape[1:])), drift)
+
+    def linears_from(self, sets: Sets, noise: np.ndarray, drift: np.ndarray) -> list[Linear]:
+        """The linearisations with these derivatives of the noise and of the drift."""
         delays = np.pad(self.delays(sets), ((0, 0), (1, 0)))
-        return list(map(Linear, delays, self.by_delay(drift), self.by_delay(noise_jacobian)))
+        return list(map(Linear, delays, self.by_delay(drift), self.by_delay(noise)))
 
     def check_size(self) -> None:
         """Refuses a state that is too large to be linearised."""
@@ -129,6 +134,12 @@ class Local(Pointwise):
         if entries > _MOST_ENTRIES:
             raise InputError("the model is too large to linearise its noise. Use a coarser axis, or shared noise")
         return self.map(Local.noise_at, sets, t, z)
+
+    def amplitudes(self, sets: Sets, t: Times, z: np.ndarray) -> np.ndarray:
+        """The `value` of `noise`. A large model is spared the derivatives."""
+        return (
+            self.map(Local.amplitudes_at, sets, t, z) if self.size > _FEW_DERIVATIVES else self.noise(sets, t, z).value
+        )
 
     @functools.cached_property
     def firings(self) -> dict[str, slice]:

@@ -153,17 +153,25 @@ class Pointwise:
             return 0.0
         return flatten(tuple(axis.diffusion(name, part, p) for name, part in zip(self.declared.names, y, strict=True)))
 
-    def noise_at(self, values: Values, t: Array, z: Array) -> Noise[Array]:
-        """The noise that each Brownian motion makes, and its derivatives."""
+    def _amplitudes(self, values: Values, t: Array, y: State, lagged: State) -> Array:
         system = self.equations.system()
 
-        def parts(y: State, lagged: State) -> tuple[Array, Array]:
-            def column(unit: Array) -> Array:
-                return flatten(system.noise(t, y, lagged, values, unflatten(unit, system.brownians)))
+        def column(unit: Array) -> Array:
+            return flatten(system.noise(t, y, lagged, values, unflatten(unit, system.brownians)))
 
-            drift = flatten(system.drift(t, y, lagged, values)) + self._diffusion(y, values)
-            motions = count(system.brownians)
-            return jax.vmap(column)(jnp.eye(motions)) if motions else jnp.zeros((0, self.size)), drift
+        motions = count(system.brownians)
+        return jax.vmap(column)(jnp.eye(motions)) if motions else jnp.zeros((0, self.size))
+
+    def amplitudes_at(self, values: Values, t: Array, z: Array) -> Array:
+        """(motions, n) The noise that each Brownian motion makes."""
+        return self._amplitudes(values, t, *self.split(z))
+
+    def noise_at(self, values: Values, t: Array, z: Array) -> Noise[Array]:
+        """The same, with its derivatives."""
+
+        def parts(y: State, lagged: State) -> tuple[Array, Array]:
+            drift = flatten(self.equations.system().drift(t, y, lagged, values)) + self._diffusion(y, values)
+            return self._amplitudes(values, t, y, lagged), drift
 
         (value, _), (jacobian, drift) = self._linearised(parts, *self.split(z))
         return Noise(value, jacobian, drift)

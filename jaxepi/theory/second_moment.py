@@ -60,10 +60,12 @@ def mean_square_exponent(linear: Linear) -> float | None:
     if size_without_delays(linear, order) > _LARGEST:
         return None
 
+    radius = _Renewal(linear, order).radius
+
     @functools.cache
     def excess(rate: float) -> float:
         # The radius has a pole at the floor, so its reciprocal is nearly a straight line, which suits Brent's method.
-        return 1 - 1 / max(_renewal_radius(linear.shifted(rate / 2), order), _TINY)
+        return 1 - 1 / max(radius(rate), _TINY)
 
     # The radius falls as the rate rises. Bracket the rate at which it is 1, first from above and then from below.
     high = max(floor, 0) + scale
@@ -78,31 +80,51 @@ def mean_square_exponent(linear: Linear) -> float | None:
     return brentq(excess, low, high, xtol=_TOLERANCE * scale)
 
 
-def _renewal_radius(linear: Linear, order: int) -> float:
-    """The spectral radius of the renewal map at λ = 0. Bartels and Stewart's method solves its Lyapunov equation.
+class _Renewal:
+    """The renewal map of an equation, at any λ. Bartels and Stewart's method solves its Lyapunov equation.
 
     SciPy's own solver would compute the Schur form again at each call.
     """
-    from scipy.linalg import lapack, schur
-    from scipy.sparse.linalg import LinearOperator, eigs
 
-    n = linear.size
-    drift, noise = without_delays(linear, order)
-    triangle, basis = schur(drift)
-    entry = basis[:n].T
-    # A motion acts on few components of x. Each has as many rows here as the one that acts on most.
-    acts = noise.any(axis=2)
-    rows = np.argsort(~acts, axis=1, kind="stable")[:, : acts.sum(axis=1).max()]
-    out = np.take_along_axis(noise, rows[..., None], axis=1) @ basis
-    places = (n * rows[:, :, None] + rows[:, None]).ravel()
+    def __init__(self, linear: Linear, order: int) -> None:
+        self._linear = linear
+        self._order = order
+        self._in_schur_form = functools.lru_cache(maxsize=1)(self._schur_form)
 
-    def renew(covariance: np.ndarray) -> np.ndarray:
-        integral, factor, _ = lapack.dtrsyl(triangle, triangle, -entry @ covariance.reshape(n, n) @ entry.T, tranb="T")
-        return np.bincount(places, (np.tensordot(out, integral / factor, 1) @ out.mT).ravel(), n * n)
+    def _schur_form(self, rate: float) -> tuple[np.ndarray, ...]:
+        """The triangular drift, where the noise enters and is read in that basis, and its places in a covariance."""
+        from scipy.linalg import schur
 
-    if n <= _LARGEST_DENSE:
-        return spectral_radius(np.array([renew(unit) for unit in np.eye(n * n)]))
-    operator = LinearOperator((n * n, n * n), renew, dtype=float)
-    start = np.eye(n).ravel()
-    (largest,) = eigs(operator, k=1, v0=start, ncv=_ARNOLDI_VECTORS, tol=_ARNOLDI_TOLERANCE, return_eigenvectors=False)
-    return float(abs(largest))
+        n = self._linear.size
+        drift, noise = without_delays(self._linear.shifted(rate / 2), self._order)
+        triangle, basis = schur(drift)
+        # A motion acts on few components of x. Each has as many rows here as the one that acts on most.
+        acts = noise.any(axis=2)
+        rows = np.argsort(~acts, axis=1, kind="stable")[:, : acts.sum(axis=1).max()]
+        out = np.take_along_axis(noise, rows[..., None], axis=1) @ basis
+        return triangle, basis[:n].T, out, (n * rows[:, :, None] + rows[:, None]).ravel()
+
+    def radius(self, rate: float) -> float:
+        """The spectral radius at λ = `rate`."""
+        from scipy.linalg import lapack
+        from scipy.sparse.linalg import LinearOperator, eigs
+
+        n = self._linear.size
+        # Without delays, λ only shifts the diagonal, and one Schur form serves for all.
+        formed_at = rate if len(self._linear.delays) > 1 else 0.0
+        triangle, entry, out, places = self._in_schur_form(formed_at)
+        triangle = triangle - (rate - formed_at) / 2 * np.eye(len(triangle))
+
+        def renew(covariance: np.ndarray) -> np.ndarray:
+            source = -entry @ covariance.reshape(n, n) @ entry.T
+            integral, factor, _ = lapack.dtrsyl(triangle, triangle, source, tranb="T")
+            return np.bincount(places, (np.tensordot(out, integral / factor, 1) @ out.mT).ravel(), n * n)
+
+        if n <= _LARGEST_DENSE:
+            return spectral_radius(np.array([renew(unit) for unit in np.eye(n * n)]))
+        operator = LinearOperator((n * n, n * n), renew, dtype=float)
+        start = np.eye(n).ravel()
+        (largest,) = eigs(
+            operator, 1, v0=start, ncv=_ARNOLDI_VECTORS, tol=_ARNOLDI_TOLERANCE, return_eigenvectors=False
+        )
+        return float(abs(largest))

@@ -34,26 +34,28 @@ class Negative(Watch[list[Array]]):
     """Which compartments were ever negative, as bits: one array for 32 compartments costs less than a minimum each.
 
     Each cell has its own bits until the end of the run, since a reduction at every step would take a quarter of it.
+    Until then a word is as wide as a number of the state, so that the vector units need not repack the comparisons.
     """
 
     undershoot: float
 
     def start(self, stepper: Stepper, paths: Paths) -> list[Array]:
         floors = stepper.values[FLOORS]
-        words = [jnp.zeros(paths.y[0].shape, jnp.uint32)] * -(-len(floors) // _BITS)
+        as_wide = np.dtype(f"u{paths.y[0].dtype.itemsize}")
+        words = [jnp.zeros(paths.y[0].shape, as_wide)] * -(-len(floors) // _BITS)
         return self._marked(words, paths.y, floors)
 
     def after_step(self, notes: list[Array], stepper: Stepper, step: Step) -> list[Array]:
         return self._marked(list(notes), step.y, stepper.values[FLOORS])
 
     def reported(self, notes: list[Array]) -> list[Array]:
-        return [jnp.bitwise_or.reduce(word.reshape(-1, word.shape[-1])) for word in notes]
+        return [jnp.bitwise_or.reduce(word.astype(jnp.uint32).reshape(-1, word.shape[-1])) for word in notes]
 
     def _marked(self, words: list[Array], y: State, floors: Array) -> list[Array]:
         for index in range(len(floors)):
             word, bit = divmod(index, _BITS)
             below = _below_floor(y[index], floors[index], self.undershoot)
-            words[word] |= jnp.where(below, np.uint32(1 << bit), np.uint32(0))
+            words[word] |= jnp.where(below, *np.array([1 << bit, 0], words[word].dtype))
         return words
 
     @staticmethod

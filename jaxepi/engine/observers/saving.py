@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxepi.engine.arrays import Shape, State, sum_by_path
+from jaxepi.engine.arrays import Shape, State, kept_apart, sum_by_path
 from jaxepi.engine.loops.stepper import Paths, Stepper
 from jaxepi.engine.loops.tape import Tape
 from jaxepi.engine.observers.gauges import Gauges, read_at_stop
@@ -79,8 +79,8 @@ class Saving(Observer[Saved]):
         return y[len(system.shown) - system.totals : len(system.shown)] if self.gauges else ()
 
     def at_stop(self, notes: Saved, stepper: Stepper, paths: Paths, stop: Stop) -> tuple[Saved, Paths]:
-        alive = self.counted & (notes.survived == stop.number)
-        alive &= ~_blown_up(stop.y, BLOWN_UP[stepper.plan.dtype])
+        so_far = self.counted & (notes.survived == stop.number)
+        alive = kept_apart(lambda: so_far & ~_blown_up(stop.y, BLOWN_UP[stepper.plan.dtype]), stop.number)
         shown = stop.y[: len(stepper.system.shown)]
         series = shown + _cell_sums(stepper.system, shown)
         if self.gauges:

@@ -82,7 +82,8 @@ def run_lanes(program: LaneProgram, lanes: list[Lane], layout: Layout) -> Growth
 
 @functools.lru_cache(maxsize=64)
 def _compiled(program: LaneProgram, layout: Layout) -> RowProgram:
-    return RowProgram(functools.partial(run_lane, program), layout, remember=True)
+    tile = program.tangent.system.cells, program.islands * program.size
+    return RowProgram(functools.partial(run_lane, program), layout, remember=True, tile=tile)
 
 
 def run_lane(program: LaneProgram, lane: Lane, _: tuple[()]) -> Growth[jax.Array]:

@@ -19,16 +19,23 @@ class RowProgram:
         layout: Its devices take their rows in turn or side by side.
         remember: Whether the command may keep the trace for its next run.
         unoptimised: As for `runtime.compiled`.
+        tile: As for `runtime.compiled`.
     """
 
     def __init__(
-        self, function: RowFunction, layout: Layout, *, remember: bool = False, unoptimised: bool = False
+        self,
+        function: RowFunction,
+        layout: Layout,
+        *,
+        remember: bool = False,
+        unoptimised: bool = False,
+        tile: tuple[int, int] | None = None,
     ) -> None:
         over_rows: RowFunction = functools.partial(layout.over_rows, function)
         if remember:
             over_rows = cache.remembered(over_rows, layout.devices[0])
         self._devices = len(layout.devices)
-        self._compiled = runtime.on_each(over_rows, layout.devices, unoptimised=unoptimised)
+        self._compiled = runtime.on_each(over_rows, layout.devices, unoptimised=unoptimised, tile=tile)
 
     def __call__(self, rows: Any, shared: Any, each: int, label: str | None = None) -> Any:
         """The results for `rows`, a tree of arrays, dealt to the devices in turn and `each` to a call.
