@@ -70,18 +70,18 @@ def across(function: Callable[..., Tree]) -> Callable[..., Tree]:
     return jax.vmap(function, in_axes=-1, out_axes=-1, axis_name=_PATHS)
 
 
-def kept_apart(function: Callable[[], Tree], counter: Array) -> Tree:
+def kept_apart(function: Callable[[], Tree]) -> Tree:
     """`function()`, which the CPU's compiler may not fuse into the loops that read its result.
 
     Fused, it could be computed again for each reader, or with indices that defeat the vector units. Before JAX 0.12
-    that compiler fuses through a barrier. It cannot through a branch, even one that is always taken. So the branch asks
-    whether `counter`, any integer that is known only at run time, is below the largest of its type.
+    that compiler fuses through a barrier. It cannot through a branch, even one that is always taken. The barrier then
+    only hides that from its simplifier.
     """
     once = jax.jit(function)
 
     def in_a_branch() -> Tree:
         blank = functools.partial(jax.tree.map, jnp.zeros_like, once.eval_shape())
-        return lax.cond(counter < np.array(np.iinfo(counter.dtype).max, counter.dtype), once, blank)
+        return lax.cond(lax.optimization_barrier(jnp.array(True)), once, blank)
 
     on_cpu = in_a_branch if jax.__version_info__ < (0, 12) else lambda: lax.optimization_barrier(once())
     return lax.platform_dependent(cpu=on_cpu, default=once)

@@ -55,7 +55,7 @@ class Antithetic(Normals):
             a, b = twos[:, :1], twos[:, 1:]
             return self._mixed(jnp.where(self.halves, a, twos), b, steps.reshape(-1, 2))
 
-        in_twos = kept_apart(lambda: tuple(map(mixed, drawn)), steps[0])
+        in_twos = kept_apart(lambda: tuple(map(mixed, drawn)))
         return tuple(_end_to_end(z).reshape(len(steps), *shape, -1) for z, shape in zip(in_twos, shapes, strict=True))
 
     def _mixed(self, a: Array, b: Array, steps: Array) -> Array:

@@ -102,17 +102,13 @@ def _event_word(*counters: Array) -> Array:
     return _word(lax.bitcast_convert_type(-jnp.log(uniform(first)), jnp.uint32), second)
 
 
-def _computed_once(word: Callable[..., Array], *counters: Array) -> Array:
-    return kept_apart(lambda: word(*counters), jnp.ravel(counters[-1])[0])
-
-
 @jax.jit
 def fast_normals(seed: Array, stream: Array, pair: Array, step: Array) -> Array:
     """Box-Muller in float32. No value lies beyond 6.66 standard deviations, which drops a mass of 3e-11."""
     if jnp.result_type(float) == jnp.float32:
         bits = jnp.stack(_box_muller(seed, stream, pair, step), axis=-1)
     else:
-        bits = _computed_once(_normal_word, seed, stream, pair, step)
+        bits = kept_apart(lambda: _normal_word(seed, stream, pair, step))
     return lax.bitcast_convert_type(bits, jnp.float32)
 
 
@@ -127,7 +123,7 @@ def _uniforms(seed: Array, stream: Array, pair: Array, step: Array) -> Array:
     """Numbers in (0, 1] in single precision. Near zero they keep all 31 bits."""
     if jnp.result_type(float) == jnp.float32:
         return uniform(jnp.stack(threefry(seed, stream, pair, step), axis=-1))
-    return lax.bitcast_convert_type(_computed_once(_uniform_word, seed, stream, pair, step), jnp.float32)
+    return lax.bitcast_convert_type(kept_apart(lambda: _uniform_word(seed, stream, pair, step)), jnp.float32)
 
 
 def rarer_of(first: Array, second: Array) -> Array:
@@ -187,7 +183,7 @@ class Normals:
         """(events, width) For some events of a step: an exponential waiting time, and a uniform number in [0, 1)."""
         seed, pairs = (jnp.asarray(part).astype(jnp.uint32) for part in (self.seed, self.pairs))
         paths = (2 * pairs[:, None] + jnp.arange(2, dtype=jnp.uint32)).ravel()[: self.width]
-        word = _computed_once(_event_word, seed, _EVENTS | step.astype(jnp.uint32), paths, events[:, None])
+        word = kept_apart(lambda: _event_word(seed, _EVENTS | step.astype(jnp.uint32), paths, events[:, None]))
         choice = (word >> 33).astype(jnp.int32).astype(float) * 2.0**-31
         return lax.bitcast_convert_type(word.astype(jnp.uint32), jnp.float32), choice
 
@@ -195,4 +191,4 @@ class Normals:
         """Uniform numbers in (0, 1] for resampling, one for each pair of counters."""
         counters = (self.seed, RESAMPLING, first, second)
         words = [jnp.asarray(part).astype(jnp.uint32) for part in counters]
-        return kept_apart(lambda: uniform(threefry(*words)[0]), words[-1].ravel()[0])
+        return kept_apart(lambda: uniform(threefry(*words)[0]))

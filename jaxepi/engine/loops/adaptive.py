@@ -15,11 +15,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxepi.engine.arrays import State, count, flatten, unflatten
+from jaxepi.engine.arrays import State, count, flatten, unflatten, weighted
 from jaxepi.engine.delays.pieces import Past, PiecewiseHistory
 from jaxepi.engine.loops.control import allowed_error, next_step
 from jaxepi.engine.loops.events import Capacity, affordable_levels, find_events
-from jaxepi.engine.loops.pairs import Embedded, kvaerno5, tsit5
+from jaxepi.engine.loops.pairs import Embedded, kvaerno5, tsit5, tsit5_written_out
 from jaxepi.engine.loops.pieces import COEFFICIENTS, NODES, Piece, first_fraction
 from jaxepi.engine.loops.sliding import Sides, Sliding
 from jaxepi.engine.observers.saving import BLOWN_UP
@@ -50,6 +50,9 @@ _MOST_CRAWLING_STEPS = 500
 
 _NEWTON_FLOOR = 1e-6
 """The absolute tolerance of the implicit solver's iteration is rtol times this share of the largest size so far."""
+
+_MOST_WRITTEN_OUT = 8
+"""Each variable and stage that is written out is a kernel to compile."""
 
 _KINK_LEVELS = 5
 """A jump is one of the fifth derivative this many delays later, and then no longer harms a pair of order 5."""
@@ -95,6 +98,13 @@ class Integrator:
     def is_implicit(self) -> bool:
         """Whether each stage solves an equation."""
         return self.solver == IMPLICIT
+
+    @property
+    def may_write_out(self) -> bool:
+        """Whether a step gains by having each stage compiled by itself. With a delay, reading it takes the time."""
+        system = self.system
+        simple = not (self.is_implicit or system.has_thresholds or system.reads)
+        return simple and len(system.shapes) <= _MOST_WRITTEN_OUT
 
 
 class Solve(NamedTuple):
@@ -199,8 +209,8 @@ class Problem:
             notes=self.integrator.follower and self.integrator.follower.start(self),
         )
 
-    def advance(self, now: Solve) -> Solve:
-        """Tries one step."""
+    def advance(self, now: Solve, among_many: bool = False) -> Solve:
+        """Tries one step. `among_many` says that enough solves run under one `vmap` to fill the vector units."""
         events = self.events
         eps = jnp.finfo(now.y.dtype).eps
         rounding = _ROUNDING_ULPS * eps * lax.stop_gradient(now.t)
@@ -215,7 +225,7 @@ class Problem:
         now = now._replace(past=past)
         constant = Piece(now.t, h, jnp.zeros((COEFFICIENTS, len(now.y))).at[-1].set(now.y))
         sliding = self._sliding(now, constant, now.sides) if self.thresholds else None
-        y, error, piece, lagged = self._attempt(now, constant, sliding)
+        y, error, piece, lagged = self._attempt(now, constant, sliding, among_many)
         size = lax.stop_gradient(self._error_size(now, h, y, error, sliding))
         change = None if sliding is None else sliding.first_change(piece, self.rtol)
         size = size if change is None else jnp.maximum(size, change.misfit)
@@ -334,7 +344,9 @@ class Problem:
         assert self.thresholds is not None
         return Sliding.starting(self.thresholds, functools.partial(self.arguments, now, step), now.t, now.y, sides)
 
-    def _attempt(self, now: Solve, constant: Piece, sliding: Sliding | None) -> Attempt:
+    def _attempt(self, now: Solve, constant: Piece, sliding: Sliding | None, among_many: bool) -> Attempt:
+        written_out = among_many and self.integrator.may_write_out
+
         def step(guess: Array) -> Embedded:
             """The step, where a delay that ends inside it reads the polynomial `guess`."""
             arguments = functools.partial(self.arguments, now, constant._replace(powers=guess))
@@ -345,6 +357,12 @@ class Problem:
                     return constant.length * replace(sliding, arguments=arguments).drift(t, y)
                 return constant.length * flatten(self.system.drift(*arguments(t, y), self.values))
 
+            def each_change(fraction: Array, y: State) -> State:
+                t, _, lagged = arguments(now.t + fraction * constant.length, flatten(y))
+                return weighted((constant.length, self.system.drift(t, y, lagged, self.values)))
+
+            if written_out:
+                return tsit5_written_out(each_change, unflatten(now.y, self.system.shapes))
             if not self.integrator.is_implicit:
                 return tsit5(change, now.y)
             floor = lax.stop_gradient(_NEWTON_FLOOR * now.peak.max())

@@ -3,6 +3,7 @@
 The caller folds the step's length into `change`, so that a step of no length needs no care.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.engine.arrays import with_row
+from jaxepi.engine.arrays import State, combine, flatten, kept_apart, weighted, with_row
 from jaxepi.engine.loops.pieces import NODES, through
 
 Change = Callable[[Array, Array], Array]
@@ -59,6 +60,8 @@ _DENSE_WEIGHTS = np.transpose(
     ]
 )
 """(4, stages) What each stage adds to the coefficients of θ⁴, θ³, θ² and θ."""
+_SUMS = np.vstack([_MATRIX[-1], _MATRIX[-1] - _WEIGHTS_OF_ORDER_4, _DENSE_WEIGHTS])
+"""The weights of the stages in the step's change, in its error, and in those coefficients."""
 
 
 def tsit5(change: Change, y: Array) -> Embedded:
@@ -74,8 +77,28 @@ def tsit5(change: Change, y: Array) -> Embedded:
 
     rows = jnp.arange(_STAGES), jnp.asarray(_FRACTIONS, y.dtype), jnp.asarray(_MATRIX, y.dtype)
     slopes = lax.scan(stage, jnp.zeros((_STAGES, len(y)), y.dtype), rows)[0]
-    weights = np.vstack([_MATRIX[-1], _MATRIX[-1] - _WEIGHTS_OF_ORDER_4, _DENSE_WEIGHTS])
-    sums = _combined(jnp.asarray(weights, y.dtype), slopes)
+    return _embedded(y, _combined(jnp.asarray(_SUMS, y.dtype), slopes))
+
+
+def tsit5_written_out(change: Callable[[Array, State], State], y: State) -> Embedded:
+    """The same pair for many solves under `vmap`.
+
+    Each variable keeps an array of its own, so that the solves lie along the vector units. That halves their time, and
+    takes longer to compile.
+    """
+    change = jax.jit(change)
+    start = kept_apart(lambda: y)
+    slopes: list[State] = []
+
+    def stage(fraction: float, row: tuple[float, ...]) -> State:
+        return change(jnp.asarray(fraction, y[0].dtype), combine(start, *zip(row, slopes, strict=True)))
+
+    for fraction, row in zip(_FRACTIONS, _STAGE_ROWS, strict=True):
+        slopes.append(kept_apart(functools.partial(stage, fraction, row)))
+    return _embedded(flatten(y), jnp.stack([flatten(weighted(*zip(row, slopes, strict=True))) for row in _SUMS]))
+
+
+def _embedded(y: Array, sums: Array) -> Embedded:
     return Embedded(y + sums[0], sums[1], jnp.concatenate([sums[2:], y[None]]))
 
 

@@ -80,7 +80,7 @@ class Saving(Observer[Saved]):
 
     def at_stop(self, notes: Saved, stepper: Stepper, paths: Paths, stop: Stop) -> tuple[Saved, Paths]:
         so_far = self.counted & (notes.survived == stop.number)
-        alive = kept_apart(lambda: so_far & ~_blown_up(stop.y, BLOWN_UP[stepper.plan.dtype]), stop.number)
+        alive = kept_apart(lambda: so_far & ~_blown_up(stop.y, BLOWN_UP[stepper.plan.dtype]))
         shown = stop.y[: len(stepper.system.shown)]
         series = shown + _cell_sums(stepper.system, shown)
         if self.gauges:

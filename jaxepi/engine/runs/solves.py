@@ -14,6 +14,8 @@ from jaxepi.engine.values import Values
 Solver = Callable[[Values], Array]
 Mapped = Mapping[str, bool]
 """For each value, whether `vmap` has given it an axis."""
+_MANY = 128
+"""From this many solves side by side, their arithmetic takes longer than starting its kernels."""
 
 
 def run_for(problem: Problem, now: Solve, attempts: int | Array) -> Solve:
@@ -90,7 +92,7 @@ def _in_groups(function: Solver, sets: Values, most: int) -> Array:
 def _together(pose: Callable[[Values], Problem], sets: Values, attempts: int) -> Array:
     """Steps all sets until the last has ended."""
     start = jax.vmap(lambda values: pose(values).start())(sets)
-    advance = jax.vmap(lambda values, now: _unless_ended(pose(values), now))
+    advance = jax.vmap(lambda values, now: _unless_ended(pose(values), now, among_many=len(start.t) >= _MANY))
     return _reached(_until_ended(lambda now: advance(sets, now), start, attempts))
 
 
@@ -101,13 +103,13 @@ def _until_ended(advance: Callable[[Solve], Solve], now: Solve, attempts: int | 
     return lax.while_loop(unfinished, lambda carry: (carry[0] + 1, advance(carry[1])), (jnp.zeros((), int), now))[1]
 
 
-def _unless_ended(problem: Problem, now: Solve) -> Solve:
+def _unless_ended(problem: Problem, now: Solve, among_many: bool = False) -> Solve:
     """One step of a solve that may have ended, and waits for others beside it.
 
     To choose between the old and the new history, or saved states, would take a pass over them at each step. So those
     two go on: the history gets the same row again, and `_reached` strikes out what is saved after the end.
     """
-    new = problem.advance(now)
+    new = problem.advance(now, among_many)
     held = jax.tree.map(lambda one, other: jnp.where(now.status == RUNNING, one, other), new, now)
     return held._replace(saved=new.saved, past=held.past._replace(ring=new.past.ring))
 
