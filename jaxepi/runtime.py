@@ -97,7 +97,7 @@ def devices(count: int | None = None) -> tuple[Device, ...]:
 
 def _host_platform() -> str | None:
     """The CPU, unless the user has left it out of JAX's platforms. Asking does not start JAX."""
-    allowed = jax.config.values["jax_platforms"]
+    allowed = jax.config.jax_platforms  # type: ignore[attr-defined]
     return "cpu" if not allowed or "cpu" in allowed.split(",") else None
 
 

@@ -14,6 +14,8 @@ Values = Mapping[str, Any]
 
 The entries are NumPy numbers on the host and tracers in a program. A name that starts with @ is the engine's own.
 """
+Columns = tuple[tuple[str, Shape], ...]
+"""The name and the shape of each value in a row."""
 
 
 @jax.tree_util.register_dataclass
@@ -25,7 +27,7 @@ class Sets:
     so `vmap` and the loops over rows hand on a single row with its names.
     """
 
-    columns: tuple[tuple[str, Shape], ...] = field(metadata={"static": True})
+    columns: Columns = field(metadata={"static": True})
     rows: np.ndarray
 
     @staticmethod
@@ -51,7 +53,7 @@ class Sets:
 
     def take(self, which: Any) -> "Sets":
         """The sets that an index array or a mask picks, or for one index that single row."""
-        return replace(self, rows=self.rows[which])
+        return Sets(self.columns, self.rows[which])
 
     def repeat(self, times: int) -> "Sets":
         """Each set `times` times in a row."""

@@ -1,6 +1,9 @@
 """Reads a model from a TOML file."""
 
+import copy
+import functools
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -60,9 +63,25 @@ def read_model(path: Path) -> Model:
         source=typed(content, "source", str, ""),
     )
     # What other files hold is not in the text.
-    if not tables and not isinstance(content.get("groups", {}).get("contacts"), str):
-        cache.identify(equations_of(model), "file", repr(content))
-    return model
+    if tables or isinstance(content.get("groups", {}).get("contacts"), str):
+        return model
+    cache.identify(equations_of(model), "file", repr(content))
+    return copy.copy(_earlier_reading(_Reading(repr(content), model.name, model)))
+
+
+@dataclass(frozen=True)
+class _Reading:
+    """A model, which is known by the content of its file and by its name."""
+
+    content: str
+    name: str
+    model: Model = field(compare=False)
+
+
+@functools.lru_cache(maxsize=64)
+def _earlier_reading(reading: _Reading) -> Model:
+    """The first model that was read from the same content, whose programs may be compiled already."""
+    return reading.model
 
 
 def _each(kind: str, entries: Mapping[str, object], read: Callable[[object], T]) -> dict[str, T]:

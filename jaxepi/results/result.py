@@ -43,6 +43,8 @@ class Arrays(NamedTuple):
 
 def plain(value: object) -> Any:
     """A value as strict JSON holds it: None for NaN and infinity, and [re, im] for a complex number."""
+    if type(value) in (str, int, bool, type(None)):
+        return value
     if isinstance(value, np.ndarray) and value.dtype.kind == "f" and np.isfinite(value).all():
         return value.tolist()
     if hasattr(value, "tolist"):

@@ -79,7 +79,7 @@ def described(paths: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np
 def quantiles_of(paths: np.ndarray) -> np.ndarray:
     """As `np.nanquantile` along the last axis, but sorting is ten times as fast. Large arrays take every core."""
     if paths.shape[-1] == 1:
-        return np.stack([np.where(np.isfinite(paths), paths, np.nan)[..., 0]] * len(LEVELS))
+        return np.where(np.isfinite(paths), paths, np.nan)[None, ..., 0].repeat(len(LEVELS), axis=0)
     rows = paths.reshape(-1, paths.shape[-1])
     if rows.size <= _SORTED_AT_ONCE:
         found = [_quantiles_of_rows(rows)]

@@ -7,16 +7,14 @@ implicit solver, or give up.
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.tree_util import PyTreeDef
-from jax.typing import ArrayLike
 
-from jaxepi.engine.arrays import State, unflatten
+from jaxepi.engine.arrays import State, count, unflatten
 from jaxepi.engine.loops import adaptive
 from jaxepi.engine.loops.adaptive import Integrator, Problem, Solve
 from jaxepi.engine.observers.extremes import Reached
@@ -27,7 +25,7 @@ from jaxepi.engine.planner import limits, plans, steps
 from jaxepi.engine.runs.ensemble import Summary
 from jaxepi.engine.runs.jobs import wait
 from jaxepi.engine.runs.solves import run_for
-from jaxepi.engine.values import Sets, Values
+from jaxepi.engine.values import Columns, Sets, Values
 from jaxepi.errors import ComputationError
 from jaxepi.simulation.gauges import gauges_of
 from jaxepi.simulation.negativity import explain
@@ -54,10 +52,19 @@ _CALLS_BEFORE_GIVING_UP = 10
 _HOPELESS = 10
 """A solve gives up once its pace would need this many times the most steps."""
 
-_Given = tuple[Values, np.ndarray, ArrayLike, ArrayLike]
-"""What a Problem takes after its integrator: the values, the saved times, rtol and the longest step."""
-_Kind = tuple[tuple[int, ...], np.dtype]
-"""The shape and the type of an array."""
+
+class _Given(NamedTuple):
+    """The numbers of a solve: a single row of values, the saved times, and rtol and the longest step.
+
+    They are few arrays, since handing each to a program takes as long as several steps.
+    """
+
+    values: Sets
+    times: np.ndarray
+    limits: np.ndarray
+
+    def problem(self, integrator: Integrator) -> Problem:
+        return Problem(integrator, self.values.named(), self.times, *self.limits)
 
 
 @dataclass(frozen=True)
@@ -74,23 +81,24 @@ class _Marks:
         return jnp.array([*negative, jnp.any(self.passage(t, y, values)) if self.passage else False])
 
 
-def _blank_solve(integrator: Integrator, given: _Given) -> Solve:
-    """Zeros in the shapes of a Solve. To ask JAX for those shapes each time would take a sixth of a short solve."""
-    leaves, structure = jax.tree.flatten(given)
-    kinds = tuple((leaf.shape, leaf.dtype) for leaf in map(np.asarray, leaves))
-    return jax.tree.map(lambda part: np.zeros(part.shape, part.dtype), _shapes_of_solve(integrator, structure, kinds))
+@functools.lru_cache(maxsize=2)
+def _blank_solve(integrator: Integrator, columns: Columns, times: int) -> Solve:
+    """Zeros in the shapes of a Solve, on the device. Few are kept, since a history can be large."""
+    shapes = _shapes_of_solve(integrator, columns, times)
+    return jax.device_put(jax.tree.map(lambda part: np.zeros(part.shape, part.dtype), shapes))
 
 
 @functools.lru_cache(maxsize=64)
-def _shapes_of_solve(integrator: Integrator, structure: PyTreeDef, kinds: tuple[_Kind, ...]) -> Solve:
-    like = structure.unflatten(jax.ShapeDtypeStruct(*kind) for kind in kinds)
-    return jax.eval_shape(lambda given: Problem(integrator, *given).start(), like)
+def _shapes_of_solve(integrator: Integrator, columns: Columns, times: int) -> Solve:
+    row = np.zeros(count(tuple(shape for _, shape in columns)))
+    like = _Given(Sets(columns, row), np.zeros(times), np.zeros(2))
+    return jax.eval_shape(lambda given: given.problem(integrator).start(), like)
 
 
 @functools.lru_cache(maxsize=64)
 def _program(integrator: Integrator) -> Callable[..., tuple[Solve, tuple[Array, Array]]]:
     def go_on(now: Solve, fresh: Array, given: _Given) -> tuple[Solve, tuple[Array, Array]]:
-        problem = Problem(integrator, *given)
+        problem = given.problem(integrator)
         now = run_for(problem, lax.cond(fresh, problem.start, lambda: now), _STEPS_A_CALL)
         return now, problem.instants(now)
 
@@ -100,7 +108,7 @@ def _program(integrator: Integrator) -> Callable[..., tuple[Solve, tuple[Array, 
 @functools.partial(jax.jit, static_argnums=0)
 def _gauged(integrator: Integrator, notes: Followed, given: _Given) -> tuple[State, Reached]:
     assert isinstance(integrator.follower, Following)
-    problem = Problem(integrator, *given)
+    problem = given.problem(integrator)
     return integrator.follower.shown(problem, notes), integrator.follower.reached(problem, notes)
 
 
@@ -128,14 +136,13 @@ def run_adaptive(local: Local, sets: Sets, request: Request, solver: str) -> Out
     integrator = integrator_for(local, sets, request, solver)
     system = integrator.system
     declared = local.declared
-    values = sets.values(0)
     times = request.times
     limits.check_saved(len(times), system.size)
     horizon = times[-1] or 1.0
     start = start_of(local, sets)
     floors = floors_for(local, start, request.rtol)
     longest = steps.longest_adaptive_step(system, horizon)
-    given = values | {FLOORS: floors}, times, np.float64(request.rtol), np.float64(longest)
+    given = _Given(Sets.of(sets.values(0) | {FLOORS: floors}).take(0), times, np.array([request.rtol, longest], float))
     integrator, end, (instants, states) = _solve(local, sets, integrator, given, request.scheme is None)
 
     sound = end.status == adaptive.DONE
@@ -175,8 +182,8 @@ def _solve(
     local: Local, sets: Sets, integrator: Integrator, given: _Given, may_switch: bool
 ) -> tuple[Integrator, Any, Any]:
     """The integrator that came to an end, its last Solve on the host, and the instants and states of its marks."""
-    now = _blank_solve(integrator, given)
-    horizon = given[1][-1]
+    now = _blank_solve(integrator, given.values.columns, len(given.times))
+    horizon = given.times[-1]
     for call in range(MOST_STEPS // _STEPS_A_CALL):
         now, instants = jax.tree.map(np.asarray, wait(_program(integrator)(now, call == 0, given)))
         forgot = now.status == adaptive.FORGOT

@@ -21,7 +21,7 @@ from jaxepi.engine.values import Sets
 from jaxepi.errors import InputError
 from jaxepi.model.equations import Equations
 from jaxepi.theory.linear import Linear
-from jaxepi.theory.pointwise import Drift, Lengths, Noise, Pointwise, Shocks
+from jaxepi.theory.pointwise import Drift, Lengths, Noise, Pointwise, Shocks, Start
 
 Times = float | np.ndarray
 """One time for all the sets, or (B,) one for each."""
@@ -65,6 +65,7 @@ class Local(Pointwise):
         """The uninfected scalars that no function reads, such as a count of deaths."""
         self.unread &= self.declared.axis.entry is None and not self.declared.axis.diffuses
         self._programs: dict[Callable[..., Any], Any] = {}
+        self._last_at_zero: tuple[object, Start[np.ndarray]] | None = None
         cache.derive(self, equations, "local")
 
     def entries(self, compartments: Iterable[int]) -> np.ndarray:
@@ -163,7 +164,7 @@ class Local(Pointwise):
 
     def start(self, sets: Sets) -> np.ndarray:
         """The state at t = 0."""
-        return self.map(Local.start_at, sets, 0.0).state
+        return self._at_zero(sets).state
 
     def past(self, sets: Sets, t: Times) -> np.ndarray:
         """The history at a time t < 0."""
@@ -171,11 +172,18 @@ class Local(Pointwise):
 
     def delays(self, sets: Sets) -> np.ndarray:
         """The delays, with a distribution as the nodes of its rule."""
-        return self.map(Local.start_at, sets, 0.0).delays
+        return self._at_zero(sets).delays
 
     def lengths(self, sets: Sets) -> Lengths[np.ndarray]:
         """The delays, for choosing a step and a horizon."""
-        return self.map(Local.start_at, sets, 0.0).lengths
+        return self._at_zero(sets).lengths
+
+    def _at_zero(self, sets: Sets) -> Start[np.ndarray]:
+        """A run asks for several of these parts in turn, so the last answer is kept. Callers get their own copy."""
+        key = sets.columns, sets.rows.shape, np.asarray(sets.rows, float).tobytes()
+        if (last := self._last_at_zero) is None or last[0] != key:
+            last = self._last_at_zero = key, self.map(Local.start_at, sets, 0.0)
+        return jax.tree.map(np.copy, last[1])
 
     def map(self, function: Callable[..., Any], sets: Sets, t: Times, *arrays: np.ndarray) -> Any:
         """`function(local, values, t, *rows)` for each set, in batches of one size so that it compiles once."""
@@ -194,7 +202,7 @@ class Local(Pointwise):
         # The last set is repeated to fill the last batch.
         rows = np.minimum(np.arange(-(-len(sets) // batch) * batch), len(sets) - 1).reshape(-1, batch)
         results = [program(sets.take(chosen), *(part[chosen] for part in inputs)) for chosen in rows]
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(sets)], *results)
+        return jax.tree.map(lambda *parts: np.concatenate([*map(np.asarray, parts)])[: len(sets)], *results)
 
 
 def _each_row(local: Local, function: Callable[..., Any], sets: Sets, *inputs: Array) -> Any:

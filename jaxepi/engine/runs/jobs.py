@@ -15,7 +15,7 @@ from jaxepi.progress import track
 
 T = TypeVar("T")
 
-_SHORTEST_SLEEP = 2e-4
+_SHORTEST_SLEEP = 2e-5
 _LONGEST_SLEEP = 0.05
 _SLEEP_SHARE = 1 / 16
 """A wait sleeps for this share of the time that it has already taken, within those seconds."""
