@@ -43,8 +43,11 @@ def summarise(fine: np.ndarray, coarse: np.ndarray, window: float, moment: bool,
     half = float(sum(errors.values()))
 
     # The history is the estimate as it would have stood at each time, with the same share of burn-in.
-    so_far = np.array([fine[end // 3 : end].mean(axis=0) / window for end in range(1, WINDOWS + 1)]) + correction
-    history = np.column_stack([window * np.arange(1, WINDOWS + 1), so_far.mean(axis=1), t * _standard_error(so_far)])
+    ends = np.arange(1, WINDOWS + 1)
+    starts = ends * BURN_IN // WINDOWS
+    sums = np.cumsum([np.zeros_like(plain), *fine], axis=0)
+    so_far = (sums[ends] - sums[starts]) / (window * (ends - starts)[:, None]) + correction
+    history = np.column_stack([window * ends, so_far.mean(axis=1), t * _standard_error(so_far)])
     errors = {name: float(error) for name, error in errors.items()}
     return Exponent(value, (value - half, value + half), "ensemble", errors=errors, history=history)
 
