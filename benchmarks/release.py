@@ -79,7 +79,9 @@ _MAIN_JOB = f"stability {MODEL_FILE}", _EXPONENT
 _SCHOOL = f"fit sir {_ROOT / 'examples/boarding_school.csv'} --observe in_bed=I --start 1978-01-21"
 _LONG_RUN = "until=10, dt=0.01, paths=65_536"
 JOBS = {
-    "simulate siqs_saturated from its file, with compiling": _ensemble(repr(str(MODEL_FILE)), _LONG_RUN),
+    "simulate siqs_saturated from its file, which the release compiles at each call": _ensemble(
+        repr(str(MODEL_FILE)), _LONG_RUN
+    ),
     "the same in float32": _ensemble(repr(str(MODEL_FILE)), f"{_LONG_RUN}, float32=True"),
     "the same with weak2": _ensemble(repr(str(MODEL_FILE)), "times=[5], dt=1 / 16, scheme='weak2', paths=2**18"),
     "simulate seiqs_pulse": _ensemble("'seiqs_pulse'", _LONG_RUN),

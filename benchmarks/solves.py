@@ -1,5 +1,6 @@
 """Adaptive solves without noise, one at a time and many at once, against jitcdde and diffrax."""
 
+import itertools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -75,7 +76,9 @@ def _reference(model: je.Model, betas: np.ndarray) -> np.ndarray:
 
 def _one(name: str) -> list[object]:
     model = je.load(name)
-    ours = timed(lambda: je.simulate(model, times=TIMES, noise=False, rtol=_RTOL_OF_ONE), 100)
+    # Calls with other values take turns, as in a user's loop, so that no call can reuse the last one's start.
+    models = itertools.cycle([model, model.set(S=np.nextafter(model.values["S"], 0))])
+    ours = timed(lambda: je.simulate(next(models), times=TIMES, noise=False, rtol=_RTOL_OF_ONE), 100)
     solve = _jitcdde(model, _RTOL_OF_ONE)
     theirs = timed(lambda: solve(model.parameters.get("beta", 0)), 100)
     agree("jitcdde", theirs.result[-1], ours.result.mean["S"][-1], 1e-5)

@@ -58,6 +58,25 @@ def test_a_set_that_blows_up_leaves_its_neighbours_and_their_gradients_whole():
     assert np.asarray(slopes[::2]) == approx(times[-1] * exact[::2, -1] ** 2, rel=1e-6)
 
 
+@pytest.mark.both
+def test_many_sets_without_a_delay_follow_their_pulses_and_some_blow_up():
+    # 1 / x falls at the rate a, and the cull at t = 1 doubles it. y reads the time.
+    culled = model("""
+        compartments = { x = 1, y = 0 }
+        parameters.a = 1
+        flows = { growth = { to = "x", rate = "a * x^2" }, wave = { to = "y", rate = "a * cos(t)" } }
+        pulses.cull = { from = "x", amount = "x / 2", every = 1 }
+        nonnegative = false
+    """)
+    solve = je.pure.solution(culled, [0.5, 1.5], rtol=1e-9)
+    rates = np.append(np.linspace(-1, 0.7, 199), 1.5)
+    found = jax.jit(jax.vmap(lambda a: solve({"a": a})))(rates)
+    exact = 1 / np.column_stack([1 - rates / 2, 2 * (1 - rates) - rates / 2])
+    exact[-1, 1] = np.nan
+    assert np.asarray(found["x"]) == approx(exact, rel=1e-7, nan_ok=True)
+    assert np.asarray(found["y"][:-1]) == approx(np.outer(rates[:-1], np.sin([0.5, 1.5])), abs=1e-8)
+
+
 def test_the_gradient_where_a_pulse_falls_on_a_kink_that_the_delay_brings_back():
     pulsed = model("""
         compartments.x = 1

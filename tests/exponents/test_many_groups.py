@@ -1,10 +1,13 @@
 """Exponents where every group has a noise of its own."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from pytest import approx
 
 import jaxepi as je
+from jaxepi import runtime
+from jaxepi.exponents.one_model import base_of
 from jaxepi.theory.linear import Linear
 from jaxepi.theory.second_moment import mean_square_exponent
 
@@ -35,3 +38,10 @@ def test_the_interval_holds_the_mean_square_under_either_scheme(noise, scheme):
     low, high = found["interval"]
     assert found["run"]["scheme"] == scheme
     assert low < by_kronecker(0.2 * contacts - 0.4 * np.eye(6), noises) < high < low + 0.03
+
+
+def test_a_square_root_is_found_among_hundreds_of_groups():
+    growth = je.Flow(None, "I", lambda x, p: 0.5 * x.I, lambda x, p: jnp.sqrt(jnp.maximum(x.I, 0)), brownian="shared")
+    grouped = je.Model(axis=je.Groups(260), compartments={"I": 1.0}, flows={"growth": growth}, infected=["I"])
+    with runtime.own_settings():
+        assert "has no derivative" in base_of(grouped, "disease-free").why_no_exponent

@@ -55,7 +55,7 @@ class Negative(Watch[list[Array]]):
         for index in range(len(floors)):
             word, bit = divmod(index, _BITS)
             below = _below_floor(y[index], floors[index], self.undershoot)
-            words[word] |= jnp.where(below, *np.array([1 << bit, 0], words[word].dtype))
+            words[word] |= jnp.where(below, np.array(1 << bit, words[word].dtype), 0)
         return words
 
     @staticmethod
