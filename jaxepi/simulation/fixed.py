@@ -156,7 +156,8 @@ def _causes(
     found = {}
     for place, index in enumerate(went_negative):
         pairs = np.resize(np.unique(np.flatnonzero(negative[index])[:NARROWEST] // 2), replay.pairs)
-        crossing = jax.tree.map(lambda part: np.asarray(part, float), notes_of(replay, inputs, layout, pairs)[0][place])
+        (of_each,) = notes_of(replay, inputs, layout, pairs)
+        crossing = jax.tree.map(operator.itemgetter(place), jax.tree.map(np.float64, of_each))
         if (seen := np.isfinite(crossing.time)).any():
             seen_paths = jax.tree.map(operator.itemgetter((..., seen)), crossing)
             floor = inputs.values.named()[FLOORS][index]

@@ -105,3 +105,10 @@ def test_a_range_that_reaches_zero_allows_delays_far_shorter_than_a_step():
     solve = je.pure.solution(scalar("-x(t - tau)", tau=1), [2], ranges={"tau": (0, 3)}, rtol=1e-9)
     # To first order in the delay, the rate of decay is 1 + τ.
     assert solve({"tau": 1e-5})["x"][0] == approx(math.exp(-2 * (1 + 1e-5)), abs=1e-8)
+
+
+def test_the_implicit_pair_reaches_its_end_in_single_precision():
+    with jax.enable_x64(False):
+        found = je.pure.solution(scalar("a * x^2", a=-0.3), [20], scheme="kvaerno5")({})["x"]
+    assert found.dtype == np.float32
+    assert float(found[0]) == approx(1 / (1 + 0.3 * 20), rel=1e-4)

@@ -50,6 +50,8 @@ _MOST_CRAWLING_STEPS = 500
 
 _NEWTON_FLOOR = 1e-6
 """The absolute tolerance of the implicit solver's iteration is rtol times this share of the largest size so far."""
+_NEWTON_ULPS = 1000
+"""Its rtol is at least this many roundings. It ends at a hundredth of its tolerance, which must lie clear of them."""
 
 _MOST_WRITTEN_OUT = 8
 """Each variable and stage that is written out is a kernel to compile."""
@@ -366,7 +368,9 @@ class Problem:
             if not self.integrator.is_implicit:
                 return tsit5(change, now.y)
             floor = lax.stop_gradient(_NEWTON_FLOOR * now.peak.max())
-            return kvaerno5(change, now.y, self.rtol, self.rtol * floor + jnp.finfo(floor.dtype).tiny)
+            precision = jnp.finfo(floor.dtype)
+            rtol = jnp.maximum(self.rtol, _NEWTON_ULPS * precision.eps)
+            return kvaerno5(change, now.y, rtol, rtol * floor + precision.tiny)
 
         def again(guess: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
             y, error, powers = step(guess)

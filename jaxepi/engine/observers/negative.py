@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.engine.arrays import State
+from jaxepi.engine.arrays import State, kept_apart
 from jaxepi.engine.loops.stepper import Paths, Stepper, evaluate
 from jaxepi.engine.observers.observer import Step, Watch
 
@@ -83,27 +83,29 @@ class Crossing(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Crossings(Watch[list[Crossing]]):
-    """The Crossing of each of some compartments. It is slow, and is run only on paths known to go negative."""
+class Crossings(Watch[Crossing]):
+    """The Crossing of each of some compartments. It is slow, and is run only on paths known to go negative.
+
+    The compartments are the first axis of the notes. With arrays for each, a large model would take minutes to compile.
+    """
 
     compartments: tuple[int, ...]
     undershoot: float
 
-    def start(self, stepper: Stepper, paths: Paths) -> list[Crossing]:
+    def start(self, stepper: Stepper, paths: Paths) -> Crossing:
         y = paths.y
-        lagged = stepper.system.steady_reads(y)
-        times = (jnp.where(self._below(stepper, y, index), 0.0, jnp.inf) for index in self.compartments)
-        return [Crossing(time, y, lagged, y, stepper.environment(paths)) for time in times]
+        rest = y, stepper.system.steady_reads(y), y, stepper.environment(paths)
+        return jax.vmap(lambda below: Crossing(jnp.where(below, 0.0, jnp.inf), *rest))(self._below(stepper, y))
 
-    def after_step(self, notes: list[Crossing], stepper: Stepper, step: Step) -> list[Crossing]:
+    def after_step(self, notes: Crossing, stepper: Stepper, step: Step) -> Crossing:
         polynomial, lagged, environment, *_ = step.record
         this = Crossing(step.tick.t + step.tick.h, polynomial[0], lagged, evaluate(polynomial, 1), environment)
 
-        def noted(index: int, known: Crossing) -> Crossing:
-            first = jnp.isinf(known.time) & self._below(stepper, step.y, index)
+        def noted(first: Array, known: Crossing) -> Crossing:
             return jax.tree.map(lambda new, old: jnp.where(first, new, old), this, known)
 
-        return [noted(index, known) for index, known in zip(self.compartments, notes, strict=True)]
+        return jax.vmap(noted)(kept_apart(lambda: jnp.isinf(notes.time) & self._below(stepper, step.y)), notes)
 
-    def _below(self, stepper: Stepper, y: State, index: int) -> Array:
-        return is_negative(y[index], stepper.values[FLOORS][index], self.undershoot)
+    def _below(self, stepper: Stepper, y: State) -> Array:
+        floors = stepper.values[FLOORS]
+        return jnp.stack([is_negative(y[index], floors[index], self.undershoot) for index in self.compartments])
