@@ -45,6 +45,4 @@ def allowed_error(system: System, rtol: Array, before: Array, after: Array, peak
 
 def next_step(h: Array, size: Array) -> Array:
     """The step to try after one of length h, whose error was `size` times its tolerance."""
-    # Single precision is plenty for a step's length, and unlike a power in double precision it uses the vector units.
-    factor = _SAFETY * jnp.exp(-jnp.log(size.astype(jnp.float32)) / _ORDER)
-    return lax.stop_gradient(h) * jnp.clip(factor, _SMALLEST_FACTOR, _LARGEST_FACTOR)
+    return lax.stop_gradient(h) * jnp.clip(_SAFETY * size ** (-1 / _ORDER), _SMALLEST_FACTOR, _LARGEST_FACTOR)
