@@ -16,6 +16,8 @@ from jaxepi.theory.local import Local
 
 _MOST_SURVIVORS = 0.01
 """A compartment has died out if it has VANISHED on all but this share of the paths, and is not on its way back."""
+_UNDERFLOW = 1e20 * np.finfo(float).tiny
+"""A decay stalls above zero once its change in a step underflows. Below this size a path shows no trend of its own."""
 _AT_REST = 1e-7
 """A compartment whose spread across the paths is below this share of its size has nothing left to mix."""
 _DRIFTING = 0.02
@@ -180,7 +182,7 @@ class LongRun:
         Their logarithm shows it. Where a trough is too deep for a double, their linearisation has to.
         """
         sizes = np.abs(self.states[0])
-        lost = (sizes[-1] == 0).mean(axis=0) > 1 / 2
+        lost = (sizes[-1] < _UNDERFLOW).mean(axis=0) > 1 / 2
         logarithms = np.log(np.maximum(sizes, np.finfo(float).tiny))
         rising = logarithms[-HALF // 2 :].mean(axis=(0, 1)) >= logarithms[-HALF : -HALF // 2].mean(axis=(0, 1))
         start = self.local.start(self.trial.sets)[0].reshape(-1, self.local.cells).any(axis=1)
