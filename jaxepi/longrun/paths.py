@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from jaxepi.engine.loops.control import CLEAR_OF_UNDERFLOW
 from jaxepi.engine.runs.visits import HALF, SAMPLES, VANISHED
 from jaxepi.engine.system import System
 from jaxepi.engine.values import Sets
@@ -16,7 +17,7 @@ from jaxepi.theory.local import Local
 
 _MOST_SURVIVORS = 0.01
 """A compartment has died out if it has VANISHED on all but this share of the paths, and is not on its way back."""
-_UNDERFLOW = 1e20 * np.finfo(float).tiny
+_UNDERFLOW = CLEAR_OF_UNDERFLOW * np.finfo(float).tiny
 """A decay stalls above zero once its change in a step underflows. Below this size a path shows no trend of its own."""
 _AT_REST = 1e-7
 """A compartment whose spread across the paths is below this share of its size has nothing left to mix."""

@@ -51,6 +51,7 @@ class Antithetic(Normals):
         drawn = self._rows(self.sampler, shapes, jnp.where(self.halves, steps // 2, steps), families)
 
         def mixed(z: Array) -> Array:
+            # Without the barrier, JAX 0.12 unpacks the cipher's words inside this loop, which is then not vectorised.
             twos = lax.optimization_barrier(z).reshape(-1, 2, *z.shape[1:])
             a, b = twos[:, :1], twos[:, 1:]
             return self._mixed(jnp.where(self.halves, a, twos), b, steps.reshape(-1, 2))
@@ -64,7 +65,7 @@ class Antithetic(Normals):
         return self._mirrored(share * (a + jnp.expand_dims(sign, range(steps.ndim, b.ndim)) * b))
 
     def _mirrored(self, z: Array) -> Array:
-        """(..., islands, 2, half an island)"""
+        """(..., islands, 2, half an island) The numbers of each island, and then their negatives."""
         halves = z.astype(self.dtype).reshape(*z.shape[:-1], self.islands, 1, -1)
         return halves * np.array([[1], [-1]], self.dtype)
 

@@ -22,7 +22,7 @@ _FLOOR_OF_THE_STATE = 1e-12
 _TROUGH_ALLOWANCE = 100
 _LOOSEST_IN_A_TROUGH = 0.01
 """Below its floor a variable still keeps a relative error of this many times rtol, or at most this."""
-_CLEAR_OF_UNDERFLOW = 1e20
+CLEAR_OF_UNDERFLOW = 1e20
 """That holds down to this many times the smallest normal number."""
 
 
@@ -35,7 +35,7 @@ def allowed_error(system: System, rtol: Array, before: Array, after: Array, peak
     allowed = rtol * (size + floor + _FLOOR_OF_THE_STATE * jnp.maximum(peak, size).max())
     if any(system.shown):
         return allowed
-    strict &= jnp.abs(before) > _CLEAR_OF_UNDERFLOW * jnp.finfo(size.dtype).tiny
+    strict &= jnp.abs(before) > CLEAR_OF_UNDERFLOW * jnp.finfo(size.dtype).tiny
     if system.memories:
         # The states of a memory pass through zero.
         strict &= jnp.arange(len(size)) < len(system.shown)

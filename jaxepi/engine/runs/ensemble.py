@@ -77,7 +77,7 @@ def compiled_tiles(program: TileProgram, layout: Layout) -> Any:
         blank = blank._replace(states=recycled)
         return turn(0, blank) if program.tiling.tiles_a_call == 1 else lax.fori_loop(0, turns, turn, blank)
 
-    return runtime.on_each(run, layout.devices, donate=True, tile=(program.system.cells, program.tiling.width))
+    return runtime.on_each(run, layout.devices, donate=True, tile=program.tile)
 
 
 def _blank_states(program: TileProgram, inputs: TileInputs, layout: Layout) -> State:

@@ -61,9 +61,7 @@ def run_pilot(program: TileProgram, inputs: TileInputs, layout: Layout) -> tuple
 
 @functools.lru_cache(maxsize=64)
 def _compiled(program: TileProgram, layout: Layout) -> RowProgram:
-    return RowProgram(
-        functools.partial(_series, program), layout, remember=True, tile=(program.system.cells, program.tiling.width)
-    )
+    return RowProgram(functools.partial(_series, program), layout, remember=True, tile=program.tile)
 
 
 def _series(program: TileProgram, multiple: ArrayLike, inputs: TileInputs) -> State:

@@ -47,6 +47,11 @@ class TileProgram:
         """The pairs of paths in a tile."""
         return max(1, self.tiling.width // 2)
 
+    @property
+    def tile(self) -> tuple[int, int]:
+        """The cells and the paths of a tile."""
+        return self.system.cells, self.tiling.width
+
     def series(self, times: int) -> tuple[jax.ShapeDtypeStruct, ...]:
         """The shape and precision of each series on every path."""
         dtypes = self.system.dtypes(self.plan.dtype)[: len(self.system.shown)]
